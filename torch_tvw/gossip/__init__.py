@@ -1,0 +1,1 @@
+"""The hook, and the only code that sends anything between processes."""

@@ -1,0 +1,88 @@
+"""Rounds of gossip: one flat, numbered message to and from each peer."""
+
+from typing import Any, Self
+
+import torch
+
+from ..errors import InputError
+from .edge import Tag
+from .links import Links
+
+_HEADER_BYTES = 16
+
+
+class Message:
+    """A reusable buffer: the step's number, the step at which all are to stop, and a vector."""
+
+    def __init__(self, numel: int, dtype: torch.dtype) -> None:
+        with torch.inference_mode(False):
+            size = _HEADER_BYTES + numel * dtype.itemsize
+            self.raw = torch.zeros(size, dtype=torch.uint8, device="cpu")
+            self.header = self.raw[:_HEADER_BYTES].view(torch.int64).numpy().data
+            self.vector = self.raw[_HEADER_BYTES:].view(dtype)
+
+
+class Channel:
+    """Sends `outgoing[peer]` to each peer, and gets `incoming[peer]` numbers back.
+
+    The next round's receive is always posted, into the second of two buffers, so a message
+    crosses the network once and needs no handshake first.
+    """
+
+    outbox: torch.Tensor
+
+    def __init__(self, links: Links, outgoing: dict[int, Message], incoming: dict[int, int]):
+        self.stop_at = 0  # The earliest step at which any rank is known to want a stop, or 0.
+        self.bytes_sent = 0
+        self._links, self._outgoing = links, outgoing
+        self._inboxes = {
+            peer: [Message(numel, outgoing[peer].vector.dtype) for _ in range(2)]
+            for peer, numel in incoming.items()
+        }
+        self._receives = [
+            (peer, edge.receive(self._inboxes[peer][0].raw, Tag.ROUND))
+            for peer, edge in links.edges.items()
+        ]
+        self._sends: list[tuple[int, Any]] = []
+        self._step = 0
+
+    @classmethod
+    def broadcasting(cls, links: Links, numel: int, dtype: torch.dtype) -> Self:
+        """Return a channel that sends the one vector `outbox` to every peer."""
+        message = Message(numel, dtype)
+        channel = cls(links, dict.fromkeys(links.edges, message), dict.fromkeys(links.edges, numel))
+        channel.outbox = message.vector
+        return channel
+
+    def start(self, step: int) -> None:
+        """Send the outgoing vectors, which must then stay as they are until `finish`."""
+        self._step, self._sends = step, []
+        for peer, edge in self._links.edges.items():
+            message = self._outgoing[peer]
+            message.header[0], message.header[1] = step, self.stop_at
+            self._sends.append((peer, edge.send(message.raw, Tag.ROUND)))
+            self.bytes_sent += message.raw.nbytes
+
+    def finish(self) -> dict[int, torch.Tensor]:
+        """Return each live peer's vector, which stays valid until the next `finish`."""
+        self._links.wait(self._receives + self._sends, f"at step {self._step:,}")
+        vectors, self._receives = {}, []
+        for peer, edge in self._links.edges.items():
+            full, free = inboxes = self._inboxes[peer]
+            inboxes.reverse()
+            self._receives.append((peer, edge.receive(free.raw, Tag.ROUND)))
+            step, stop_at = full.header
+            if step != self._step:
+                raise self._out_of_step(peer, step)
+            if stop_at:
+                self.stop_at = min(stop_at, self.stop_at or stop_at)
+            vectors[peer] = full.vector
+        return vectors
+
+    def _out_of_step(self, peer: int, step: int) -> InputError:
+        cause = (
+            f"Rank {self._links.rank} is at step {self._step:,}, but its neighbour, rank {peer}, "
+            f"is at step {step:,}. Every rank must take each step, and resume from the same one."
+        )
+        self._links.close(cause)
+        return InputError(cause)

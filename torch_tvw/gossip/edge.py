@@ -1,0 +1,154 @@
+"""One connection to one peer, and every workaround for gloo.
+
+An edge is a gloo group of two, because a timeout closes all connections of its group. gloo can't
+poll a receive, but it fills a posted buffer without Python's help, so small notices from the peer
+are found by looking at their buffers.
+"""
+
+import os
+import socket
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from datetime import timedelta
+from enum import IntEnum
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..errors import InputError, PeerLostError
+from .meeting import Meeting
+
+_FAREWELL_BYTES = 2048
+
+
+class Tag(IntEnum):
+    """The kinds of message. Each has its own queue, as sizes that don't match abort the process."""
+
+    ROUND = 1
+    PARCEL = 2
+    BEAT = 3
+    FAREWELL = 4
+    NEVER = 5
+
+
+class _Failed:
+    """A transfer that could not be posted. The peer may simply be done, so only a wait fails."""
+
+    def wait(self, timeout: timedelta) -> None:
+        raise RuntimeError("the connection closed")
+
+
+class Edge:
+    """Sends to and receives from one peer. A transfer is a handle with `wait(timeout)`."""
+
+    def __init__(self, group: Any, peer: int) -> None:
+        self.peer = peer
+        self._group, self._other = group, 1 - group.rank()
+        self._notices: deque[Any] = deque(maxlen=256)  # gloo needs a send kept until it is done.
+        self._beat = torch.zeros(1, dtype=torch.int64)
+        self._farewell = torch.zeros(_FAREWELL_BYTES, dtype=torch.uint8)
+        self._beat_arrival = self.receive(self._beat, Tag.BEAT)
+        self._farewell_arrival = self.receive(self._farewell, Tag.FAREWELL)
+
+    def send(self, tensor: torch.Tensor, tag: int) -> Any:
+        """Start sending a CPU tensor, which may be shorter than the buffer that receives it."""
+        try:
+            return self._group.send([tensor], self._other, tag)
+        except RuntimeError:
+            return _Failed()
+
+    def receive(self, tensor: torch.Tensor, tag: int) -> Any:
+        """Start receiving into a CPU tensor."""
+        try:
+            return self._group.recv([tensor], self._other, tag)
+        except RuntimeError:
+            return _Failed()
+
+    def send_beat(self, position: int) -> None:
+        """Tell the peer that this rank lives, and is waiting in its exchange number `position`."""
+        self._notices.append(self.send(torch.tensor([position], device="cpu"), Tag.BEAT))
+
+    def take_beat(self) -> int:
+        """Return the position in the peer's next beat, or 0 if none has come."""
+        beat = self._beat.numpy()
+        if not beat[0]:
+            return 0
+        with suppress(RuntimeError):
+            self._beat_arrival.wait(timedelta(seconds=1))
+        position, beat[0] = int(beat[0]), 0
+        self._beat_arrival = self.receive(self._beat, Tag.BEAT)
+        return position
+
+    def send_farewell(self, cause: str) -> None:
+        """Tell the peer that this rank leaves, and why; an empty `cause` means that it is done."""
+        text = (b"\1" + cause.encode(errors="replace"))[:_FAREWELL_BYTES]
+        tensor = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+        self._notices.append(self.send(tensor, Tag.FAREWELL))
+
+    def farewell(self) -> str | None:
+        """Return the cause that the peer gave for leaving, or None if it has said nothing."""
+        text = self._farewell.numpy().tobytes().rstrip(b"\0")
+        return text[1:].decode(errors="replace") if text else None
+
+    def cut(self) -> None:
+        """Close the connection, which ends every wait on it. A timeout is gloo's only way."""
+        with suppress(RuntimeError):
+            self.receive(torch.zeros(1, device="cpu"), Tag.NEVER).wait(timedelta(milliseconds=1))
+
+
+def connect(meeting: Meeting, peers: list[int]) -> dict[int, Edge]:
+    """Return an edge to each of `peers`, who must ask for one to this rank in turn."""
+    if not peers:
+        return {}
+    with ThreadPoolExecutor(min(len(peers), 16), initializer=_stop_preempting) as pool:
+        device = pool.submit(_device, meeting.local).result()
+        edges = pool.map(lambda peer: _connect(meeting, peer, device), peers)
+        return dict(zip(peers, edges, strict=True))
+
+
+def _connect(meeting: Meeting, peer: int, device: Any) -> Edge:
+    gloo: Any = dist.ProcessGroupGloo
+    options = gloo._Options()
+    options._devices, options._threads, options._timeout = [device], 1, meeting.timeout
+    low, high = sorted((meeting.rank, peer))
+    store = dist.PrefixStore(f"edge/{low}/{high}", meeting.store)
+    try:
+        return Edge(gloo(store, int(meeting.rank == high), 2, options), peer)
+    except RuntimeError as error:
+        raise PeerLostError(
+            f"Rank {meeting.rank} could not connect to its neighbour, rank {peer}. If that rank is "
+            "running, set GLOO_SOCKET_IFNAME to the network interface that joins the hosts, and "
+            f"open the firewall between them. gloo said: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def _stop_preempting() -> None:
+    """Put this thread, and so gloo's threads that it starts, under SCHED_BATCH.
+
+    With more ranks than free cores, gloo's I/O thread otherwise pre-empts the sender, and then
+    spins on the lock that the sender holds.
+    """
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def _device(local: bool) -> Any:
+    """Return gloo's end point on the network interface that leads to the other ranks."""
+    gloo: Any = dist.ProcessGroupGloo
+    if local:
+        return gloo.create_device(hostname="127.0.0.1", lazy_init=False)
+    if interface := os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]:
+        try:
+            return gloo.create_device(interface=interface, lazy_init=False)
+        except RuntimeError:
+            raise InputError(
+                f"GLOO_SOCKET_IFNAME is {interface!r}, but no such interface has an address here. "
+                "`ip address` lists the interfaces."
+            ) from None
+    # gloo's default is the host name's address, which is often a loopback one.
+    with suppress(KeyError, OSError, RuntimeError), socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.connect((os.environ["MASTER_ADDR"], 1))  # Picks a route, and sends nothing.
+        return gloo.create_device(hostname=probe.getsockname()[0], lazy_init=False)
+    return gloo.create_default_device(lazy_init=False)
