@@ -49,7 +49,7 @@ def algorithm_1(
         psi = w - mu * lam * w + mu * drift
         for i in range(nodes):
             rate = mu * weights[t - 1, i]
-            if row_limit:
+            if row_limit and u[i].any():
                 rate = min(rate, 1 / (row_limit * u[i] @ u[i]))
             psi[i] -= rate * np.outer(slope(loss, w[i] @ u[i], d[i]), u[i])
         mixing = H if t % gossip_every == 0 else np.eye(nodes)

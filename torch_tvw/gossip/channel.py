@@ -8,11 +8,11 @@ from ..errors import InputError
 from .edge import Tag
 from .links import Links
 
-_HEADER_BYTES = 16
+_HEADER_BYTES = 16  # Keeps the vector aligned, whatever its type.
 
 
 class Message:
-    """A reusable buffer: the step's number, the step at which all are to stop, and a vector."""
+    """A reusable buffer: the step's number, and then a vector."""
 
     def __init__(self, numel: int, dtype: torch.dtype) -> None:
         with torch.inference_mode(False):
@@ -32,7 +32,6 @@ class Channel:
     outbox: torch.Tensor
 
     def __init__(self, links: Links, outgoing: dict[int, Message], incoming: dict[int, int]):
-        self.stop_at = 0  # The earliest step at which any rank is known to want a stop, or 0.
         self.bytes_sent = 0
         self._links, self._outgoing = links, outgoing
         self._inboxes = {
@@ -59,7 +58,7 @@ class Channel:
         self._step, self._sends = step, []
         for peer, edge in self._links.edges.items():
             message = self._outgoing[peer]
-            message.header[0], message.header[1] = step, self.stop_at
+            message.header[0] = step
             self._sends.append((peer, edge.send(message.raw, Tag.ROUND)))
             self.bytes_sent += message.raw.nbytes
 
@@ -71,11 +70,8 @@ class Channel:
             full, free = inboxes = self._inboxes[peer]
             inboxes.reverse()
             self._receives.append((peer, edge.receive(free.raw, Tag.ROUND)))
-            step, stop_at = full.header
-            if step != self._step:
-                raise self._out_of_step(peer, step)
-            if stop_at:
-                self.stop_at = min(stop_at, self.stop_at or stop_at)
+            if full.header[0] != self._step:
+                raise self._out_of_step(peer, full.header[0])
             vectors[peer] = full.vector
         return vectors
 

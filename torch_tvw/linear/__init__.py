@@ -1,0 +1,1 @@
+"""Linear models from matrices: settings, kernels, the two engines, the model, the estimators."""

@@ -1,0 +1,161 @@
+"""The compiled engine: one process's nodes, driven through the kernels."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..gossip.crew import Crew
+from ..parcels import Arrays
+from .kernels import rounds
+from .kernels.state import (
+    ERRORS,
+    LAST,
+    MASS,
+    PUSH_SUM,
+    SCALE_SUM,
+    Feed,
+    Graph,
+    Rule,
+    aligned_zeros,
+    kernel_rows,
+    read_only,
+    unpadded,
+    zero_state,
+)
+from .problem import Floats, Problem
+from .shards import Shards
+from .threads import Team, share_out
+
+if TYPE_CHECKING:
+    from .border import Border
+
+# Below these counts of numbers, between two rounds and in one call, threads cost more than they win.
+_LEAST_ROUND, _LEAST_CALL = 2**13, 2**20
+# One call does about this much at most, so that Ctrl-C is soon heard.
+_MOST_CALL = 2**29
+
+
+class CompiledEngine:
+    """Nodes that start at zero and take one row a step."""
+
+    def __init__(
+        self, problem: Problem, rule: Rule, crew: Crew, shards: Shards, threads: int = 1
+    ) -> None:
+        self.done = 0
+        self._rule, self._shards, self._threads, self._width = rule, shards, threads, problem.width
+        self._graph, guests = _local_graph(crew)
+        nodes = len(crew.nodes)
+        self._state = zero_state(nodes, len(guests), problem.width, problem.outputs)
+        self._border: Border | None = None
+        if guests:
+            from . import border
+
+            self._border = border.Border(crew, guests, self._state, self._graph, rule, self._width)
+
+        rows = len(problem.targets)
+        kind = np.float64 if problem.loss == "squared" else np.int32
+        window = max(-(-sum(shards.sizes) // len(shards.sizes)), 2**18 // nodes, 1)
+        self._feed = Feed(
+            kernel_rows(problem.features),
+            read_only(problem.targets.astype(kind, copy=False)),
+            read_only(np.empty(0) if problem.row_weights is None else problem.row_weights),
+            shards.weights(),
+            np.empty((nodes, window), np.int32),
+            skipped=-window,
+        )
+        self._step_work = nodes * (problem.features.size // rows + 32) * problem.outputs
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes that this process's rounds have sent to other processes."""
+        return self._border.bytes_sent if self._border else 0
+
+    def run(self, stop: int) -> None:
+        """Take steps until `stop` are done."""
+        while self.done < stop:
+            if self.done >= self._feed.skipped + self._feed.order.shape[1]:
+                self._feed = self._feed._replace(skipped=self.done)
+            self._advance(stop)
+
+    def _advance(self, stop: int) -> None:
+        """Take the steps that one call can: those in the window, and before a remote round."""
+        rule, feed, done = self._rule, self._feed, self.done
+        exchange = rounds.next_round(done, rule.gossip_every, rule.consensus)
+        stop = min(
+            stop, feed.skipped + feed.order.shape[1], done + _MOST_CALL // self._step_work + 1
+        )
+        stop = min(stop, exchange) if self._border else stop
+
+        def work(team: Team) -> None:
+            if done == feed.skipped:
+                for i in range(team.first, team.last):
+                    self._shards.draw(i, done, feed.order[i])
+            rounds.advance(self._state, feed, rule, self._graph, done, stop, team)
+
+        worthwhile = (
+            self._step_work * rule.gossip_every >= _LEAST_ROUND
+            and self._step_work * (stop - done) >= _LEAST_CALL
+        )
+        share_out(work, len(feed.order), self._threads if worthwhile else 1)
+        self.done = stop
+        if self._border and stop == exchange:
+            self._border.exchange(stop)
+            share_out(self._mix, len(feed.order), 1)
+
+    def _mix(self, team: Team) -> None:
+        rounds.mix(self._state, self._rule, self._graph, team)
+
+    def iterates(self) -> Floats:
+        """Return each node's w, shaped (nodes, outputs, features + 1)."""
+        return self._read(averaged=False)
+
+    def averages(self) -> Floats:
+        """Return what each node predicts with, shaped (nodes, outputs, features + 1)."""
+        return self._read(averaged=self._rule.averaging != LAST)
+
+    def _read(self, averaged: bool) -> Floats:
+        out = aligned_zeros(*self._state.u.shape)
+        rounds.read(self._state, self._rule, self.done, averaged, out)
+        return unpadded(out, self._width, self._rule.outputs).transpose(0, 2, 1)
+
+    def errors(self) -> Floats:
+        """Return each node's sum over steps of its prediction's mean squared error."""
+        return self._state.scalars[:, ERRORS].copy()
+
+    def regroup(self, survivors: Sequence[int]) -> None:
+        """Aim at the optimum of the surviving nodes' rows, with a new average."""
+        self._feed.node_weights[:] = self._shards.weights(survivors)
+        self._state.u[:] = 0
+        self._state.scalars[:, [SCALE_SUM, PUSH_SUM, MASS]] = 0
+
+    def save(self) -> Arrays:
+        """Return views of all that the later steps depend on."""
+        state = self._state
+        arrays = {"v": state.v[: len(state.u)], "u": state.u, "scalars": state.scalars}
+        if self._rule.drift_gain:
+            arrays["c"] = state.c
+        if self._rule.consensus:
+            arrays["pull"] = state.pull
+        return arrays | (self._border.save() if self._border else {})
+
+    def load(self, done: int, arrays: Arrays) -> None:
+        """Go on from what `save` returned after `done` steps."""
+        for name, array in self.save().items():
+            array[...] = arrays[name]
+        self.done = done
+        self._feed = self._feed._replace(skipped=-self._feed.order.shape[1])
+
+
+def _local_graph(crew: Crew) -> tuple[Graph, list[int]]:
+    """Return the edges into this process's nodes, and the outside nodes that they touch."""
+    topology, nodes = crew.topology, crew.nodes
+    guests = sorted({j for i in nodes for j in topology.neighbors(i) if j not in nodes})
+    place = {node: row for row, node in enumerate([*nodes, *guests])}
+    incoming = [[(j, w) for j, w in topology._weights(i).items() if j != i] for i in nodes]
+    graph = Graph(
+        np.cumsum([0, *map(len, incoming)], dtype=np.int64),
+        np.array([place[j] for edges in incoming for j, _ in edges], np.int64),
+        np.array([weight for edges in incoming for _, weight in edges], np.float64),
+    )
+    return graph, guests

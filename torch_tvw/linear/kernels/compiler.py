@@ -1,0 +1,65 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+from numba.extending import overload
+
+# Kernels allocate nothing, so numba's reference counts (`_nrt`), which cost more than a step, are
+# off. So is fast-math: every rounding is the one written, wherever a function is inlined.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_INLINE = {**_OPTIONS, "forceinline": True}
+
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    # numba notices a change in the function's own file alone. It names the cache after the
+    # function, so the name takes in the other files.
+    function.__qualname__ += f"_{_DIGEST}"
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # No folder is writable, not even the user's cache.
+        compiled.enable_caching()
+    return compiled
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_INLINE)(function)
+
+
+def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    """Return a function that is `dense` if its first argument is an array, and else `sparse`."""
+
+    def function(*arguments: Any) -> Any:
+        raise NotImplementedError("Only kernels can call this.")
+
+    @overload(function, jit_options=_INLINE, strict=False)
+    def choose(*arguments: Any) -> Any:
+        return dense if isinstance(arguments[0], numba.types.Array) else sparse
+
+    return function
+
+
+@contextmanager
+def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if, inside the block, a kernel is not found in the cache."""
+    pending = [announce]
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            if pending:
+                pending.pop()()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -1,0 +1,197 @@
+"""Instructions that numba has no words for: vectors of eight, prefetching, and a barrier.
+
+LLVM's own vectorizer leaves much of a short row to scalar code, and needs fast-math for a sum.
+`Lanes` is explicit instead, and LLVM lowers it to whatever registers the CPU has.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from .compiler import inline
+
+LANES = 8
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_PLACES = ir.VectorType(_I32, LANES)
+
+
+class Lanes(types.Type):
+    """Eight float64 numbers. `+`, `-` and `*` work on each."""
+
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = Lanes()
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """Return the address of array.flat[index], the first two arguments, and its vector type."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    index = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer()), vector
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    empty = ir.VectorType(value.type, LANES)(None)
+    first = builder.insert_element(empty, value, _I32(0))
+    return builder.shuffle_vector(first, empty, _PLACES(None))
+
+
+@intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    """Return `value` in every lane."""
+    return _LANES(types.float64), lambda _, builder, __, arguments: _repeat(builder, arguments[0])
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """Return array.flat[index : index + 8], widened to float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, vector = _address(context, builder, signature, arguments)
+        values = builder.load(address, align=1)
+        return values if vector == _VECTOR else builder.fpext(values, _VECTOR)
+
+    return _LANES(array, index), emit
+
+
+@intrinsic
+def load_tail(typing: Any, array: Any, index: Any, count: Any, extra: Any) -> Any:
+    """Return `count` < 8 numbers from array.flat[index:], then `extra`, then zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, vector = _address(context, builder, signature, arguments)
+        places, end = _PLACES(list(range(LANES))), _repeat(builder, arguments[2])
+        mask = builder.icmp_signed("<", places, end)
+        name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
+        values = _call(builder, name, vector, [address, _I32(1), mask, vector(None)])
+        values = values if vector == _VECTOR else builder.fpext(values, _VECTOR)
+        at_end = builder.icmp_signed("==", places, end)
+        return builder.select(at_end, _repeat(builder, arguments[3]), values)
+
+    return _LANES(array, index, types.int32, types.float64), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    """Write `values` to array.flat[index : index + 8], of float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments)[0], align=1)
+
+    return types.void(array, index, _LANES), emit
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a · b + c, in one instruction where the CPU has it."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, list(arguments))
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
+@intrinsic
+def total(typing: Any, values: Any) -> Any:
+    """Return the sum of the lanes, added by halves."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        sums = arguments[0]
+        for half in (4, 2, 1):
+            places = ir.VectorType(_I32, half)
+            low = builder.shuffle_vector(sums, sums, places(list(range(half))))
+            high = builder.shuffle_vector(sums, sums, places(list(range(half, 2 * half))))
+            sums = builder.fadd(low, high)
+        return builder.extract_element(sums, _I32(0))
+
+    return types.float64(_LANES), emit
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        return _LANES(a, b), lambda _, builder, __, pair: getattr(builder, instruction)(*pair)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(a: Any, b: Any) -> Any:
+        def on_lanes(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return on_lanes if a == b == _LANES else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start bringing array.flat[index] into the cache. An index out of range is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(
+            _address(context, builder, signature, arguments)[0], cgutils.voidptr_t
+        )
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, index), emit
+
+
+@intrinsic
+def _arrive(typing: Any, counter: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", data, _I64(1), "acq_rel")
+
+    return types.int64(counter), emit
+
+
+@intrinsic
+def _arrivals(typing: Any, counter: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.load_atomic(data, "acquire", 8)
+
+    return types.int64(counter), emit
+
+
+@intrinsic
+def _yield(typing: Any) -> Any:
+    return types.int32(), lambda _, builder, __, ___: _call(builder, "sched_yield", _I32, [])
+
+
+@inline
+def barrier(gate: Any, threads: int) -> None:
+    """Wait until `threads` threads have come, counting in gate[0]; gate[1] ≠ 0 ends all waits.
+
+    A round can take under a microsecond, far less than waking a sleeping thread does.
+    """
+    if threads == 1:
+        return
+    everyone = (_arrive(gate) // threads + 1) * threads
+    spins = 0
+    while _arrivals(gate) < everyone and not gate[1]:
+        spins += 1
+        if spins > 2000:
+            _yield()

@@ -1,0 +1,116 @@
+"""Many nodes: steps, and a round of gossip after every so many.
+
+A node's arithmetic depends on its own state and its neighbours' vectors alone, taken in the order
+of their numbers. So the result is the same however nodes are spread over threads and processes.
+"""
+
+from typing import Any
+
+from .compiler import inline, kernel
+from .machine import LANES, barrier, fma, load, spread, store, total
+from .state import (
+    CC,
+    ELAPSED,
+    MASS,
+    PUSH,
+    PUSH_SUM,
+    SCALE,
+    SCALE_SUM,
+    VC,
+    VV,
+    Feed,
+    Floats,
+    Graph,
+    Rule,
+    State,
+)
+from .step import Node, descend, fold, node_of, project, weight_in_average
+
+
+@kernel
+def next_round(done: int, gossip_every: int, consensus: bool) -> int:
+    """Return the least count of steps above `done` after which nodes exchange their vectors.
+
+    Rounds belong to the steps k, 2k, …. Diffusion exchanges after such a step, consensus before.
+    """
+    return ((done + consensus) // gossip_every + 1) * gossip_every - consensus
+
+
+@kernel
+def advance(
+    state: State, feed: Feed, rule: Rule, graph: Graph, done: int, stop: int, team: Any
+) -> None:
+    """Take the steps done + 1 … stop, on this thread's share of the nodes.
+
+    If some neighbours are in other processes, `stop` is the next round at the latest, and the
+    caller fetches their vectors and then calls `mix`.
+    """
+    self_contained = len(state.v) == len(state.u)
+    while done < stop:
+        exchange = next_round(done, rule.gossip_every, rule.consensus)
+        end = min(stop, exchange)
+        for i in range(team.first, team.last):
+            node = node_of(state, i)
+            pulled = rule.consensus and (done + 1) % rule.gossip_every == 0
+            for t in range(done + 1, end + 1):
+                descend(node, i, feed, rule, t)
+                if pulled:
+                    fold(node)
+                    _absorb(node, state.pull[i], rule)
+                    pulled = False
+                project(node, rule)
+            if end == exchange:
+                fold(node)
+        if end == exchange and self_contained:
+            mix(state, rule, graph, team)
+        done = end
+
+
+@kernel
+def mix(state: State, rule: Rule, graph: Graph, team: Any) -> None:
+    """Hold a round among folded nodes. Consensus keeps the pull for its next step."""
+    barrier(team.gate, team.threads)
+    size = state.v.shape[1]
+    for i in range(team.first, team.last):
+        # As differences, the weight of a link that is set to 0 falls to the node itself.
+        for j in range(0, size, LANES):
+            own, pull = load(state.v, i * size + j), spread(0.0)
+            for edge in range(graph.starts[i], graph.starts[i + 1]):
+                difference = load(state.v, graph.sources[edge] * size + j) - own
+                pull = fma(spread(graph.weights[edge]), difference, pull)
+            store(state.pull, i * size + j, pull)
+    barrier(team.gate, team.threads)
+    if not rule.consensus:
+        for i in range(team.first, team.last):
+            _absorb(node_of(state, i), state.pull[i], rule)
+
+
+@inline
+def _absorb(node: Node, pull: Floats, rule: Rule) -> None:
+    """Take w ← w + pull and c ← c + γ · pull / Σμ, on a folded node."""
+    at = node.scalars
+    gain = spread(rule.drift_gain / at[ELAPSED])
+    vv = vc = cc = spread(0.0)
+    for j in range(0, len(pull), LANES):
+        v, c = load(node.v, j) + load(pull, j), fma(gain, load(pull, j), load(node.c, j))
+        store(node.v, j, v)
+        store(node.c, j, c)
+        vv, vc, cc = fma(v, v, vv), fma(v, c, vc), fma(c, c, cc)
+    at[VV], at[VC], at[CC], at[ELAPSED] = total(vv), total(vc), total(cc), 0.0
+
+
+@kernel
+def read(state: State, rule: Rule, done: int, averaged: bool, out: Floats) -> None:
+    """Write each node's average, or its iterate, to a row of `out`. The state stays as it is."""
+    share = weight_in_average(rule, done + 1)
+    for i in range(len(out)):
+        node = node_of(state, i)
+        at = node.scalars
+        of_u, of_v, of_c = 0.0, at[SCALE], at[PUSH]
+        if averaged:
+            of_u = 1 / (at[MASS] + share)
+            of_v = (at[SCALE_SUM] + share * of_v) * of_u
+            of_c = (at[PUSH_SUM] + share * of_c) * of_u
+        for j in range(0, len(node.v), LANES):
+            part = fma(spread(of_c), load(node.c, j), spread(of_u) * load(node.u, j))
+            store(out[i], j, fma(spread(of_v), load(node.v, j), part))

@@ -1,0 +1,180 @@
+"""One node's steps between two rounds: predict, descend, project, average.
+
+`state` explains the scalars that stand in for whole vectors here.
+"""
+
+import math
+from typing import NamedTuple
+
+from .compiler import inline
+from .losses import SQUARED, class_slopes, slope
+from .machine import LANES, fma, load, prefetch, spread, store, total
+from .rows import add, add_outer, dots, fetch, multiply, squared_norm
+from .state import (
+    CC,
+    ELAPSED,
+    ERRORS,
+    LAST,
+    MASS,
+    PUSH,
+    PUSH_SUM,
+    SCALE,
+    SCALE_SUM,
+    TIME_WEIGHTED,
+    VC,
+    VV,
+    Feed,
+    Floats,
+    Rule,
+    State,
+)
+
+# u + scale_sum · v loses as many digits as v outgrows w, so a smaller scale is folded in.
+_LEAST_SCALE = 1e-3
+_STEPS_AHEAD = 16
+
+
+class Node(NamedTuple):
+    """One node's rows of a `State`."""
+
+    v: Floats
+    u: Floats
+    c: Floats
+    scalars: Floats
+    scratch: Floats
+
+
+@inline
+def node_of(state: State, i: int) -> Node:
+    """Return node i's part of the state."""
+    return Node(state.v[i], state.u[i], state.c[i], state.scalars[i], state.scratch[i])
+
+
+@inline
+def step_size(rule: Rule, t: int) -> float:
+    """Return μ_t."""
+    ceiling = rule.max_lr * math.sqrt(min(1.0, rule.max_lr_hold / t))
+    return min(rule.decay / (t + rule.delay), ceiling)
+
+
+@inline
+def weight_in_average(rule: Rule, t: int) -> float:
+    """Return what w_t weighs in the average."""
+    return t if rule.averaging == TIME_WEIGHTED else 1.0
+
+
+@inline
+def descend(node: Node, i: int, feed: Feed, rule: Rule, t: int) -> None:
+    """Count w_t into the average, and then take w ← w − μ_t (∇ℓ(w) + λw − c)."""
+    at, place, last = node.scalars, t - 1 - feed.skipped, feed.order.shape[1] - 1
+    row, later = feed.order[i, place], feed.order[i, min(place + _STEPS_AHEAD, last)]
+    fetch(feed.rows, feed.order[i, min(place + _STEPS_AHEAD // 2, last)], later)
+    prefetch(feed.targets, later)
+    weight = feed.node_weights[i]
+    if len(feed.row_weights):
+        prefetch(feed.row_weights, later)
+        weight *= feed.row_weights[row]
+
+    if at[SCALE] < _LEAST_SCALE:
+        fold(node)
+    share = weight_in_average(rule, t)
+    at[SCALE_SUM] += share * at[SCALE]
+    at[PUSH_SUM] += share * at[PUSH]
+    at[MASS] += share
+
+    rate = step_size(rule, t)
+    # 1 − μ₁λ can be 0, which no scale survives. But w₁ = 0, so there is nothing to shrink.
+    shrink = 1 - rate * rule.lam if t > 1 else 1.0
+    scale, push = shrink * at[SCALE], shrink * at[PUSH] + rate
+    if rule.outputs == 1:
+        _learn_one(node, feed, rule, row, rate * weight, 1 / scale)
+    else:
+        _learn_many(node, feed, rule, row, rate * weight, 1 / scale)
+    at[SCALE], at[PUSH] = scale, push
+    at[ELAPSED] += rate
+
+
+@inline
+def _learn_one(node: Node, feed: Feed, rule: Rule, row: int, rate: float, unscale: float) -> None:
+    """Predict the row, and move v along it by the loss's slope, for one output."""
+    at, target = node.scalars, feed.targets[row]
+    wanted = 1.0 * target if rule.loss == SQUARED else 2.0 * target - 1
+    vx, cx, ux, xx = dots(feed.rows, row, rule.bias, node.v, node.c, node.u)
+    if rule.predicts:
+        at[ERRORS] += (wanted - _prediction(at, rule, vx, cx, ux)) ** 2
+    gradient = slope(rule.loss, at[SCALE] * vx + at[PUSH] * cx, wanted)
+    if gradient != 0:
+        move = gradient * (-_limit(rule, rate, xx) * unscale)
+        # u makes up for the move, so that the past iterates' sum stays as it is.
+        add(feed.rows, row, rule.bias, move, node.v, -at[SCALE_SUM] * move, node.u)
+        _track_norm(at, move, vx, cx, xx)
+
+
+@inline
+def _learn_many(node: Node, feed: Feed, rule: Rule, row: int, rate: float, unscale: float) -> None:
+    """Do as `_learn_one` does, for one output a class."""
+    at, label, n = node.scalars, int(feed.targets[row]), len(node.scratch) // 4
+    vx, cx, ux = node.scratch[:n], node.scratch[n : 2 * n], node.scratch[2 * n : 3 * n]
+    moves, xx = node.scratch[3 * n :], squared_norm(feed.rows, row, rule.bias)
+    multiply(feed.rows, row, rule.bias, node.v, vx)
+    if rule.drift_gain:
+        multiply(feed.rows, row, rule.bias, node.c, cx)
+    if rule.predicts:
+        multiply(feed.rows, row, rule.bias, node.u, ux)
+        for k in range(rule.outputs):
+            error = (1 if k == label else -1) - _prediction(at, rule, vx[k], cx[k], ux[k])
+            at[ERRORS] += error**2 / rule.outputs
+    for k in range(rule.outputs):
+        moves[k] = at[SCALE] * vx[k] + at[PUSH] * cx[k]
+    class_slopes(rule.loss, moves[: rule.outputs], label)
+    for k in range(rule.outputs):
+        if moves[k] != 0:
+            moves[k] *= -_limit(rule, rate, xx) * unscale
+            _track_norm(at, moves[k], vx[k], cx[k], xx)
+    add_outer(feed.rows, row, rule.bias, moves, node.v, -at[SCALE_SUM], node.u)
+
+
+@inline
+def _prediction(at: Floats, rule: Rule, vx: float, cx: float, ux: float) -> float:
+    if rule.averaging == LAST:
+        return at[SCALE] * vx + at[PUSH] * cx
+    return (ux + at[SCALE_SUM] * vx + at[PUSH_SUM] * cx) / at[MASS]
+
+
+@inline
+def _limit(rule: Rule, rate: float, xx: float) -> float:
+    return 1 / (rule.row_limit * xx) if rate * rule.row_limit * xx > 1 else rate
+
+
+@inline
+def _track_norm(at: Floats, move: float, vx: float, cx: float, xx: float) -> None:
+    at[VV] += move * (2 * vx + move * xx)
+    at[VC] += move * cx
+
+
+@inline
+def project(node: Node, rule: Rule) -> None:
+    """Bring w back into the ball."""
+    at = node.scalars
+    square = at[SCALE] * (at[SCALE] * at[VV] + 2 * at[PUSH] * at[VC]) + at[PUSH] ** 2 * at[CC]
+    if square > rule.radius**2:
+        factor = rule.radius / math.sqrt(square)
+        at[SCALE] *= factor
+        at[PUSH] *= factor
+
+
+@inline
+def fold(node: Node) -> None:
+    """Make v the iterate itself, and u the sum of the earlier ones."""
+    at = node.scalars
+    scale, push = spread(at[SCALE]), spread(at[PUSH])
+    scale_sum, push_sum = spread(at[SCALE_SUM]), spread(at[PUSH_SUM])
+    vv = vc = spread(0.0)
+    for j in range(0, len(node.v), LANES):
+        v, c = load(node.v, j), load(node.c, j)
+        store(node.u, j, fma(push_sum, c, fma(scale_sum, v, load(node.u, j))))
+        v = fma(push, c, scale * v)
+        store(node.v, j, v)
+        vv, vc = fma(v, v, vv), fma(v, c, vc)
+    at[SCALE], at[PUSH], at[SCALE_SUM], at[PUSH_SUM] = 1.0, 0.0, 0.0, 0.0
+    at[VV], at[VC] = total(vv), total(vc)

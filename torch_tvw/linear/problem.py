@@ -1,0 +1,93 @@
+"""What is minimized: the mean loss over the rows, plus λ/2 · (‖w‖² + b²)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+# Rows and models are scored in blocks of about this many numbers, which the cache holds.
+_BLOCK = 2**17
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Rows, their targets, and the loss.
+
+    A model for it is an array of coefficients, shaped (outputs, features + 1), with the bias last.
+    """
+
+    features: Any  # C-ordered or CSR, float32 or float64.
+    targets: NDArray[Any]  # Class indices, where 1 is the positive of two, or centred values.
+    loss: str
+    lam: float
+    outputs: int = 1
+    row_weights: Floats | None = None
+    bias: bool = True
+
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return int(self.features.shape[1])
+
+    def penalties(self, models: Floats) -> Floats:
+        """Return λ/2 · (‖w‖² + b²) for each of a stack of models."""
+        return self.lam / 2 * np.einsum("mkf,mkf->m", models, models)
+
+    def tally(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
+        """Return, for each model, the sums over `rows` (or all) of the loss and of the mistakes.
+
+        Only the loss is weighted. A mistake is 1 for a wrong class, or else the squared error.
+        """
+        sums = np.zeros((2, len(models)))
+        for block, scores in self._scores(models, rows):
+            targets = self.targets[block]
+            losses = _losses(self.loss, scores, targets)
+            sums[0] += (
+                losses.sum(axis=1) if self.row_weights is None else losses @ self.row_weights[block]
+            )
+            if self.loss == "squared":
+                sums[1] += losses.sum(axis=1)
+            else:
+                chosen = scores[:, 0] > 0 if self.outputs == 1 else scores.argmax(axis=1)
+                sums[1] += np.count_nonzero(chosen != targets, axis=1)
+        return sums
+
+    def _scores(self, models: Floats, rows: NDArray[Any] | None) -> Iterator[tuple[Any, Floats]]:
+        """Yield blocks of rows with their scores, shaped (models, outputs, rows)."""
+        flat = models.reshape(-1, self.width + 1)
+        weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1:]
+        dense = isinstance(self.features, np.ndarray)
+        size = max(_BLOCK // max(len(flat), self.width if dense else 1), 256)
+        for start in range(0, len(self.targets) if rows is None else len(rows), size):
+            block = slice(start, start + size) if rows is None else rows[start : start + size]
+            features = self.features[block].astype(np.float64)
+            scores = weights.T @ features.T if dense else (features @ weights).T
+            yield block, (scores + biases).reshape(len(models), self.outputs, -1)
+
+
+def loss_at_zero(loss: str, outputs: int, target_square: float) -> float:
+    """Return f(0), given the mean squared target."""
+    if loss == "squared":
+        return target_square
+    return math.log(max(outputs, 2)) if loss == "logistic" else outputs
+
+
+def _losses(loss: str, scores: Floats, targets: NDArray[Any]) -> Floats:
+    """Return each model's loss on each row."""
+    outputs = scores.shape[1]
+    if loss == "squared":
+        return (targets - scores[:, 0]) ** 2
+    is_class = targets == (np.arange(outputs)[:, None] if outputs > 1 else 1)
+    if loss == "logistic" and outputs > 1:
+        scores = scores - scores.max(axis=1, keepdims=True)
+        return np.log(np.exp(scores).sum(axis=1)) - (scores * is_class).sum(axis=1)
+    margins = scores * (2.0 * is_class - 1)
+    if loss == "logistic":
+        return (np.log1p(np.exp(-np.abs(margins))) - np.minimum(margins, 0))[:, 0]
+    shortfalls = np.maximum(1 - margins, 0)
+    return (shortfalls if loss == "hinge" else shortfalls**2).sum(axis=1)

@@ -1,0 +1,115 @@
+"""Settings chosen from the data. None depends on a timing, or on threads or processes.
+
+The paper's first step is 1/λ, which wrecks a model at the small λ that people use. These settings
+keep its schedule under a ceiling; docs/algorithm.md gives the reason for each.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..names import LOSSES
+from ..topology import Topology
+from .kernels.state import Rule
+from .moments import Moments
+from .problem import Problem, loss_at_zero
+
+_LEAST_EPOCHS = 5
+_LEAST_ROWS = 1_000_000
+_ROUNDS = 1300
+# A round goes through each weight about this many times as often as a step does through its own.
+_ROUND_COST = 4
+_NEVER = 2**62
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a run steps and gossips. With the defaults it is the paper's Algorithm 1."""
+
+    radius: float
+    max_lr: float | None = None
+    max_lr_hold: float | None = None
+    row_limit: float = 0.0  # c in "a row's loss step is at most 1/(c‖x‖²)", or 0 for no limit.
+    gossip_every: int = 1
+    correct_drift: bool = False
+    mode: str = "diffusion"
+
+    def rule(self, problem: Problem, topology: Topology) -> Rule:
+        """Return the settings as the kernels take them."""
+        return Rule(
+            loss=LOSSES.index(problem.loss),
+            outputs=int(problem.outputs),
+            lam=float(problem.lam),
+            decay=2 / float(problem.lam),
+            max_lr=float(self.max_lr or math.inf),
+            max_lr_hold=float(self.max_lr_hold or math.inf),
+            radius=float(self.radius),
+            row_limit=float(self.row_limit),
+            bias=float(problem.bias),
+            gossip_every=int(self.gossip_every) if topology._size > 1 else _NEVER,
+            consensus=self.mode == "consensus",
+            drift_gain=topology._drift_gain() if self.correct_drift else 0.0,
+        )
+
+
+@dataclass(frozen=True)
+class Batching:
+    """Rows a step, and the top eigenvalue of mean(x xᵀ), which limits a large batch's step."""
+
+    size: int = 1
+    eigenvalue: float = 0.0
+
+
+def choose_epochs(rows: int) -> int:
+    """Return at least 5 epochs, and enough that a small file gives a million rows."""
+    return max(_LEAST_EPOCHS, math.ceil(_LEAST_ROWS / rows))
+
+
+def count_steps(rows: int, nodes: int, epochs: int, batch_size: int = 1) -> int:
+    """Return the steps that each node takes, so that together they see `epochs` times `rows`."""
+    return -(-epochs * -(-rows // nodes) // batch_size)
+
+
+def choose_radius(problem: Problem, moments: Moments) -> float:
+    """Return √(2 f(0)/λ). The optimum lies inside, as its penalty alone is at most f(0)."""
+    start = loss_at_zero(problem.loss, problem.outputs, moments.target_squares / moments.rows)
+    return math.sqrt(2 * (start or 1.0) / problem.lam)
+
+
+def choose_settings(
+    problem: Problem, moments: Moments, nodes: int, steps: int, batching: Batching | None = None
+) -> Settings:
+    """Return the settings for `steps` steps on each of `nodes`, from all rows' `moments`."""
+    batching = batching or Batching()
+    squares = moments.column_squares / moments.rows
+    if not (np.isfinite(squares).all() and math.isfinite(moments.target_squares)):
+        raise InputError(
+            "The data holds NaN, infinity, or a value too large to square. "
+            "Fill in missing values and scale the columns first."
+        )
+    curvature = _curvature(problem)
+    row_square = float(squares.sum()) or 1.0
+    # A batch averages its rows' curvatures, from one row's down to the whole set's.
+    batch_square = (row_square + (batching.size - 1) * batching.eigenvalue) / batching.size
+    speed_up = row_square / min(batch_square, row_square)
+    # The noise that a step adds grows with the directions that the penalty doesn't hold down.
+    directions = max(float(np.sum(squares / (squares + problem.lam))), 1.0)
+    numbers_a_step = batching.size * (moments.entries / moments.rows + 1)
+    gossip_every = max(steps / _ROUNDS, _ROUND_COST * (problem.width + 1) / numbers_a_step)
+    return Settings(
+        radius=choose_radius(problem, moments),
+        max_lr=speed_up / (curvature * row_square),
+        max_lr_hold=2 * nodes * directions * batching.size / speed_up**2,
+        row_limit=curvature if problem.loss.startswith("squared") else 0.0,
+        gossip_every=max(1, round(min(gossip_every, steps / (2 * nodes)))),
+        correct_drift=nodes > 1,
+    )
+
+
+def _curvature(problem: Problem) -> float:
+    """Return c, the bound on the loss's second derivative in the score; 1 stands in for hinge."""
+    if problem.loss == "logistic":
+        return 0.25 if problem.outputs == 1 else 0.5
+    return 1.0 if problem.loss == "hinge" else 2.0
