@@ -1,0 +1,135 @@
+"""The time-weighted average of a model's iterates, which is what a node predicts with."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .divergence import require_finite
+from .errors import InputError
+from .states import FORMAT, require_format, saved_step
+from .tensors import at_least_float32
+
+
+class TimeWeightedAverage:
+    """The average w̄ = 2/(T(T+1)) · Σ t·w_t of a model's trainable parameters.
+
+    Make it after the hook is registered, because it takes the present weights for w₁. It is kept
+    in float32 or wider. Buffers are left as they are, and so is a parameter until it is unfrozen.
+
+    >>> model = nn.Linear(1, 1, bias=False)
+    >>> _ = nn.init.zeros_(model.weight)
+    >>> average = TimeWeightedAverage(model)
+    >>> _ = nn.init.constant_(model.weight, 3.0)
+    >>> average.update()
+    >>> with average.applied():
+    ...     model.weight.item()  # (1·0 + 2·3) / 3
+    2.0
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        if not isinstance(model, nn.Module):
+            raise InputError(
+                f"TimeWeightedAverage takes the model, not a {type(model).__name__}. "
+                "Hold bare tensors in a torch.nn.ParameterList."
+            )
+        self._named: dict[str, Tensor] = dict(model.named_parameters())
+        self._steps_taken = 0
+        self._is_applied = False
+        self._follow({})
+
+    def update(self) -> None:
+        """Take in the new iterate: w̄ ← t/(t+2) · w̄ + 2/(t+2) · w. Call it after each step.
+
+        >>> TimeWeightedAverage(nn.Linear(2, 1)).update()
+        """
+        if self._is_applied:
+            raise InputError(
+                "update() was called inside applied(), where the model holds the average and not "
+                "the iterate. Train outside the with block."
+            )
+        if self._frozen and any(each.requires_grad for each in self._frozen):
+            self._follow(self._by_name)
+        self._steps_taken += 1
+        if not self._iterates:
+            return
+        with torch.no_grad():
+            iterates = self._iterates
+            if self._needs_widening:
+                iterates = [each.to(at_least_float32(each.dtype)) for each in iterates]
+            torch._foreach_lerp_(self._averages, iterates, 2 / (self._steps_taken + 2))
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put the average in the model. The iterate comes back exactly, also after an exception.
+
+        >>> model = nn.Linear(2, 1)
+        >>> with TimeWeightedAverage(model).applied():
+        ...     predictions = model(torch.ones(4, 2))
+        """
+        require_finite(self._averages, self._steps_taken)
+        with self._applied_unchecked():
+            yield
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the number of updates and a copy of the averages, by parameter name.
+
+        >>> list(TimeWeightedAverage(nn.Linear(2, 1)).state_dict()["averages"])
+        ['weight', 'bias']
+        """
+        averages = {name: average.clone() for name, average in self._by_name.items()}
+        return {"format": FORMAT, "step": self._steps_taken, "averages": averages}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Go on from a saved average.
+
+        >>> model = nn.Linear(2, 1)
+        >>> TimeWeightedAverage(model).load_state_dict(TimeWeightedAverage(model).state_dict())
+        """
+        step = saved_step(state_dict, "TimeWeightedAverage")
+        require_format(state_dict, "TimeWeightedAverage")
+        for name, average in state_dict["averages"].items():
+            if name not in self._named or self._named[name].shape != average.shape:
+                raise InputError(
+                    f"The saved average holds {name!r} of shape {tuple(average.shape)}, and the "
+                    "model has no such parameter. Build the model as it was when it was saved."
+                )
+        self._steps_taken = step
+        self._follow(state_dict["averages"])
+
+    def _follow(self, known: Mapping[str, Tensor]) -> None:
+        """Average the parameters that are `known` or trainable; the latter start where they are."""
+        # A tensor made in inference mode could not be updated afterwards.
+        with torch.inference_mode(False):
+            self._by_name = {
+                name: known.get(name, each)
+                .detach()
+                .to(each.device, at_least_float32(each.dtype), copy=True)
+                for name, each in self._named.items()
+                if each.requires_grad or name in known
+            }
+        self._averages = list(self._by_name.values())
+        self._iterates = [self._named[name] for name in self._by_name]
+        self._frozen = [each for name, each in self._named.items() if name not in self._by_name]
+        self._needs_widening = any(each.itemsize < 4 for each in self._iterates)
+
+    @contextmanager
+    def _applied_unchecked(self) -> Iterator[None]:
+        """`applied` without the check that waits for the device."""
+        held, was_applied = self._iterates, self._is_applied
+        iterates = [each.detach().clone() for each in held]
+        try:
+            self._is_applied = True
+            _overwrite(held, self._averages)
+            yield
+        finally:
+            _overwrite(held, iterates)
+            self._is_applied = was_applied
+
+
+def _overwrite(parameters: list[Tensor], values: list[Tensor]) -> None:
+    # Writing through `.data` keeps a graph that was built before the swap fit for backward().
+    if parameters:
+        torch._foreach_copy_([each.data for each in parameters], values)

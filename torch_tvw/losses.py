@@ -1,0 +1,56 @@
+"""The four losses of a linear model, for torch."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .errors import InputError
+from .names import loss_name
+
+
+def row_losses(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
+    """Return each row's loss, summed over the outputs, for scores of shape (rows, outputs)."""
+    loss = loss_name(loss)
+    wanted = wanted_scores(loss, scores, targets)
+    if loss == "squared":
+        losses = (wanted - scores).square()
+    elif loss == "hinge":
+        losses = (1 - wanted * scores).relu()
+    elif loss == "squared-hinge":
+        losses = (1 - wanted * scores).relu().square()
+    elif scores.shape[1] == 1:
+        losses = -logsigmoid(wanted * scores)
+    else:
+        losses = -scores.log_softmax(dim=1) * (wanted > 0)
+    return losses.sum(dim=1)
+
+
+def wanted_scores(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
+    """Return the paper's d in the shape of `scores`: the target, or ±1 for each class."""
+    if _without_ones(targets) == _without_ones(scores):
+        targets = targets.reshape(scores.shape)
+        return targets if loss == "squared" else _signs(targets > 0, scores)
+    one_per_row = scores.ndim == 2 and targets.shape in (scores.shape[:1], (len(scores), 1))
+    if not one_per_row or (loss == "squared" and targets.is_floating_point()):
+        raise InputError(
+            f"Outputs of shape {tuple(scores.shape)} do not match {targets.dtype} targets of shape "
+            f"{tuple(targets.shape)}. Give one target per output, or one class index per row."
+        )
+    classes = scores.shape[1]
+    chosen = targets.reshape(-1, 1) == torch.arange(classes, device=targets.device)
+    # Looking at the labels would make a GPU wait.
+    if chosen.is_cpu and not (known := chosen.any(dim=1)).all():
+        raise InputError(
+            f"A target is {targets.reshape(-1)[~known][0].item()}, but with {classes} outputs the "
+            f"class indices run from 0 to {classes - 1}. Number the classes from 0."
+        )
+    return _signs(chosen, scores)
+
+
+def _signs(positive: Tensor, scores: Tensor) -> Tensor:
+    return 2 * positive.to(scores.dtype) - 1
+
+
+def _without_ones(tensor: Tensor) -> list[int]:
+    """The shape that matters: (B, 1) and (B,) pair off one to one."""
+    return [*tensor.shape[:1], *(size for size in tensor.shape[1:] if size != 1)]

@@ -1,0 +1,197 @@
+"""The optimizer: a projected subgradient step of size 2/(λ(t+1))."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from .divergence import DivergenceWatch
+from .errors import InputError, require_positive
+from .projections import Projection, project_in_place
+from .schedule import step_size
+from .states import FORMAT, require_format, saved_step
+
+Group = dict[str, Any]
+
+_STEPS_BETWEEN_FINITE_CHECKS = 32
+
+
+class TVW(Optimizer):
+    """Projected subgradient descent for a loss plus λ/2 · ‖w‖².
+
+    Step t, counted from 1, is::
+
+        μ = min(2 / (λ(t+1)), max_lr · min(1, √(max_lr_hold / t)))
+        w ← Π(w − μ (∇ℓ(w) + λw))
+
+    Without `max_lr` the first step has μλ = 1, so it erases a warm start. Every option can be set
+    per parameter group. `group["lr"]` shows the size of the next step, and is not for setting.
+
+    Args:
+        params: The parameters, or groups of them.
+        lam: λ, the strength of the penalty, which also sets the step size.
+        projection: Π, any function from a flat tensor to a flat tensor. It is given all
+            trainable parameters of a group as one vector.
+        max_lr: A ceiling on the step size.
+        max_lr_hold: The step from which the ceiling falls as 1/√t.
+        penalize: False for a loss that already holds the penalty.
+
+    >>> w = torch.zeros(1, requires_grad=True)
+    >>> optimizer = TVW([w], lam=2.0)
+    >>> for _ in range(100):
+    ...     optimizer.zero_grad()
+    ...     (w - 3).square().sum().backward()
+    ...     optimizer.step()
+    >>> round(w.item(), 3)  # minimizes (w − 3)² + w²
+    1.5
+    """
+
+    # The seam for gossip: consensus and drift correction both move the weights at this point.
+    _before_projection: Callable[[], None] | None = None
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lam: float,
+        *,
+        projection: Projection | None = None,
+        max_lr: float | None = None,
+        max_lr_hold: float | None = None,
+        penalize: bool = True,
+    ) -> None:
+        defaults = {
+            "lam": lam,
+            "projection": projection,
+            "max_lr": max_lr,
+            "max_lr_hold": max_lr_hold,
+            "penalize": penalize,
+        }
+        super().__init__(params, _checked(defaults))
+        self._watch = DivergenceWatch()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._watch = DivergenceWatch()
+
+    @property
+    def _steps_taken(self) -> int:
+        return self.param_groups[0]["step"] if self.param_groups else 0
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group with options of its own. It joins at the present t.
+
+        >>> optimizer = TVW([torch.zeros(3, requires_grad=True)], lam=0.1)
+        >>> optimizer.add_param_group({"params": [torch.zeros(1, requires_grad=True)], "lam": 0.5})
+        >>> [group["lr"] for group in optimizer.param_groups]
+        [10.0, 2.0]
+        """
+        for foreign, ours in (("lr", "max_lr"), ("weight_decay", "lam")):
+            if foreign in param_group:
+                raise InputError(f"A parameter group of TVW takes no {foreign}. Set {ours}.")
+        param_group.update(_checked(self.defaults | param_group), step=self._steps_taken)
+        _announce_step_size(param_group)
+        super().add_param_group(param_group)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Descend and project, and return the closure's loss.
+
+        >>> w = torch.zeros(1, requires_grad=True)
+        >>> TVW([w], lam=0.5).step(lambda: w.sum().backward())
+        >>> w.item()
+        -2.0
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        groups = self.param_groups
+        for group in groups:
+            _refuse_scheduler(group)
+        with torch.no_grad():
+            weights = [_descend(group) for group in groups]
+            if self._before_projection is not None:
+                self._before_projection()
+            for group, trainable in zip(groups, weights, strict=True):
+                if group["projection"] is not None and trainable:
+                    project_in_place(group["projection"], trainable)
+                group["step"] += 1
+                _announce_step_size(group)
+        if (step := groups[0]["step"]) % _STEPS_BETWEEN_FINITE_CHECKS == 0:
+            self._watch.look([each for trainable in weights for each in trainable], step)
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the step count and the options. Projections are code, and are left out.
+
+        >>> optimizer = TVW([torch.zeros(1, requires_grad=True)], lam=0.5)
+        >>> optimizer.step()
+        >>> optimizer.state_dict()["param_groups"][0]["step"]
+        1
+        """
+        state = super().state_dict()
+        for group in state["param_groups"]:
+            del group["projection"]
+        return state | {"format": FORMAT}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a saved step count and options, with this optimizer's projections.
+
+        >>> w = torch.zeros(1, requires_grad=True)
+        >>> first, second = TVW([w], lam=1.0), TVW([w], lam=1.0)
+        >>> for _ in range(2):
+        ...     first.step()
+        >>> second.load_state_dict(first.state_dict())
+        >>> second.param_groups[0]["lr"]
+        0.5
+        """
+        for group in state_dict.get("param_groups") or [{}]:
+            saved_step(group, "TVW")
+        # Tools that rebuild an optimizer's state keep only its "state" and "param_groups".
+        require_format({"format": FORMAT} | state_dict, "TVW")
+        projections = [group["projection"] for group in self.param_groups]
+        super().load_state_dict(state_dict)
+        for group, projection in zip(self.param_groups, projections, strict=True):
+            group["projection"] = projection
+
+
+def _descend(group: Group) -> list[Tensor]:
+    """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights."""
+    rate = _announce_step_size(group)
+    trainable = [each for each in group["params"] if each.requires_grad]
+    if group["penalize"] and trainable:
+        torch._foreach_mul_(trainable, 1 - rate * group["lam"])
+    if used := [each for each in trainable if each.grad is not None]:
+        torch._foreach_add_(used, [each.grad for each in used], alpha=-rate)
+    return trainable
+
+
+def _announce_step_size(group: Group) -> float:
+    rate = step_size(group["step"] + 1, group["lam"], group["max_lr"], group["max_lr_hold"])
+    group["lr"] = group["announced_lr"] = rate
+    return rate
+
+
+def _refuse_scheduler(group: Group) -> None:
+    if "initial_lr" in group or group["lr"] != group["announced_lr"]:
+        raise InputError(
+            'TVW sets its own step size, so a scheduler or a change to group["lr"] would have no '
+            "effect. Remove it, and shape the steps with max_lr and max_lr_hold."
+        )
+
+
+def _checked(options: Group) -> Group:
+    """Return the five options, with numbers as plain floats."""
+    checked = {"lam": require_positive("lam", options["lam"])}
+    for name in ("max_lr", "max_lr_hold"):
+        if options[name] is not None:
+            checked[name] = require_positive(name, options[name])
+    projection = options["projection"]
+    if projection is not None and (isinstance(projection, type) or not callable(projection)):
+        raise InputError(
+            f"projection must be a function of a flat tensor, such as L2Ball(10.0), "
+            f"not {projection!r}."
+        )
+    rest = {"max_lr": None, "max_lr_hold": None, "projection": projection}
+    return rest | checked | {"penalize": bool(options["penalize"])}

@@ -1,0 +1,33 @@
+"""Many tensors seen as one vector."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+
+def flatten(tensors: Iterable[Tensor]) -> Tensor:
+    """Return a copy of the tensors, end to end, in a type that holds them all."""
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+
+
+def shaped_like(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return views of `vector` in the shapes of `tensors`: the inverse of `flatten`."""
+    pieces = vector.split([tensor.numel() for tensor in tensors])
+    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
+
+
+def common_type(tensors: Iterable[Tensor]) -> torch.dtype:
+    """Return the narrowest type that holds every tensor without rounding."""
+    return reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
+
+
+def at_least_float32(dtype: torch.dtype) -> torch.dtype:
+    """Return the type to add up in. Small changes to a 16-bit sum are rounded away."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def widest_type(device: torch.device) -> torch.dtype:
+    """Return float64, on every device that has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
