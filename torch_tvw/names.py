@@ -2,9 +2,11 @@
 
 from .errors import require_choice
 
+ENGINES = ("compiled", "lightning")
 LOSSES = ("hinge", "squared-hinge", "logistic", "squared")
 MODES = ("diffusion", "consensus")
 PEER_LOSS_POLICIES = ("raise", "continue")
+SPLITS = ("shuffle", "contiguous", "by-label")
 TOPOLOGIES = ("ring", "star", "complete", "grid", "exponential", "random")
 
 
