@@ -1,0 +1,1 @@
+"""Files to matrices: readers, the encoding of columns and labels, and shards."""

@@ -1,0 +1,125 @@
+"""What the text of one cell means: nothing, a number, a quantity, a date or a word."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Iterable
+
+MISSING = frozenset({"", "?", "-", ".", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "\\n"})
+
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'"})
+_PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.I | re.A)
+_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
+_GROUPED = {
+    None: re.compile(r"[-+]?[1-9]\d{0,2}([ '])\d{3}(?:\1\d{3})*(?:\.\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([ ',])(?:\d\d\1)*\d{3}(?:\1\d{3})*(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([ '.])\d{3}(?:\1\d{3})*(?:,\d*)?"),
+}
+_UNIT_BEFORE = re.compile(r"([-+(]?)([A-Z]{0,2}[$€£¥₹₩]|(?:USD|EUR|GBP|CHF) ) ?([-+]?[\d.,' ]+\)?)")
+_UNIT_AFTER = re.compile(r"([-+(]?[\d.,' ]*\d\)?) ?((?:[%$€£¥°]|[^\W\d_])(?:[^\W\d_]|/){0,9}[23]?)")
+
+_MONTH = (
+    r"(?:jan|ene|gen|f[eé][bv]|m[aä]r|mrz|a[pbv]r|ma[yig]|mei|ju[nli]|giu|lug|a[ugo][goû]|se[pt]"
+    r"|o[ckut]t|nov|d[eéi][cz])[^\W\d_]{0,7}\.?"
+)
+_YEAR = r"(?:1[6-9]|2[01])\d\d"
+_DAY = r"[0-3]?\d(?:st|nd|rd|th)?"
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,4})? ?(?:[-+][\d:]{2,5})?"
+_CALENDAR = "|".join(
+    [
+        rf"{_YEAR}(?:[-/.] ?[01]?\d[-/.] ?{_DAY}\.?|[-/][01]\d|-?w\d\d(?:-\d)?|[- ]?q[1-4])",
+        rf"{_DAY}[-/.] ?{_DAY}[-/.] ?(?:{_YEAR}|\d\d)",
+        rf"(?:[01]?\d/|q[1-4][- ]){_YEAR}",
+        rf"{_DAY}[-/. ]*(?:of |de )?{_MONTH}(?:[-/, ]*(?:de )?(?:{_YEAR}|\d\d))?",
+        rf"{_MONTH}[-/ ]+(?:{_DAY}(?:[-/, ]+(?:{_TIME} )?(?:{_YEAR}|\d\d))?|{_YEAR})",
+        rf"{_YEAR}[-/ ]{_MONTH}(?:[-/ ]{_DAY})?",
+        rf"{_YEAR} ?[年년] ?\d\d? ?[月월](?: ?\d\d? ?[日일])?",
+        rf"{_YEAR}\d{{4}}t\d{{4,6}}z?",
+    ]
+)
+_DATE = re.compile(
+    rf"(?:[^\W\d_]{{2,10}}\.?,? )?(?:{_CALENDAR})(?:(?:t|,? |,? at ){_TIME})?|{_TIME}"
+)
+
+
+def tidy(text: str) -> str:
+    """Return `text` with one spelling for accents, digits and blanks, and without padding."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).translate(_SIGNS)
+    return " ".join(text.split())
+
+
+def is_missing(text: str) -> bool:
+    """Tell whether tidy `text` is a common way to write that there is no value."""
+    return text.lower() in MISSING
+
+
+def parse_number(text: str, decimal: str | None = None) -> float | None:
+    """Return the number in tidy `text`, or None.
+
+    With no known `decimal` mark a point serves, and 1,234 is not read, as it has two meanings.
+    """
+    if decimal != "," and _PLAIN.fullmatch(text):
+        return float(text)
+    if negative := _NEGATIVE.fullmatch(text):
+        text = "-" + (negative[1] or negative[2]).strip()
+    if grouped := _GROUPED[decimal].fullmatch(text):
+        text = text.replace(grouped[1], "")
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_numeral(text: str) -> bool:
+    """Tell whether tidy `text` is a number under either decimal mark."""
+    return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """Split `12 kg`, `5%` or `$3` into its number and its unit. Other text has the unit ''."""
+    if match := _UNIT_AFTER.fullmatch(text):
+        return match[1], match[2]
+    if match := _UNIT_BEFORE.fullmatch(text):
+        return match[1] + match[3], match[2].strip()
+    return text, ""
+
+
+def is_date(text: str) -> bool:
+    """Tell whether tidy `text` is a date or a time of day."""
+    return len(text) < 60 and _DATE.fullmatch(text.lower()) is not None
+
+
+def spell_number(value: float) -> str:
+    """Return the shortest text for `value`, so that 1, +1 and 1.0 are spelled alike."""
+    return str(int(value)) if abs(value) < 2**53 and value == int(value) else repr(float(value))
+
+
+def word_key(text: str, decimal: str | None = None) -> str:
+    """Return what all spellings of one category or label share.
+
+    Letter case counts only in codes of a letter or two, where `a` and `A` often differ.
+    """
+    number = parse_number(text, decimal)
+    if number is not None and abs(number) < 2**53:
+        return spell_number(number)
+    return text.casefold() if len(text) > 2 or text.lower() == "no" else text
+
+
+def name_key(name: str) -> str:
+    """Return what all spellings of one column name share."""
+    return tidy(name).casefold()
+
+
+def quoted(text: str) -> str:
+    """Return a user's text for a message: in quotes, short, and with no control characters."""
+    return json.dumps(text if len(text) <= 60 else text[:57] + "...", ensure_ascii=False)
+
+
+def listed(texts: Iterable[str], most: int = 8) -> str:
+    """Return the first few of `texts`, quoted, for a message."""
+    texts = list(texts)
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(map(quoted, texts[:most])) + more

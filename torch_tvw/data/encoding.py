@@ -1,0 +1,163 @@
+"""Everything that a model must remember to turn a file's rows into its features and labels."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import listed, name_key
+from .columns import CategoryColumn, Column, MissingCodes, NumberColumn
+from .labels import Classes
+from .scaling import Scaling
+from .table import Header
+
+
+@dataclass(frozen=True)
+class TableSchema:
+    """The training table's header, its label column, and the columns that became features."""
+
+    header: Header
+    target: int
+    columns: tuple[Column, ...]
+    missing: MissingCodes
+    decimal: str | None
+
+    @cached_property
+    def width(self) -> int:
+        """The number of features."""
+        return sum(column.width for column in self.columns)
+
+    def locate(self, header: Header) -> dict[int, int]:
+        """Return where training's columns stand under `header`, for those that are there.
+
+        Columns are matched by name. Without names, a table has all of training's columns, all but
+        the label, or just the features, with or without a label after them.
+        """
+        if header.named and self.header.named:
+            return match_names(self.header, header)
+        every = list(range(len(self.header.names)))
+        used = [column.position for column in self.columns]
+        unlabelled = [position for position in every if position != self.target]
+        for positions in (every, unlabelled, used, [*used, self.target]):
+            if len(positions) == len(header.names):
+                return {position: found for found, position in enumerate(positions)}
+        return {}
+
+    def require_features(self, header: Header, source: str) -> dict[int, int]:
+        """Return `locate(header)`, if no column that the model uses is absent."""
+        found = self.locate(header)
+        absent = [self.header.names[c.position] for c in self.columns if c.position not in found]
+        if absent and header.named and self.header.named:
+            raise InputError(
+                f"{source} lacks the column{'s' * (len(absent) > 1)} {listed(absent)}, which the "
+                f"model uses. Its own columns are {listed(header.names)}. Add or rename them."
+            )
+        if absent:
+            raise InputError(
+                f"{source} has {len(header.names):,} columns, but the training data had "
+                f"{len(self.header.names):,} with the label. Without names in both, columns are "
+                "matched by position: give the same columns, with or without the label."
+            )
+        return found
+
+
+def match_names(wanted: Header, given: Header) -> dict[int, int]:
+    """Return the position in `given` of each column of `wanted` that it has.
+
+    Exact names are paired first, then names in another letter case. Equal names pair in order.
+    """
+    found: dict[int, int] = {}
+    for key in (str, name_key):
+        taken = set(found.values())
+        free: dict[str, list[int]] = {}
+        for position, name in enumerate(given.names):
+            if position not in taken:
+                free.setdefault(key(name), []).append(position)
+        for position, name in enumerate(wanted.names):
+            if position not in found and free.get(key(name)):
+                found[position] = free[key(name)].pop(0)
+    return found
+
+
+@dataclass(frozen=True)
+class SparseSchema:
+    """Features that go by number: `width` of them, of which the first has the index `base`."""
+
+    base: int
+    width: int
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The features, labels and scaling that all nodes agreed on.
+
+    `labels` is None for regression. `sparse` says how the feature matrix is stored. `notes` tell
+    the user what was done with each column.
+    """
+
+    schema: TableSchema | SparseSchema
+    labels: Classes | None
+    scaling: Scaling
+    sparse: bool
+    notes: tuple[str, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of features, without the bias."""
+        return self.schema.width
+
+    @property
+    def classes(self) -> tuple[str, ...] | None:
+        """The labels as the training file spelled them. Of two, the second is the positive."""
+        return None if self.labels is None else self.labels.names
+
+    @property
+    def outputs(self) -> int:
+        """The number of scores for each row."""
+        return len(self.classes) if self.classes and len(self.classes) > 2 else 1
+
+    @property
+    def scale(self) -> str:
+        """The name of the scaling, which is never `auto`."""
+        return self.scaling.name
+
+    def to_json(self) -> dict[str, Any]:
+        """Return plain values that `json.dumps` takes."""
+        arrays = {"centre": self.scaling.centre, "spread": self.scaling.spread}
+        return {
+            "schema": asdict(self.schema),
+            "labels": None if self.labels is None else asdict(self.labels),
+            "scale": self.scale,
+            **{name: array.tolist() for name, array in arrays.items() if array is not None},
+            "sparse": self.sparse,
+            "notes": list(self.notes),
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Encoding":
+        """Undo `to_json`."""
+        labels = stored["labels"]
+        if labels is not None:
+            labels = Classes(tuple(labels["names"]), dict(labels["of_key"]))
+        arrays = {
+            name: np.array(stored[name], float) for name in ("centre", "spread") if name in stored
+        }
+        scaling = Scaling(stored["scale"], **arrays)
+        schema = _schema_from_json(stored["schema"])
+        return cls(schema, labels, scaling, bool(stored["sparse"]), tuple(stored["notes"]))
+
+
+def _schema_from_json(stored: dict[str, Any]) -> TableSchema | SparseSchema:
+    if "base" in stored:
+        return SparseSchema(int(stored["base"]), int(stored["width"]))
+    columns = tuple(
+        CategoryColumn(int(column["position"]), tuple(column["categories"]))
+        if "categories" in column
+        else NumberColumn(int(column["position"]), float(column["fill"]), column["unit"])
+        for column in stored["columns"]
+    )
+    header = Header(tuple(stored["header"]["names"]), stored["header"]["named"])
+    missing = MissingCodes(tuple(stored["missing"]["codes"]))
+    return TableSchema(header, int(stored["target"]), columns, missing, stored["decimal"])

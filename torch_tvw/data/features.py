@@ -1,0 +1,168 @@
+"""Blocks of rows as float64 features, before the columns are scaled."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import listed
+from .columns import CategoryColumn, MissingCodes, NumberColumn, read_numbers
+from .encoding import Encoding, SparseSchema, TableSchema
+from .table import Block, Header, Numbers, Rows, SparseBlock, SparseRows
+
+Matrix: TypeAlias = Any
+"""A NumPy array or a SciPy CSR array. SciPy is imported only for the second."""
+
+
+def column_numbers(block: Block, schema: TableSchema, column: NumberColumn, at: int) -> Numbers:
+    """Return the numbers of `column`, which stands `at` this position in the block."""
+    cells = block.columns[at]
+    if isinstance(cells, np.ndarray) and cells.dtype.kind != "f":
+        return schema.missing.blank(cells)
+    title = schema.header.title(column.position)
+    cure = f", train with --ignore {title}"
+    return read_numbers(cells, block.places, title, schema.missing, column.unit, cure)
+
+
+def sparse_matrix(block: SparseBlock, base: int, width: int) -> Matrix:
+    """Return a block as a CSR array, without any features outside the `width` from `base`."""
+    from scipy.sparse import csr_array
+
+    indices, values, starts = block.indices - base, block.values.astype(np.float64), block.starts
+    known = (indices >= 0) & (indices < width)
+    if not known.all():
+        starts = np.concatenate([[0], np.cumsum(known)])[starts]
+        indices, values = indices[known], values[known]
+    return csr_array((values, indices, starts.astype(np.int32)), shape=(len(block.places), width))
+
+
+class FeatureMaker:
+    """Turns the blocks of one file into a model's features, and counts what the model lacks."""
+
+    def __init__(self, rows: Rows, encoding: Encoding) -> None:
+        self._rows = rows
+        self._encoding = encoding
+        self._unknown: list[tuple[int, Counter[str]]] = []
+        self._outside: list[int] = []
+        schema = encoding.schema
+        if isinstance(rows, SparseRows):
+            self._base = _index_base(rows, schema)
+            self.label_position = None
+        else:
+            self._schema = schema if isinstance(schema, TableSchema) else table_schema(schema)
+            self._found = self._schema.require_features(rows.header, rows.source)
+            self.label_position = self._found.get(self._schema.target)
+
+    def drain(self) -> Iterator[Block | SparseBlock]:
+        """Take the blocks out of the file one by one, so that each is freed once it is used."""
+        self._rows.blocks.reverse()
+        while self._rows.blocks:
+            yield self._rows.blocks.pop()
+
+    def features(self, block: Block | SparseBlock) -> Matrix:
+        """Return the features of a block, with rows of unit length if the model wants them."""
+        if isinstance(block, SparseBlock):
+            matrix = sparse_matrix(block, self._base, self._encoding.width)
+            self._outside.append(len(block.indices) - matrix.nnz)
+        elif self._encoding.sparse:
+            matrix = self._sparse_features(block)
+        else:
+            matrix = self._dense_features(block)
+        return _unit_rows(matrix) if self._encoding.scale == "rows" else matrix
+
+    def _entries(self, block: Block) -> Iterator[tuple[Any, Numbers]]:
+        """Yield for each column the feature that it sets in each row, and the value there."""
+        start = 0
+        for column in self._schema.columns:
+            at = self._found[column.position]
+            if isinstance(column, CategoryColumn):
+                offsets, unknown = column.offsets(block.columns[at], self._schema.missing)
+                self._unknown.append((column.position, unknown))
+                if column.width:
+                    yield start + np.maximum(offsets, 0), offsets >= 0
+            else:
+                values = column_numbers(block, self._schema, column, at)
+                if values.dtype.kind == "f" and (gaps := np.isnan(values)).any():
+                    values = np.where(gaps, np.float64(column.fill), values)
+                yield start, values
+            start += column.width
+
+    def _dense_features(self, block: Block) -> Matrix:
+        rows = len(block.places)
+        transposed = np.zeros((self._encoding.width, rows))
+        for feature, values in self._entries(block):
+            transposed[feature, slice(None) if np.isscalar(feature) else np.arange(rows)] = values
+        return transposed.T
+
+    def _sparse_features(self, block: Block) -> Matrix:
+        from scipy.sparse import csr_array
+
+        rows = len(block.places)
+        entries = list(self._entries(block))
+        indices = np.empty((rows, len(entries)), np.int32)
+        values = np.empty((rows, len(entries)))
+        for column, entry in enumerate(entries):
+            indices[:, column], values[:, column] = entry
+        starts = np.arange(rows + 1, dtype=np.int32) * len(entries)
+        return csr_array(
+            (values.ravel(), indices.ravel(), starts), shape=(rows, self._encoding.width)
+        )
+
+    def notes(self) -> list[str]:
+        """Say what the reader assumed, and what the rows held that training never saw."""
+        notes = list(self._rows.notes)
+        source = self._rows.source
+        unknown: dict[int, Counter[str]] = defaultdict(Counter)
+        for position, counts in self._unknown:
+            unknown[position].update(counts)
+        for position, counts in sorted(unknown.items()):
+            if counts:
+                notes.append(
+                    f"{source}: column {self._schema.header.title(position)} has categories that "
+                    f"the model lacks, and counts for nothing in {counts.total():,} of the rows: "
+                    + listed(sorted(counts), 4)
+                )
+        if outside := sum(self._outside):
+            notes.append(
+                f"{source}: left out {outside:,} of the values, whose index is outside the "
+                f"model's {self._base} to {self._base + self._encoding.width - 1}"
+            )
+        return notes
+
+
+def table_schema(schema: SparseSchema) -> TableSchema:
+    """Return how a model of numbered features reads a table: in order, with any label last."""
+    columns = tuple(map(NumberColumn, range(schema.width)))
+    return TableSchema(
+        Header.numbered(schema.width + 1), schema.width, columns, MissingCodes(), None
+    )
+
+
+def _index_base(rows: SparseRows, schema: TableSchema | SparseSchema) -> int:
+    if isinstance(schema, TableSchema) and (
+        rows.width is None or any(isinstance(c, CategoryColumn) for c in schema.columns)
+    ):
+        raise InputError(
+            f"{rows.source} holds numbered, sparse features, but the model was trained on a table. "
+            "Give a table with the same columns."
+        )
+    if rows.width is None and isinstance(schema, SparseSchema):
+        return schema.base
+    if rows.width != schema.width:
+        raise InputError(
+            f"{rows.source} has {rows.width:,} columns, but the model has {schema.width:,} "
+            "features. Give it that many."
+        )
+    return 0
+
+
+def _unit_rows(matrix: Matrix) -> Matrix:
+    lengths = np.sqrt((matrix * matrix).sum(axis=1))
+    lengths[lengths == 0] = 1
+    if isinstance(matrix, np.ndarray):
+        matrix /= lengths[:, None]
+    else:
+        matrix.data /= np.repeat(lengths, np.diff(matrix.indptr))
+    return matrix

@@ -1,0 +1,72 @@
+"""What a user can say about a data file. Cheap to import, as `tvw --help` needs it."""
+
+import codecs
+from dataclasses import dataclass
+
+from ..errors import InputError, require_choice
+
+FORMATS = ("csv", "tsv", "whitespace", "libsvm", "parquet", "npz")
+SCALES = ("auto", "standard", "maxabs", "rows", "none")
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_DECIMALS = {"point": ".", "comma": ","}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How a file is written. Whatever is None is detected."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    missing: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.format is not None:
+            require_choice("--format", self.format, FORMATS)
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"--encoding {self.encoding} is not known. "
+                    "Give a name such as utf-8, utf-16, cp1252 or gbk."
+                ) from None
+        mark = self.separator
+        if mark is not None and (len(mark) != 1 or not "\t" <= mark <= "~" or mark in '"\r\n'):
+            raise InputError(f"--delimiter must be one character, tab or space, not {mark!r}.")
+        if self.decimal_mark not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+
+    @property
+    def separator(self) -> str | None:
+        """The character between cells, if it was given. A space stands for any run of blanks."""
+        if self.delimiter is None:
+            return {"tsv": "\t", "whitespace": " "}.get(self.format or "")
+        return _DELIMITERS.get(self.delimiter, self.delimiter)
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The character before a fraction, if it was given."""
+        return _DECIMALS.get(self.decimal or "", self.decimal)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a training file's columns become features and labels."""
+
+    target: str | None = None
+    positive: str | None = None
+    ignore: tuple[str, ...] = ()
+    scale: str = "auto"
+    regression: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("--scale", self.scale, SCALES)
+        if self.regression and self.positive is not None:
+            raise InputError(
+                "--positive names a class, but the squared loss predicts a number. "
+                "Leave --positive out, or choose another --loss."
+            )

@@ -1,0 +1,115 @@
+"""Moments that merge across blocks and shards, and the scaling that they give."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .table import Numbers
+
+Floats: TypeAlias = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """For each column: its count, mean, sum of squared deviations and largest magnitude."""
+
+    count: Floats
+    mean: Floats
+    squares: Floats
+    largest: Floats
+
+    @classmethod
+    def of_columns(cls, columns: list[Numbers]) -> "Moments":
+        """Return the moments of these columns, without their missing values."""
+        return cls(*np.array([_moments(column) for column in columns]).reshape(-1, 4).T)
+
+    @classmethod
+    def of_sparse(cls, matrix: Any) -> "Moments":
+        """Return the moments of a CSR matrix's columns, zeros included."""
+        rows, width = matrix.shape
+        high, low = (extreme(axis=0).toarray().ravel() for extreme in (matrix.max, matrix.min))
+        mean = np.where(high == low, high, np.bincount(matrix.indices, matrix.data, width) / rows)
+        squares = np.bincount(matrix.indices, (matrix.data - mean[matrix.indices]) ** 2, width)
+        zeros = rows - np.bincount(matrix.indices, minlength=width)
+        return cls(
+            np.full(width, float(rows)), mean, squares + zeros * mean**2, np.maximum(high, -low)
+        )
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """Merge by Chan's rule, under which a constant column keeps exactly no deviation."""
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        shift = other.mean - self.mean
+        squares = self.squares + other.squares + shift**2 * self.count * share
+        return Moments(
+            count, self.mean + shift * share, squares, np.maximum(self.largest, other.largest)
+        )
+
+    def to_json(self, scale: str) -> list[list[float]]:
+        """Return what other nodes need for this scaling. The largest value is a cell's own."""
+        largest = self.largest if scale == "maxabs" else np.zeros_like(self.largest)
+        return [part.tolist() for part in (self.count, self.mean, self.squares, largest)]
+
+    @classmethod
+    def from_json(cls, parts: list[list[float]]) -> "Moments":
+        """Undo `to_json`."""
+        return cls(*np.array(parts, np.float64))
+
+
+def _moments(column: Numbers) -> tuple[float, float, float, float]:
+    if column.dtype.kind == "f":
+        column = column[~np.isnan(column)]
+    if not len(column):
+        return 0, 0, 0, 0
+    low, high = float(column.min()), float(column.max())
+    if low == high:
+        return len(column), low, 0, abs(low)
+    values = column.astype(np.float64)
+    mean = values.sum() / len(values)
+    values -= mean
+    # Not a dot product, whose rounding depends on the number of BLAS threads.
+    return len(values), mean, np.square(values, out=values).sum(), max(high, -low)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The map x → (x − centre) / spread on each feature, or each row to unit length."""
+
+    name: str
+    centre: Floats | None = None
+    spread: Floats | None = None
+
+    @classmethod
+    def fit(cls, name: str, moments: Moments, rows: int, features: Any, width: int) -> "Scaling":
+        """Return the scaling of the `features` that `moments` describe. Others stay as they are.
+
+        A missing value is filled with the mean, so it counts as a row with no deviation.
+        """
+        if name not in ("standard", "maxabs"):
+            return cls(name)
+        centre, spread = np.zeros(width), np.ones(width)
+        centre[features] = moments.mean
+        spread[features] = (
+            np.sqrt(moments.squares / rows) if name == "standard" else moments.largest
+        )
+        spread[spread == 0] = 1
+        return cls(name, centre if name == "standard" else None, spread)
+
+    def fold(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return the weight and bias on raw features, from coefficients with the bias last."""
+        weight, bias = coefficients[..., :-1], coefficients[..., -1]
+        if self.spread is not None:
+            weight = weight / self.spread
+        if self.centre is not None:
+            bias = bias - (weight * self.centre).sum(axis=-1)
+        return np.array(weight, order="C"), np.array(bias, order="C")
+
+    def unfold(self, weight: Floats, bias: Floats) -> Floats:
+        """Undo `fold`."""
+        if self.centre is not None:
+            bias = bias + (weight * self.centre).sum(axis=-1)
+        if self.spread is not None:
+            weight = weight * self.spread
+        return np.concatenate([weight, bias[..., None]], axis=-1)

@@ -1,0 +1,206 @@
+"""What every reader returns: a table of typed cells, or sparse rows. Both come in blocks."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .cells import is_missing, listed, name_key, parse_number, quoted, spell_number, tidy, word_key
+
+Numbers: TypeAlias = NDArray[Any]
+"""A column's numbers in the narrowest type that holds them exactly. NaN means missing."""
+
+
+@dataclass(frozen=True)
+class Words:
+    """A column's text: each spelling once, and for each row the position of its spelling."""
+
+    codes: NDArray[Any]
+    spellings: list[str]
+    decimal: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """Each spelling, tidied."""
+        return [tidy(spelling) for spelling in self.spellings]
+
+    @property
+    def keys(self) -> list[str]:
+        """For each spelling, what it shares with other spellings of the same value."""
+        return [word_key(text, self.decimal) for text in self.texts]
+
+    @property
+    def counts(self) -> list[int]:
+        """For each spelling, the number of its rows."""
+        return np.bincount(self.codes, minlength=len(self.spellings)).tolist()
+
+    def first_row(self, spelling: int) -> int:
+        """Return the first row that holds the spelling at this position."""
+        return int(np.argmax(self.codes == spelling))
+
+    def simplified(self) -> "Cells":
+        """Return numbers if every cell is a number or missing, and otherwise these words."""
+        values = []
+        for text in self.texts:
+            value = math.nan if is_missing(text) else parse_number(text, self.decimal)
+            if value is None:
+                return self
+            values.append(value)
+        return narrowed(np.array(values))[self.codes]
+
+
+Cells: TypeAlias = Numbers | Words
+
+
+def as_words(cells: Cells) -> Words:
+    """Return `cells` as text, with missing numbers as empty cells."""
+    if isinstance(cells, Words):
+        return cells
+    values, codes = np.unique(cells, return_inverse=True)
+    return Words(codes, ["" if math.isnan(v) else spell_number(v) for v in values.tolist()])
+
+
+def narrowed(values: Numbers) -> Numbers:
+    """Return `values` in the smallest type that loses nothing."""
+    if values.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32)
+        return single if np.array_equal(single, values, equal_nan=True) else values
+    low, high = int(values.min(initial=0)), int(values.max(initial=0))
+    return values.astype(np.min_scalar_type(high if low >= 0 else min(low, -high - 1)))
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of a table's columns. A table without any has the names 1, 2, 3 and so on."""
+
+    names: tuple[str, ...]
+    named: bool = True
+
+    @classmethod
+    def numbered(cls, width: int) -> "Header":
+        """Return the header of a table that has none."""
+        return cls(tuple(str(position + 1) for position in range(width)), named=False)
+
+    def title(self, column: int) -> str:
+        """Return how a message speaks of the column: by name if it has one, else by position."""
+        name = self.names[column]
+        return quoted(name) if self.named and name else str(column + 1)
+
+    def find(self, wanted: str, option: str, source: str) -> int:
+        """Return the column that the user gave to `option`, by name or by position from 1."""
+        for key in (tidy, name_key):
+            found = [column for column, name in enumerate(self.names) if key(name) == key(wanted)]
+            if len(found) > 1:
+                raise InputError(
+                    f"{source} has {len(found)} columns named {quoted(wanted)}. "
+                    f"Give {option} the position instead, such as {found[0] + 1}."
+                )
+            if found:
+                return found[0]
+        if wanted.isdecimal() and len(wanted) < 10 and 1 <= int(wanted) <= len(self.names):
+            return int(wanted) - 1
+        names = f"one of {listed(self.names, 30)}" if self.named else "no name, as it has no header"
+        raise InputError(
+            f"{source} has no column {quoted(wanted)} for {option}. "
+            f"Give a position from 1 to {len(self.names):,}, or {names}."
+        )
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What the caller knows before a table is read, which settles what a few rows cannot.
+
+    `find_label` gives the column whose cells must keep their spelling, if there is one.
+    `header` and `decimal` are those of the file that a model was trained on.
+    """
+
+    find_label: Callable[[Header], int | None] = lambda header: None
+    header: Header | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a block's rows stand in their file, for messages."""
+
+    source: str
+    numbers: Sequence[int] | NDArray[Any]
+    unit: str = "line"
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, row: int) -> str:
+        return f"{self.source}, {self.unit} {self.numbers[row]}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows of a table, column by column."""
+
+    places: Places
+    columns: list[Cells]
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory the block holds."""
+        return sum(
+            cells.codes.nbytes + sum(2 * len(text) + 100 for text in cells.spellings)
+            if isinstance(cells, Words)
+            else cells.nbytes
+            for cells in self.columns
+        )
+
+
+@dataclass(frozen=True)
+class SparseBlock:
+    """Some sparse rows in CSR form, with sorted indices as the file gave them."""
+
+    places: Places
+    starts: NDArray[Any]
+    indices: NDArray[np.int32]
+    values: Numbers
+    labels: Cells | None
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory the block holds."""
+        return self.starts.nbytes + self.indices.nbytes + self.values.nbytes
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows with columns. `notes` tell the user what the reader assumed or skipped."""
+
+    source: str
+    header: Header
+    blocks: list[Block]
+    decimal: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """Rows with numbered features. A matrix knows its `width`; a LIBSVM file does not."""
+
+    source: str
+    blocks: list[SparseBlock]
+    width: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+Rows: TypeAlias = Table | SparseRows
+
+
+def count_rows(rows: Rows) -> int:
+    """Return the number of rows in all blocks."""
+    return sum(len(block.places) for block in rows.blocks)
