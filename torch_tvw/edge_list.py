@@ -18,7 +18,7 @@ def topology_from(source: str, nodes: int | None, default_nodes: int) -> Topolog
     path = Path(source)
     if not path.is_file():
         raise InputError(
-            f"The topology {source!r} is neither a file of edges nor one of {', '.join(TOPOLOGIES)}."
+            f"The topology {source!r} is no file of edges, nor one of {', '.join(TOPOLOGIES)}."
         )
     edges = _read_edges(path)
     named = {node for edge in edges for node in edge}

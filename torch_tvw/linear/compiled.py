@@ -30,7 +30,7 @@ from .threads import Team, share_out
 if TYPE_CHECKING:
     from .border import Border
 
-# Below these counts of numbers, between two rounds and in one call, threads cost more than they win.
+# Below these counts of numbers, between rounds and in one call, threads cost more than they win.
 _LEAST_ROUND, _LEAST_CALL = 2**13, 2**20
 # One call does about this much at most, so that Ctrl-C is soon heard.
 _MOST_CALL = 2**29

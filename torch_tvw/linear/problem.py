@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,13 @@ class Problem:
     def width(self) -> int:
         """The number of features."""
         return int(self.features.shape[1])
+
+    def subset(self, rows: NDArray[Any]) -> "Problem":
+        """Return the problem on a copy of some rows."""
+        weights = None if self.row_weights is None else self.row_weights[rows]
+        return replace(
+            self, features=self.features[rows], targets=self.targets[rows], row_weights=weights
+        )
 
     def penalties(self, models: Floats) -> Floats:
         """Return λ/2 · (‖w‖² + b²) for each of a stack of models."""
@@ -65,7 +72,7 @@ class Problem:
         size = max(_BLOCK // max(len(flat), self.width if dense else 1), 256)
         for start in range(0, len(self.targets) if rows is None else len(rows), size):
             block = slice(start, start + size) if rows is None else rows[start : start + size]
-            features = self.features[block].astype(np.float64)
+            features = self.features[block].astype(np.float64, copy=False)
             scores = weights.T @ features.T if dense else (features @ weights).T
             yield block, (scores + biases).reshape(len(models), self.outputs, -1)
 

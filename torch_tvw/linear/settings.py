@@ -79,10 +79,14 @@ def choose_radius(problem: Problem, moments: Moments) -> float:
 
 
 def choose_settings(
-    problem: Problem, moments: Moments, nodes: int, steps: int, batching: Batching | None = None
+    problem: Problem,
+    moments: Moments,
+    topology: Topology,
+    steps: int,
+    batching: Batching | None = None,
 ) -> Settings:
-    """Return the settings for `steps` steps on each of `nodes`, from all rows' `moments`."""
-    batching = batching or Batching()
+    """Return the settings for `steps` steps on each node, from all rows' `moments`."""
+    batching, nodes = batching or Batching(), topology._size
     squares = moments.column_squares / moments.rows
     if not (np.isfinite(squares).all() and math.isfinite(moments.target_squares)):
         raise InputError(
@@ -97,14 +101,17 @@ def choose_settings(
     # The noise that a step adds grows with the directions that the penalty doesn't hold down.
     directions = max(float(np.sum(squares / (squares + problem.lam))), 1.0)
     numbers_a_step = batching.size * (moments.entries / moments.rows + 1)
-    gossip_every = max(steps / _ROUNDS, _ROUND_COST * (problem.width + 1) / numbers_a_step)
+    affordable = steps * numbers_a_step / (_ROUND_COST * (problem.width + 1))
+    # A round shrinks disagreement by σ. Its last bits depend on the solver's threads.
+    mixing = 1 / max(1 - round(topology.sigma, 8), 1e-8)
+    rounds = max(min(max(_ROUNDS, 100 * mixing), affordable), 10 * mixing)
     return Settings(
         radius=choose_radius(problem, moments),
         max_lr=speed_up / (curvature * row_square),
         max_lr_hold=2 * nodes * directions * batching.size / speed_up**2,
         row_limit=curvature if problem.loss.startswith("squared") else 0.0,
-        gossip_every=max(1, round(min(gossip_every, steps / (2 * nodes)))),
-        correct_drift=nodes > 1,
+        gossip_every=max(1, round(steps / rounds)),
+        correct_drift=nodes > 1 and topology._symmetric,
     )
 
 

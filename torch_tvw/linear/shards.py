@@ -21,7 +21,7 @@ class Shards:
     seed: int
 
     def weights(self, among: Sequence[int] | None = None) -> Floats:
-        """Return nodes · n_i / n, by which equal steps on unequal shards reach the pooled optimum."""
+        """Return nodes · n_i / n, so that unequal shards still reach the pooled optimum."""
         sizes = np.array(self.sizes)
         pool = sizes if among is None else sizes[among]
         return len(pool) * sizes[self.nodes] / pool.sum()

@@ -11,6 +11,7 @@ from ..errors import InputError, require_count, require_positive
 from ..gossip.meeting import Meeting
 from ..names import loss_name
 from ..projections import L2Ball
+from ..topology import Topology
 from .moments import Moments, largest_eigenvalue
 from .problem import Problem
 from .settings import Batching, choose_settings
@@ -53,7 +54,7 @@ def suggest_settings(
     pooled = Problem(features, targets, loss, lam, int(max(greatest)) + 1 if many else 1)
     moments = Moments.from_array(np.sum(sums, axis=0))
     batching = Batching(batch_size, max(eigenvalues))
-    settings = choose_settings(pooled, moments, meeting.size, 1, batching)
+    settings = choose_settings(pooled, moments, Topology.ring(meeting.size), 1, batching)
     return {
         "max_lr": settings.max_lr,
         "max_lr_hold": settings.max_lr_hold,

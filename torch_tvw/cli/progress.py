@@ -1,0 +1,71 @@
+"""What a person sees while `tvw train` runs."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .summary import describe
+
+if TYPE_CHECKING:
+    from ..gossip.meeting import Meeting
+    from ..linear.run.options import TrainOptions
+    from ..topology import Topology
+
+
+@dataclass(frozen=True)
+class Console:
+    """Progress goes to standard error, from one process a host. The summary is the output."""
+
+    quiet: bool
+    as_json: bool
+    began: float
+
+    def train(
+        self, options: "TrainOptions", topology: "Topology", meeting: "Meeting | None"
+    ) -> list[int]:
+        """Train in view, and return the ranks that were seen to fail."""
+        from ..linear.run.training import train
+
+        with progress(self.quiet or os.environ.get("LOCAL_RANK", "0") != "0", "step") as show:
+            summary = train(options, topology, meeting, show, self.began)
+        if summary is None:
+            return []
+        if self.as_json:
+            print(json.dumps(summary, indent=2))
+        elif not self.quiet:
+            print(describe(summary))
+        return [each["rank"] for each in summary["lost"] if each["failed"]]
+
+
+@contextmanager
+def progress(hidden: bool, unit: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of (done, total) that draws a bar, and say so if kernels are compiled."""
+    from tqdm import tqdm
+
+    from ..linear.kernels.compiler import on_first_compilation
+
+    bars: list[Any] = []
+
+    def show(done: int, total: int) -> None:
+        if not bars:
+            # A log file gets a line now and then, not ten a second.
+            pause = 0.1 if sys.stderr.isatty() else 10
+            options = {"unit": unit, "unit_scale": True, "mininterval": pause, "disable": hidden}
+            bars.append(tqdm(desc="Training", total=total, initial=done, **options))
+        bars[0].total = total
+        bars[0].update(done - bars[0].n)
+
+    def announce() -> None:
+        if not hidden:
+            tqdm.write("Compiling the kernels for this CPU. Later runs skip this.", sys.stderr)
+
+    try:
+        with on_first_compilation(announce):
+            yield show
+    finally:
+        for bar in bars:
+            bar.close()

@@ -1,0 +1,63 @@
+"""summary.json in a dozen lines for people."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """Return the closing summary of `tvw train`."""
+    classes, worst, out = summary["classes"], summary["worst_node"], Path(summary["out"])
+    task = f"{len(classes)} classes" if classes else "regression"
+    scores = f"{_score(summary, 'train_score')} on the training rows"
+    if summary["test_score"] is not None:
+        scores += f", {_score(summary, 'test_score')} on the test rows"
+    traffic = f"{_size(summary['bytes_sent'])} between nodes in {summary['rounds']:,} rounds"
+    if summary["processes"] > 1:
+        traffic += f", {_size(summary['bytes_between_processes'])} between processes"
+    lines = [
+        ("data", f"{summary['rows']:,} rows, {summary['features']:,} features, {task}"),
+        *(("", note) for note in summary["columns"]),
+        ("objective", f"{summary['objective']:.6g} ({summary['loss']}, λ = {summary['lam']:g})"),
+        ("R²" if summary["score"] == "r2" else "accuracy", scores),
+        ("worst node", f"node {worst['node']}, objective {worst['objective']:.6g}"),
+        ("graph", f"{summary['topology']} of {summary['nodes']:,}, σ = {summary['sigma']:.4f}"),
+        *(("lost", _loss(each)) for each in summary["lost"]),
+        *([("", _wholeness(summary))] if summary["lost"] else []),
+        ("sent", traffic),
+        ("time", f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for "
+                 f"{summary['epochs']:,} epochs"),
+        ("model", str(out / "model.safetensors")),
+        ("curves", f"tensorboard --logdir {shlex.quote(summary['tensorboard'])}"),
+    ]  # fmt: skip
+    return "\n".join(f"{label:<12}{_printable(text)}" for label, text in lines)
+
+
+def _score(summary: dict[str, Any], key: str) -> str:
+    if summary[key] is None:
+        return "undefined"
+    return f"{summary[key]:.4f}" if summary["score"] == "r2" else f"{summary[key]:.2%}"
+
+
+def _loss(loss: dict[str, Any]) -> str:
+    first, last = loss["nodes"][0], loss["nodes"][-1]
+    nodes = f"node {first}" if first == last else f"nodes {first} to {last}"
+    return f"rank {loss['rank']} ({nodes}) by step {loss['step']:,}: {loss['reason']}"
+
+
+def _wholeness(summary: dict[str, Any]) -> str:
+    state = "fell apart" if summary["graph_fell_apart"] else "stayed connected"
+    return f"The graph {state}. The model is of ranks {', '.join(map(str, summary['ranks']))}."
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"
+
+
+def _printable(text: str) -> str:
+    """Keep a column's name from steering the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

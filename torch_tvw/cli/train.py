@@ -1,0 +1,151 @@
+"""`tvw train`: its options, and how its processes are started."""
+
+import os
+import time
+from datetime import timedelta
+from functools import partial
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import ArgumentParser
+
+from ..data.options import SCALES
+from ..errors import InputError
+from ..interrupts import Outcome
+from ..linear.run.options import TrainOptions
+from ..names import TOPOLOGIES
+from . import command_parser
+from .config import add_option, add_switch, with_config
+from .reading import add_read_options
+from .status import Finished, attempt
+
+if TYPE_CHECKING:
+    from ..gossip.meeting import Meeting
+    from ..topology import Topology
+
+_DEFAULT_NODES = 4
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Add the options. Their defaults are `TrainOptions`'s."""
+    parser.usage = "tvw train DATA [options]"
+    parser.epilog = "Example: tvw train sample:digits --loss logistic --nodes 8 --out runs/digits"
+    # fmt: off
+    option = partial(add_option, parser.add_argument_group("Data"))
+    option("data", "DATA", "a table or LIBSVM file, or sample:NAME for a data set that "
+           "scikit-learn ships; with {node} in the path, node 0, 1, … each reads its own file",
+           nargs="?")
+    option("--test", "DATA", "held-out rows to score the model on")
+    option("--target", "COLUMN", "the label column, by name or by position from 1 (the last)")
+    option("--positive", "LABEL", "train this class against the rest")
+    option("--ignore", "COLUMN", "columns to leave out", nargs="+")
+    option("--scale", "NAME", f"one of {', '.join(SCALES)} (auto)")
+    add_read_options(parser)
+
+    option = partial(add_option, parser.add_argument_group("Model"))
+    option("--loss", "NAME", "hinge, squared-hinge, logistic, or squared for regression (hinge)")
+    option("--lam", "NUMBER", "the strength of the L2 penalty (1e-4)", type=float)
+    option("--class-weight", "balanced", "make every class weigh the same")
+
+    option = partial(add_option, parser.add_argument_group("Network"))
+    option("--nodes", "N", "nodes of the graph (4, or the processes if there are more)", type=int)
+    option("--processes", "N", "processes on this machine (1; one a node with --engine lightning); "
+           "under torchrun, leave it out", type=int)
+    option("--topology", "GRAPH", f"{', '.join(TOPOLOGIES)}, or a file of edges (ring)")
+    option("--mode", "NAME", "diffusion or consensus (diffusion)")
+    option("--split", "NAME", "how one file is dealt: shuffle, contiguous or by-label (shuffle)")
+
+    option = partial(add_option, group := parser.add_argument_group("Training"))
+    option("--epochs", "N", "passes over the data (at least 5, and a million rows)", type=int)
+    option("--gossip-every", "STEPS", "steps between rounds (chosen from the data)", type=int)
+    option("--radius", "NUMBER", "of the ball that holds the weights (from the data)", type=float)
+    add_switch(group, "--paper", "the paper's Algorithm 1 to the letter: no ceiling on the step, "
+               "no row limit, no drift correction, gossip at every step")
+    option("--engine", "NAME", "compiled: CPU, one row a step; or lightning: batches, GPUs "
+           "(compiled)")
+    option("--batch-size", "ROWS", "rows a step for --engine lightning (256)", type=int)
+    option("--accelerator", "NAME", "cpu, gpu or auto, for --engine lightning (cpu)")
+    option("--seed", "N", "fixes the split and the order of the rows (0)", type=int)
+
+    option = partial(add_option, group := parser.add_argument_group("Long runs"))
+    option("--checkpoint-every", "EPOCHS", "(about every 30 seconds, and at the end)", type=int)
+    add_switch(group, "--resume", "go on from the newest checkpoint in --out that all ranks hold")
+    option("--timeout", "SECONDS", "how long a silent rank is waited for (300)", type=float)
+    option("--on-peer-loss", "NAME", "raise: all ranks stop; continue: the survivors finish (raise)")
+
+    option = partial(add_option, group := parser.add_argument_group("Output"))
+    option("--out", "DIR", "the folder for the model, summary and curves (a new one under runs/)")
+    add_switch(group, "--overwrite", "replace an earlier run in --out")
+    option("--reference", "MODEL", "log the MSD to this model")
+    option("--config", "FILE", "a YAML file of options, which the command line overrides")
+    add_switch(group, "--json", "print the summary as JSON")
+    add_switch(group, "--quiet", "print no progress, and no summary but that of --json")
+    # fmt: on
+
+
+def run(args: Any) -> None:
+    """Train here, as one rank of a launcher's job, or on local processes."""
+    from ..edge_list import topology_from
+    from .progress import Console
+
+    given = with_config(command_parser("train"), args)
+    console = Console(given.pop("quiet", False), given.pop("json", False), time.time())
+    if "data" not in given:
+        raise InputError("Name the data to train on, as in `tvw train sample:breast_cancer`.")
+    options = TrainOptions(**given)
+    rank, launched = _launcher_rank()
+    if launched and options.processes not in (None, launched):
+        raise InputError(
+            f"This process is one of a job of {launched} (WORLD_SIZE). Leave out --processes."
+        )
+    processes = launched or options.processes
+    one_each = options.engine == "lightning"
+    least = processes if one_each and processes else max(_DEFAULT_NODES, processes or 1)
+    topology = topology_from(options.topology, options.nodes, least)
+    processes = processes or (topology._size if one_each else 1)
+    _require_nodes_for(processes, topology._size, one_each)
+
+    if processes == 1:
+        console.train(options, topology, None)
+        return
+    from ..gossip.launch import run_locally
+    from ..gossip.meeting import Meeting
+
+    timeout = timedelta(seconds=options.timeout)
+    if launched:
+        console.train(options, topology, Meeting.of_launcher(rank, launched, timeout))
+    else:
+        import_module("torch_tvw.linear.run.training")  # Once here, not in every child.
+        work = partial(_as_child, console, options, topology)
+        raise Finished(run_locally(work, processes, timeout, options.on_peer_loss == "continue"))
+
+
+def _as_child(
+    console: Any, options: TrainOptions, topology: "Topology", meeting: "Meeting"
+) -> Outcome:
+    lost: list[int] = []
+    outcome = attempt(lambda: lost.extend(console.train(options, topology, meeting)))
+    return outcome._replace(lost=tuple(lost))
+
+
+def _launcher_rank() -> tuple[int, int | None]:
+    """Return RANK and WORLD_SIZE, if a launcher has set both."""
+    rank, size = os.environ.get("RANK"), os.environ.get("WORLD_SIZE")
+    if rank is None or size is None:
+        return 0, None
+    if not (rank.isdecimal() and size.isdecimal() and int(rank) < int(size)):
+        raise InputError(f"RANK is {rank!r} and WORLD_SIZE {size!r}, but ranks count from 0 to it.")
+    return int(rank), int(size)
+
+
+def _require_nodes_for(processes: int, nodes: int, one_each: bool) -> None:
+    if one_each and processes != nodes:
+        raise InputError(
+            f"--engine lightning runs one node in each process, but the graph has {nodes} nodes "
+            f"and there are {processes} processes. Make --nodes and the processes equal."
+        )
+    if processes > nodes:
+        raise InputError(
+            f"There are {processes} processes, but the graph has only {nodes} nodes, and each "
+            "process needs one. Raise --nodes."
+        )

@@ -1,0 +1,1 @@
+"""One run of `tvw train`: options, plan, engine under an overseer, results, folder."""

@@ -1,0 +1,129 @@
+"""Checkpoints: one file a rank, and never fewer than one step that all ranks hold."""
+
+import json
+import re
+import zlib
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from ...errors import InputError
+from ...files import write_atomically
+from ...gossip.crew import Crew
+from ...parcels import Arrays, Parcel
+from ..settings import Settings
+from .options import TrainOptions
+from .plan import Plan
+
+FORMAT = 1
+
+
+class Checkpoints:
+    """This rank's files in `checkpoints/`, named step-STEP-rank-RANK.safetensors."""
+
+    def __init__(self, folder: Path, options: TrainOptions, crew: Crew) -> None:
+        self._folder, self._options, self._crew = folder / "checkpoints", options, crew
+
+    def write(self, plan: Plan, step: int, arrays: Arrays) -> None:
+        """Save the engine's `arrays`, and drop older files once every rank has done so."""
+        note = {
+            "format": FORMAT,
+            "step": step,
+            "epochs": plan.epochs,
+            "settings": asdict(plan.settings),
+            "run": self._identity(plan),
+        }
+        self._folder.mkdir(parents=True, exist_ok=True)
+        content = Parcel(note | {"checksum": _checksum(note, arrays)}, arrays).to_bytes()
+        write_atomically(self._path(step), content)
+        if len(self._crew.gather(None, when=f"at step {step:,}")) == self._crew.size:
+            for other in self._steps():
+                if other != step:
+                    self._path(other).unlink()
+
+    def resume(self, plan: Plan) -> tuple[Plan, int, Arrays]:
+        """Return the plan with the settings that its run chose, and the newest common step's state.
+
+        The step is 0 if the run ended before all ranks had their first checkpoint.
+        """
+        saved = {step: self._read(step) for step in self._steps()}
+        for parcel in saved.values():
+            self._require_same_run(parcel.note["run"], self._identity(plan))
+        held = [set(steps) for steps in self._crew.concatenate([list(saved)])]
+        common = set.intersection(*held)
+        if not common and max(map(max, filter(None, held)), default=0) > 0:
+            poorest = min(range(len(held)), key=lambda rank: max(held[rank], default=-1))
+            raise InputError(
+                f"No checkpoint is held by all ranks: rank {poorest} lacks the others'. Start each "
+                "rank on the host and with the --out that it had, or start anew with --overwrite."
+            )
+        if not common:
+            return plan, 0, {}
+        note, arrays = saved[max(common)]
+        epochs = self._options.epochs or note["epochs"]
+        if epochs < note["epochs"]:
+            raise InputError(
+                f"This run was set to {note['epochs']:,} epochs. It can be resumed with more, "
+                f"but not with --epochs {epochs}."
+            )
+        plan = replace(plan, epochs=epochs, settings=Settings(**note["settings"]))
+        return plan, note["step"], arrays
+
+    def _identity(self, plan: Plan) -> dict[str, Any]:
+        return self._options.binding() | {
+            "--processes": self._crew.size,
+            "--nodes": self._crew.topology._size,
+            "graph": self._crew.topology._fingerprint,
+            "data": plan.fingerprint,
+        }
+
+    def _require_same_run(self, before: dict[str, Any], now: dict[str, Any]) -> None:
+        for key, value in before.items():
+            if value != now.get(key):
+                change = (
+                    f"had {key} {_spell(value)}, not {_spell(now.get(key))}"
+                    if key.startswith("--")
+                    else {"graph": "had another graph", "data": "read other data"}[key]
+                )
+                raise InputError(
+                    f"The run in {self._folder.parent} {change}. Resume it as it was started "
+                    "(its config.yaml has the options), or start anew in another --out."
+                )
+
+    def _read(self, step: int) -> Parcel:
+        path = self._path(step)
+        try:
+            note, arrays = parcel = Parcel.from_bytes(path.read_bytes())
+            version = note["format"]
+            whole = version != FORMAT or note.pop("checksum") == _checksum(note, arrays)
+        except (SafetensorError, ValueError, KeyError, TypeError):
+            version, whole = FORMAT, False
+        if not whole:
+            raise InputError(f"{path} is damaged. Restore it, or start anew with --overwrite.")
+        if version != FORMAT:
+            raise InputError(
+                f"{path} has format {version}, and this torch-tvw reads format {FORMAT}. "
+                "Upgrade torch-tvw."
+            )
+        return parcel
+
+    def _path(self, step: int) -> Path:
+        return self._folder / f"step-{step}-rank-{self._crew.rank}.safetensors"
+
+    def _steps(self) -> list[int]:
+        pattern = re.compile(rf"step-([0-9]+)-rank-{self._crew.rank}\.safetensors")
+        names = (pattern.fullmatch(path.name) for path in self._folder.glob("step-*"))
+        return sorted(int(name[1]) for name in names if name)
+
+
+def _checksum(note: dict[str, Any], arrays: Arrays) -> int:
+    checksum = zlib.crc32(json.dumps(note).encode())
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].ravel().data, checksum)
+    return checksum
+
+
+def _spell(value: Any) -> str:
+    return "unset" if value is None else str(value)

@@ -1,0 +1,133 @@
+"""What happens between an engine's steps: curves, checkpoints, losses of ranks, and stopping.
+
+An engine's result doesn't depend on where it pauses. So the ranks can hold a roll call about once a
+second, at a step that they agreed on at the last one, and decide there by the clock.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from ...gossip.crew import Crew
+from ...interrupts import Interrupted, Interrupts
+from ...parcels import Arrays
+from ..problem import Floats
+from .checkpoints import Checkpoints
+from .curves import Curves
+from .options import TrainOptions
+from .plan import Plan
+
+_CHECKPOINT_SECONDS = 30
+_MOST_POINTS, _LEAST_POINTS, _ROUNDS_A_POINT = 40, 4, 16
+_FIRST_ROLL_CALL = 256
+
+
+class Engine(Protocol):
+    """What the overseer and the results read from either engine."""
+
+    done: int
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes that this process's rounds have sent to other processes."""
+
+    def averages(self) -> Floats:
+        """Return this process's nodes' averages, shaped (nodes, outputs, features + 1)."""
+
+    def errors(self) -> Floats:
+        """Return each node's sum over steps of its prediction's mean squared error."""
+
+    def save(self) -> Arrays:
+        """Return all that the later steps depend on."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """One process's part in a run."""
+
+    options: TrainOptions
+    crew: Crew
+    folder: Path
+    plan: Plan
+    threads: int
+
+
+class Overseer:
+    """The engine runs to `next_stop`, calls `visit`, and repeats until it has taken `steps`."""
+
+    def __init__(self, job: Job, done: int, show: Callable[[int, int], None]) -> None:
+        self.steps = job.plan.steps()
+        self.members = list(range(job.crew.size))
+        self.losses: dict[int, dict[str, object]] = {}
+        self.interrupts = Interrupts()
+        self.curves = Curves(job.folder, job.plan, job.crew, done)
+        self._job, self._show = job, show
+        self._checkpoints = Checkpoints(job.folder, job.options, job.crew)
+        # A point costs a few rounds, so a run with few rounds gets few points.
+        rounds = self.steps // job.plan.settings.gossip_every
+        points = min(max(rounds // _ROUNDS_A_POINT, _LEAST_POINTS), _MOST_POINTS)
+        self._log_every = -(-self.steps // points)
+        epochs = job.options.checkpoint_every
+        self._save_every = job.plan.steps(epochs) if epochs else self.steps
+        self._roll_call, self._last_call = done + _FIRST_ROLL_CALL, done
+        self._called_at = self._saved_at = time.monotonic()
+        self._call_seconds = 0.0
+        self.next_stop = self._stop_after(done)
+
+    def visit(self, engine: Engine) -> bool:
+        """Do what is due at this step. Return whether ranks were lost since the last visit."""
+        done, before = engine.done, len(self.members)
+        stop = overdue = False
+        if done == self._roll_call:
+            stop, overdue = self._call_roll(done)
+        if done % self._log_every == 0 or done == self.steps:
+            self.curves.log(done, engine.averages(), engine.errors())
+        due = stop or overdue or done % self._save_every == 0 or done == self.steps
+        if due and not self.losses:  # What some ranks lack could never be resumed from.
+            self._checkpoints.write(self._job.plan, done, engine.save())
+            self._saved_at = time.monotonic()
+        if stop and done < self.steps:
+            raise Interrupted(stop, f"Stopped at step {done:,} of {self.steps:,}.")
+        if len(self.members) < before:
+            # The survivors have another optimum, and need steps to get there.
+            self.steps = max(self.steps, done + self._job.plan.steps() // 2)
+        self.next_stop = self._stop_after(done)
+        self._show(done, self.steps)
+        return len(self.members) < before
+
+    def note_losses(self, step: int, reports: dict[int, dict[str, str]]) -> None:
+        """Take in who answered a gather, each with the peers that it lost and why."""
+        reasons = {int(rank): why for lost in reports.values() for rank, why in lost.items()}
+        for rank in set(self.members) - reports.keys():
+            reason = reasons.get(rank, "no path leads to it any more")
+            loss = {"rank": rank, "step": step, "reason": reason, "failed": rank in reasons}
+            self.losses[rank] = loss
+        self.members = list(reports)
+
+    def _call_roll(self, done: int) -> tuple[int, bool]:
+        """Set the next roll call. Return any rank's stop signal, and whether to save now."""
+        crew, started = self._job.crew, time.monotonic()
+        pace = (done - self._last_call) / max(started - self._called_at, 1e-6)
+        ahead = min(pace * max(1.0, 20 * self._call_seconds), 64 * (done - self._last_call))
+        overdue = started - self._saved_at > _CHECKPOINT_SECONDS
+        note = {
+            "next": done + max(int(ahead), 1),
+            "signal": self.interrupts.signal,
+            "overdue": overdue and self._job.options.checkpoint_every is None,
+            "lost": crew.links.lost if crew.links else {},
+        }
+        notes = {r: p.note for r, p in crew.gather(note, when=f"at step {done:,}").items()}
+        self.note_losses(done, {rank: each["lost"] for rank, each in notes.items()})
+        self._roll_call = min(each["next"] for each in notes.values())
+        self._last_call, self._called_at = done, time.monotonic()
+        self._call_seconds = self._called_at - started
+        signal = max(each["signal"] for each in notes.values())
+        return signal, any(each["overdue"] for each in notes.values())
+
+    def _stop_after(self, done: int) -> int:
+        if self._job.options.on_peer_loss == "continue":  # No loss goes unnoticed at the end.
+            self._roll_call = min(self._roll_call, self.steps)
+        regular = (done - done % every + every for every in (self._log_every, self._save_every))
+        return min(self.steps, self._roll_call, *regular)
