@@ -71,7 +71,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--checkpoint-every", "EPOCHS", "(about every 30 seconds, and at the end)", type=int)
     add_switch(group, "--resume", "go on from the newest checkpoint in --out that all ranks hold")
     option("--timeout", "SECONDS", "how long a silent rank is waited for (300)", type=float)
-    option("--on-peer-loss", "NAME", "raise: all ranks stop; continue: the survivors finish (raise)")
+    option("--on-peer-loss", "NAME", "raise: all stop; continue: the survivors finish (raise)")
 
     option = partial(add_option, group := parser.add_argument_group("Output"))
     option("--out", "DIR", "the folder for the model, summary and curves (a new one under runs/)")
@@ -115,7 +115,9 @@ def run(args: Any) -> None:
     if launched:
         console.train(options, topology, Meeting.of_launcher(rank, launched, timeout))
     else:
-        import_module("torch_tvw.linear.run.training")  # Once here, not in every child.
+        # Imported once here, and not in every child.
+        for module in ("training", "lightning_engine") if one_each else ("training",):
+            import_module(f"torch_tvw.linear.run.{module}")
         work = partial(_as_child, console, options, topology)
         raise Finished(run_locally(work, processes, timeout, options.on_peer_loss == "continue"))
 

@@ -67,6 +67,7 @@ class TrainOptions:
         counts = ("nodes", "processes", "epochs", "gossip_every", "batch_size", "checkpoint_every")
         choices = {"mode": MODES, "split": SPLITS, "engine": ENGINES}
         choices |= {"on_peer_loss": PEER_LOSS_POLICIES, "class_weight": ("balanced",)}
+        choices |= {"accelerator": ("cpu", "gpu", "cuda", "auto")}
         for name, value in asdict(self).items():
             if value is None:
                 continue

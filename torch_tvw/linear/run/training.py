@@ -55,6 +55,10 @@ def _train(options: TrainOptions, crew: Crew, show: Show, began: float) -> dict[
     first_out, run_id = crew.gather(proposal)[0].note
     out = Path(options.out or first_out)
     folder.require_usable(out, options)
+    if options.engine == "lightning":
+        from .lightning_trainer import require_accelerator
+
+        require_accelerator(options.accelerator)
     threads = max(available_threads() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
     plan, done = make_plan(options, crew, threads), 0
     arrays: Arrays = {}
@@ -93,9 +97,11 @@ def _train(options: TrainOptions, crew: Crew, show: Show, began: float) -> dict[
 
 def _run_engine(job: Job, overseer: Overseer, done: int, arrays: Arrays) -> Engine:
     if job.options.engine == "lightning":
-        from .lightning_engine import fit
+        from .lightning_engine import LightningEngine
 
-        return fit(job, overseer, done, arrays)
+        plugin = LightningEngine(job, overseer, done, arrays)
+        plugin.fit()
+        return plugin
     crew, plan = job.crew, job.plan
     if crew.links is not None:
         crew.links.tolerant = job.options.on_peer_loss == "continue"

@@ -1,0 +1,107 @@
+"""A Trainer for processes that `tvw train` or a launcher has already started."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.environments import LightningEnvironment
+
+from ...errors import InputError
+from ...lightning import GossipStrategy
+from .overseer import Job
+
+
+def require_accelerator(name: str) -> None:
+    """Refuse a GPU that isn't there."""
+    if name not in ("cpu", "auto") and not torch.cuda.device_count():
+        raise InputError("torch finds no CUDA GPU on this machine. Leave out --accelerator.")
+
+
+@contextmanager
+def gossip_trainer(job: Job, callbacks: list[Any]) -> Iterator[Trainer]:
+    """Yield a Trainer for this process's node, inside a process group of all of them."""
+    settings = job.plan.settings
+    strategy = GossipStrategy(
+        job.crew.topology,
+        mode=settings.mode,
+        gossip_every=settings.gossip_every,
+        correct_drift=settings.correct_drift,
+        timeout=timedelta(seconds=job.options.timeout),
+        cluster_environment=_Launched(job.crew.rank),
+    )
+    torch.set_num_threads(job.threads)
+    with _quiet_lightning():
+        trainer = _trainer(job, strategy, callbacks)
+        with _process_group(job, strategy.root_device):
+            yield trainer
+
+
+class _Launched(LightningEnvironment):
+    """The processes are running already, and each counts as a host with one device."""
+
+    def __init__(self, rank: int) -> None:
+        super().__init__()
+        self._rank = rank
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def node_rank(self) -> int:
+        return self._rank
+
+    def local_rank(self) -> int:
+        return 0
+
+
+def _trainer(job: Job, strategy: GossipStrategy, callbacks: list[Any]) -> Trainer:
+    gpus = 0 if job.options.accelerator == "cpu" else torch.cuda.device_count()
+    return Trainer(
+        accelerator="cuda" if gpus else "cpu",
+        devices=[int(os.environ.get("LOCAL_RANK", 0)) % gpus] if gpus else 1,
+        num_nodes=job.crew.size,
+        strategy=strategy,
+        callbacks=callbacks,
+        precision="64-true",
+        max_epochs=1,
+        barebones=True,
+    )
+
+
+@contextmanager
+def _process_group(job: Job, device: torch.device) -> Iterator[None]:
+    meeting = job.crew.meeting
+    if meeting is None or meeting.local:
+        os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+    # NCCL refuses two ranks on one GPU.
+    crowded = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count()
+    dist.init_process_group(
+        "gloo" if device.type == "cpu" or crowded else "nccl",
+        store=dist.PrefixStore("lightning", meeting.store) if meeting else dist.HashStore(),
+        rank=job.crew.rank,
+        world_size=job.crew.size,
+        timeout=timedelta(seconds=job.options.timeout),
+    )
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners and tips, which are for a script's author."""
+    logging.disable(logging.INFO)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
