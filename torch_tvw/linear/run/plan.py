@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ...data.encoding import Encoding
-from ...data.limits import require_memory
 from ...data.loading import Dataset, load_labelled, load_training
 from ...errors import InputError
 from ...gossip.crew import Crew
+from ...memory import require_memory
 from .. import shards as sharding
 from ..kernels.state import vector_size
 from ..model import load_model, scaled_coefficients
