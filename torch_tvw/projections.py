@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .errors import InputError, require_positive
+from .errors import InputError, require_choice, require_positive
 from .tensors import at_least_float32, flatten, shaped_like, widest_type
 
 Projection = Callable[[Tensor], Tensor]
@@ -103,6 +104,23 @@ def _onto_simplex(point: Tensor, total: float) -> Tensor:
     sums = wide.sort(descending=True).values.cumsum(0)
     threshold = ((sums - total) / torch.arange(1, len(wide) + 1, device=wide.device)).max()
     return (wide - threshold).clamp(min=0).to(point.dtype)
+
+
+_BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in (L2Ball, L1Ball, Box, Simplex)}
+
+
+def describe(projection: Any) -> dict[str, Any] | None:
+    """Return one of the four projections as plain data, and None for anything else."""
+    if type(projection) not in _BY_NAME.values():
+        return None
+    return {"name": type(projection).__name__, **asdict(projection)}
+
+
+def from_description(description: dict[str, Any]) -> Projection:
+    """Return the projection that `describe` described."""
+    arguments = dict(description)
+    kind = _BY_NAME[require_choice("A projection's name", arguments.pop("name", None), _BY_NAME)]
+    return kind(**arguments)
 
 
 def project_in_place(projection: Projection, tensors: list[Tensor]) -> None:

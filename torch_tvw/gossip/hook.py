@@ -1,0 +1,246 @@
+"""The hook that makes an optimizer's step end in a round of gossip."""
+
+import copy
+from collections.abc import Mapping
+from contextlib import ExitStack
+from datetime import timedelta
+from typing import Any, Self
+
+from torch.distributed import ProcessGroup
+from torch.optim import Optimizer
+
+from ..errors import InputError
+from ..optimizer import TVW
+from ..states import FORMAT, require_format, saved_step
+from ..topology import Topology
+from .devices import copy_from_rank_zero
+from .rounds import Network, Rounds, Rule
+from .wrappers import ALWAYS_STEPS, parameters_of, refuse_ddp, settle_scaled_gradients
+
+DEFAULT_TIMEOUT = timedelta(minutes=5)
+
+
+class GossipHook:
+    """Mixes a rank's weights with its neighbours' at each optimizer step, in place of DDP.
+
+    With φ the result of the step, and g the gradient at the node's own w::
+
+        diffusion    w ← Σ_j H_ji φ_j
+        consensus    w ← Π(Σ_j H_ji w_j − μg)
+
+    Args:
+        topology: The graph, with one node for each rank of `group`.
+        mode: "diffusion", for any optimizer, or "consensus", for `TVW`.
+        gossip_every: The number of steps from one round to the next.
+        correct_drift: Cancel the pull of a node's own data between rounds. It needs `TVW` and a
+            symmetric H, and pays most when the nodes' data differ.
+        group: The ranks that gossip, all of them by default.
+        timeout: How long to wait for a rank that is silent.
+        on_peer_loss: "raise" a `PeerLostError`, or "continue" without the lost rank (gloo only).
+
+    >>> import torch
+    >>> optimizer = TVW(torch.nn.Linear(3, 1).parameters(), lam=0.1)
+    >>> world_size = 1  # torch.distributed.get_world_size()
+    >>> hook = GossipHook(Topology.ring(world_size)).register(optimizer)
+    >>> optimizer.step()  # descend, project, diffuse
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        *,
+        mode: str = "diffusion",
+        gossip_every: int = 1,
+        correct_drift: bool = False,
+        group: ProcessGroup | None = None,
+        timeout: timedelta = DEFAULT_TIMEOUT,
+        on_peer_loss: str = "raise",
+    ) -> None:
+        if not isinstance(topology, Topology):
+            raise InputError(
+                f"topology must be a Topology, such as Topology.ring(world_size), not {topology!r}."
+            )
+        if not isinstance(timeout, timedelta) or timeout <= timedelta(0):
+            raise InputError(f"timeout must be a datetime.timedelta above 0, not {timeout!r}.")
+        self._rule = Rule(mode, gossip_every, correct_drift, on_peer_loss)
+        if (correct_drift or self._rule.tolerant) and not topology._symmetric:
+            raise InputError(
+                'correct_drift and on_peer_loss="continue" need a symmetric H. Use an undirected '
+                "graph, or leave them off."
+            )
+        self._network = Network(topology, group, timeout)
+        self._steps_taken = 0
+        self._rounds: Rounds | None = None
+        self._undo: ExitStack | None = None
+        self._loaded: Mapping[str, Any] | None = None  # Waits for the next step.
+        self._overwritten: list[int] | None = None
+
+    def register(self, optimizer: Optimizer) -> Self:
+        """Join the other ranks, which must all call this, and return the hook.
+
+        Every rank gets the weights of rank 0, unless the optimizer has already stepped.
+
+        >>> import torch
+        >>> optimizer = torch.optim.Adam(torch.nn.Linear(3, 1).parameters())
+        >>> hook = GossipHook(Topology.ring(1)).register(optimizer)
+        """
+        undo, rounds = self._attach(optimizer)
+        if not getattr(optimizer, ALWAYS_STEPS, False):
+            setattr(optimizer, ALWAYS_STEPS, True)
+            undo.callback(delattr, optimizer, ALWAYS_STEPS)
+            settling = optimizer.register_step_pre_hook(lambda o, *_: settle_scaled_gradients(o))
+            undo.callback(settling.remove)
+        parameters = parameters_of(optimizer)
+        fresh = rounds.size > 1 and not self._has_stepped(optimizer)
+        if fresh and copy_from_rank_zero(parameters, self._network.group):
+            self._overwritten = [each._version for each in parameters]
+        return self
+
+    def remove(self) -> None:
+        """Stop gossiping and close the connections. The state stays, to save or to register again.
+
+        >>> GossipHook(Topology.ring(1)).remove()
+        """
+        self._leave(cause="")
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return this rank's step count and drift term, and what they belong to.
+
+        >>> GossipHook(Topology.ring(4)).state_dict()["nodes"]
+        4
+        """
+        if self._loaded is not None:
+            return copy.deepcopy(dict(self._loaded))
+        rounds = self._rounds
+        return {
+            "format": FORMAT,
+            "step": self._steps_taken,
+            **self._identity(),
+            "rank": rounds.rank if rounds else None,
+            "drift": rounds.drift.state_dict() if rounds and rounds.drift else None,
+        }
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Go on from the state that this rank saved, before or after `register`.
+
+        >>> GossipHook(Topology.ring(4)).load_state_dict(GossipHook(Topology.ring(4)).state_dict())
+        """
+        step = saved_step(state_dict, "GossipHook")
+        require_format(state_dict, "GossipHook")
+        differences = {
+            "nodes": "with a world size of {}, and now it is {}",
+            "graph": "on another graph",
+            "drift_kind": "with drift correction {}, and now it is {}",
+        }
+        for key, present in self._identity().items():
+            if state_dict[key] != present:
+                raise InputError(
+                    f"The run was saved {differences[key].format(state_dict[key], present)}. "
+                    "Resume it as it was set up, or start a new run from its trained model."
+                )
+        self._refuse_other_rank(state_dict)
+        self._steps_taken, self._loaded = step, copy.deepcopy(state_dict)
+
+    def _identity(self) -> dict[str, Any]:
+        rule, topology = self._rule, self._network.topology
+        on = 'on, under on_peer_loss="continue"' if rule.tolerant else "on"
+        kind = on if rule.correct_drift else "off"
+        return {"nodes": topology._size, "graph": topology._fingerprint, "drift_kind": kind}
+
+    def _refuse_other_rank(self, state: Mapping[str, Any]) -> None:
+        if self._rounds and state["rank"] not in (None, self._rounds.rank):
+            raise InputError(
+                f"Rank {self._rounds.rank} was given the state of rank {state['rank']}. Each rank "
+                "has weights of its own, so save and load one state per rank."
+            )
+
+    def _has_stepped(self, optimizer: Optimizer) -> bool:
+        # Adagrad has a state from the start, and plain SGD never has one.
+        states = [state for state in optimizer.state.values() if state]
+        return self._steps_taken > 0 or any(state.get("step", 1) > 0 for state in states)
+
+    def _attach(self, optimizer: Optimizer) -> tuple[ExitStack, Rounds]:
+        """Connect and hook into the step, leaving the weights and GradScaler alone."""
+        self._refuse_optimizer(optimizer)
+        if isinstance(optimizer, TVW) and not self._steps_taken:
+            self._steps_taken = optimizer._steps_taken
+        if self._rounds is not None:
+            self._loaded = self.state_dict()
+        self._rounds = rounds = Rounds(optimizer, self._network, self._rule, self._steps_taken)
+        self._undo = undo = ExitStack()
+        self._looked_for_ddp = False
+        undo.callback(optimizer.register_step_pre_hook(self._before_step).remove)
+        undo.callback(optimizer.register_step_post_hook(self._after_step).remove)
+        marks = {"_gossip_hook": self, "_before_projection": self._before_projection}
+        for name, value in marks.items():
+            setattr(optimizer, name, value)
+            undo.callback(delattr, optimizer, name)
+        return undo, rounds
+
+    def _refuse_optimizer(self, optimizer: Optimizer) -> None:
+        if not isinstance(optimizer, Optimizer):
+            raise InputError(f"register() takes the optimizer, not a {type(optimizer).__name__}.")
+        if self._undo is not None or hasattr(optimizer, "_gossip_hook"):
+            raise InputError(
+                "A GossipHook is already registered: an optimizer takes one hook, and a hook one "
+                "optimizer. Call remove() first. Under Lightning, GossipStrategy registers it."
+            )
+        rule = self._rule
+        if (rule.mode == "consensus" or rule.correct_drift) and not isinstance(optimizer, TVW):
+            raise InputError(
+                'mode="consensus" and correct_drift act between descent and projection, so they '
+                f"need TVW. With {type(optimizer).__name__}, use plain diffusion."
+            )
+        refuse_ddp(optimizer)
+
+    def _leave(self, cause: str) -> None:
+        if self._undo is not None and self._rounds is not None:
+            self._undo.close()
+            self._undo = None
+            self._rounds.close(cause)
+
+    def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
+        assert self._rounds is not None
+        if not self._looked_for_ddp:  # The model may have been wrapped since.
+            refuse_ddp(optimizer)
+            self._looked_for_ddp = True
+        if isinstance(optimizer, TVW) and optimizer._steps_taken != self._steps_taken:
+            self._follow_count(optimizer._steps_taken)
+        if self._overwritten is not None:
+            self._refuse_overwritten_resume(optimizer)
+        if self._rounds.outgrown:
+            self._rounds.close()
+            self._rounds = Rounds(optimizer, self._network, self._rule, self._steps_taken)
+        if self._loaded is not None:
+            self._refuse_other_rank(self._loaded)
+            if self._rounds.drift and self._loaded["drift"]:
+                self._rounds.drift.load_state_dict(self._loaded["drift"])
+            self._loaded = None
+        self._rounds.before_step(self._steps_taken + 1)
+
+    def _before_projection(self) -> None:
+        assert self._rounds is not None
+        self._rounds.before_projection(self._steps_taken + 1)
+
+    def _after_step(self, *_: Any) -> None:
+        assert self._rounds is not None
+        self._steps_taken += 1
+        self._rounds.after_step(self._steps_taken)
+
+    def _follow_count(self, count: int) -> None:
+        """Take the count of a restored optimizer, unless it shows that state was left out."""
+        if self._loaded is not None or self._rule.correct_drift:
+            raise InputError(
+                f"The optimizer's step count is {count:,}, but the hook's is "
+                f"{self._steps_taken:,}. Restore both, from the same checkpoint."
+            )
+        self._steps_taken = count
+
+    def _refuse_overwritten_resume(self, optimizer: Optimizer) -> None:
+        versions = [each._version for each in parameters_of(optimizer)]
+        if self._has_stepped(optimizer) and versions == self._overwritten:
+            raise InputError(
+                "The step count was restored, but this rank still holds the weights that "
+                "register() copied from rank 0. Load the model's state after register()."
+            )
+        self._overwritten = None

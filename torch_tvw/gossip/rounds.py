@@ -1,0 +1,162 @@
+"""What gossip does before, inside and after an optimizer's step."""
+
+from dataclasses import asdict, dataclass
+from datetime import timedelta
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .. import __version__
+from ..errors import InputError, require_choice, require_count
+from ..names import MODES, PEER_LOSS_POLICIES
+from ..optimizer import TVW
+from ..projections import describe
+from ..topology import Topology
+from .devices import Route, has_nccl
+from .drift import Drift
+from .meeting import Meeting
+from .mixer import Mixer
+from .wrappers import parameters_of
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The options that all ranks must share."""
+
+    mode: str = "diffusion"
+    gossip_every: int = 1
+    correct_drift: bool = False
+    on_peer_loss: str = "raise"
+
+    def __post_init__(self) -> None:
+        require_choice("mode", self.mode, MODES)
+        require_choice("on_peer_loss", self.on_peer_loss, PEER_LOSS_POLICIES)
+        # Plain Python values, as they go into messages and checkpoints.
+        object.__setattr__(self, "gossip_every", require_count("gossip_every", self.gossip_every))
+        object.__setattr__(self, "correct_drift", bool(self.correct_drift))
+
+    @property
+    def tolerant(self) -> bool:
+        return self.on_peer_loss == "continue"
+
+
+@dataclass(frozen=True)
+class Network:
+    """The graph, and the process group whose ranks are its nodes."""
+
+    topology: Topology
+    group: Any
+    timeout: timedelta
+
+
+class Rounds:
+    """Gossip over the parameters that an optimizer trains now. Making it is a collective act."""
+
+    def __init__(self, optimizer: Optimizer, network: Network, rule: Rule, step: int) -> None:
+        self._optimizer, self._rule = optimizer, rule
+        groups = [[p for p in g["params"] if p.requires_grad] for g in optimizer.param_groups]
+        trainable = [each for group in groups for each in group]
+        self._frozen = [each for each in parameters_of(optimizer) if not each.requires_grad]
+        self._outline = _outline(optimizer)
+
+        meeting = Meeting.of_group(network.group, network.timeout)
+        meeting.agree(_facts(optimizer, network.topology, rule) | {"the step count": step})
+        _refuse_unfit(trainable, network, rule, meeting.size)
+        self.rank, self.size = meeting.rank, meeting.size
+        self.mixer: Mixer | None = None
+        self.drift: Drift | None = None
+        if self.size > 1:
+            topology = network.topology
+            route = Route(meeting, network.group, topology.neighbors(self.rank), rule.tolerant)
+            self.mixer = Mixer(trainable, topology._weights(self.rank), route)
+            if rule.correct_drift:
+                self.drift = Drift(self.mixer, groups, topology._drift_gain(), rule.tolerant)
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether the optimizer has gained something to train, or the model has moved."""
+        thawed = any(each.requires_grad for each in self._frozen)
+        return thawed or _outline(self._optimizer) != self._outline
+
+    def before_step(self, step: int) -> None:
+        # Consensus takes the gradient at the unmixed weights, so they travel during backward().
+        if self.mixer and self._is_round(step, "consensus"):
+            with torch.no_grad():
+                self.mixer.send(step)
+
+    def before_projection(self, step: int) -> None:
+        if self.drift:
+            self.drift.push([group["lr"] for group in self._optimizer.param_groups])
+        if self.mixer and self._is_round(step, "consensus"):
+            self.mixer.receive()
+            pull = self.mixer.pull()
+            self.mixer.add_pull()
+            if self.drift:
+                self.drift.learn(pull)
+
+    def after_step(self, step: int) -> None:
+        if self.mixer and self._is_round(step, "diffusion"):
+            with torch.no_grad():
+                self.mixer.send(step)
+                self.mixer.receive()
+                self.mixer.adopt()
+                if self.drift:
+                    self.drift.learn(self.mixer.pull())
+
+    def close(self, cause: str = "") -> None:
+        if self.mixer:
+            self.mixer.line.close(cause)
+
+    def _is_round(self, step: int, mode: str) -> bool:
+        return self._rule.mode == mode and step % self._rule.gossip_every == 0
+
+
+def _outline(optimizer: Optimizer) -> tuple[int, torch.dtype, torch.device]:
+    first = next(each for group in optimizer.param_groups for each in group["params"])
+    return len(optimizer.param_groups), first.dtype, first.device
+
+
+def _facts(optimizer: Optimizer, topology: Topology, rule: Rule) -> dict[str, Any]:
+    """Return all that the ranks must agree on, named as an error message should name it."""
+    facts = {
+        "the version of torch-tvw": __version__,
+        "the graph": f"{topology!r} {topology._fingerprint}",
+        **asdict(rule),
+        "the optimizer": type(optimizer).__name__,
+        "the sizes of the parameter groups": [len(g["params"]) for g in optimizer.param_groups],
+    }
+    for index, each in enumerate(parameters_of(optimizer)):
+        facts[f"the shape of parameter {index}"] = list(each.shape)
+        facts[f"the type of parameter {index}"] = f"{each.dtype} on {each.device.type}"
+        facts[f"requires_grad of parameter {index}"] = each.requires_grad
+    if isinstance(optimizer, TVW):
+        for index, group in enumerate(optimizer.param_groups):
+            for option in ("lam", "max_lr", "max_lr_hold", "penalize"):
+                facts[f"{option} of parameter group {index}"] = group[option]
+            facts[f"the projection of parameter group {index}"] = describe(group["projection"])
+    return facts
+
+
+def _refuse_unfit(trainable: list[Tensor], network: Network, rule: Rule, ranks: int) -> None:
+    nodes = network.topology._size
+    if nodes != ranks:
+        started = network.group is not None or torch.distributed.is_initialized()
+        raise InputError(
+            f"The graph has {nodes} node{'s' * (nodes > 1)}, but the world size is {ranks}. "
+            "Give the graph one node per rank"
+            + ("." if started else ", and call torch.distributed.init_process_group() first.")
+        )
+    if not trainable:
+        raise InputError("Every parameter is frozen, so there is nothing to gossip. Unfreeze one.")
+    if len({each.device for each in trainable}) > 1 or any(p.is_complex() for p in trainable):
+        raise InputError(
+            "Gossip sends one real vector, so a rank's trainable parameters must be real and on "
+            "one device. Move the model to one device, and use torch.view_as_real."
+        )
+    if rule.tolerant and trainable[0].is_cuda and has_nccl(network.group):
+        raise InputError(
+            'on_peer_loss="continue" needs gloo, as NCCL does not outlive a rank. '
+            'Pass group=torch.distributed.new_group(backend="gloo").'
+        )

@@ -1,0 +1,80 @@
+"""The plugin for `pytorch_lightning`; `torch_tvw.lightning.pytorch` has it for `lightning`."""
+
+from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning.strategies import DDPStrategy, StrategyRegistry
+
+from .averaging import AveragingMixin
+from .linear_model import LinearMixin
+from .monitor import MonitorMixin
+from .strategy import GossipMixin
+
+__all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "TimeWeightedAveraging"]
+
+
+class GossipStrategy(GossipMixin, DDPStrategy):
+    """Makes each process a node that gossips with its neighbours. Nothing is wrapped in DDP.
+
+    Importing it registers the names "gossip", "gossip_spawn", "gossip_fork" and "gossip_notebook".
+
+    Args:
+        topology: "ring", "star", "complete", "grid", "exponential", "random", or a `Topology`.
+        mode: "diffusion" or "consensus", as for `GossipHook`.
+        gossip_every: The number of steps from one round to the next.
+        correct_drift: Cancel the pull of a node's own data between rounds.
+        **ddp_options: Those of `DDPStrategy`, such as `start_method` and `timeout`.
+
+    >>> from pytorch_lightning import Trainer
+    >>> trainer = Trainer(accelerator="cpu", devices=4, strategy=GossipStrategy("ring"))
+    """
+
+
+class TimeWeightedAveraging(AveragingMixin, Callback):
+    """Keeps each node's time-weighted average, with one update for each optimizer step.
+
+    During `fit`, each rank validates with its own average. The trained model is the mean of the
+    nodes' averages: the module holds it when `fit` returns, and it is a checkpoint's `state_dict`.
+    It works on one device too.
+
+    >>> from pytorch_lightning import Trainer
+    >>> trainer = Trainer(callbacks=[TimeWeightedAveraging()])
+    """
+
+
+class NetworkMonitor(MonitorMixin, Callback):
+    """Logs `network/nce`, `network/msd`, `network/disagreement` and `network/lr`.
+
+    It needs `TimeWeightedAveraging`. It costs a forward pass for each batch, and one collective
+    each time it logs.
+
+    Args:
+        reference: The weights that MSD is measured to: a module, or a flat tensor in the order of
+            `parameters()`. Without it there is no MSD.
+        log_every_n_steps: The number of optimizer steps from one point to the next.
+        error: `error(module, batch)` returns the errors whose running mean is NCE. By default a
+            batch is `(inputs, targets)`, and they are `(module(inputs) − targets)²`.
+
+    >>> from pytorch_lightning import Trainer
+    >>> trainer = Trainer(callbacks=[TimeWeightedAveraging(), NetworkMonitor(log_every_n_steps=10)])
+    """
+
+
+class LinearModel(LinearMixin, LightningModule):
+    """A linear model that starts from zero and trains with `TVW`, on batches `(inputs, targets)`.
+
+    With one output, a target above 0 is the positive class; with more, targets are class indices.
+    It logs `val_loss` and `val_accuracy`, or `test_loss` and `test_accuracy`, and keeps its weights
+    in `linear`, a `torch.nn.Linear`.
+
+    Args:
+        features: The number of inputs.
+        outputs: 1 for two classes or one target, and otherwise their number.
+        loss: "hinge", "squared-hinge", "logistic" or "squared".
+        lam: λ, the strength of the penalty on the weights and the bias.
+        **tvw_options: Those of `TVW`, as `suggest_settings` returns them.
+
+    >>> LinearModel(30, loss="hinge", lam=1e-2, max_lr=0.1).linear
+    Linear(in_features=30, out_features=1, bias=True)
+    """
+
+
+GossipStrategy.register_strategies(StrategyRegistry)

@@ -1,0 +1,45 @@
+"""Changes to one Trainer's objects where Lightning offers no hook, all undone when a run ends."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+
+class Patches:
+    """A set of replaced methods. Empty, it can be pickled and sent to spawned ranks."""
+
+    def __init__(self) -> None:
+        self._undo = ExitStack()
+
+    def wrap(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+        """Make `owner.name(...)` call `wrapper(original, ...)`."""
+        original = getattr(owner, name)
+        if name in vars(owner):
+            self.later(setattr, owner, name, original)
+        else:
+            self.later(delattr, owner, name)
+        setattr(owner, name, partial(wrapper, original))
+
+    def later(self, function: Callable[..., Any], *args: Any) -> None:
+        """Call `function(*args)` when the patches are undone."""
+        self._undo.callback(function, *args)
+
+    def undo(self) -> None:
+        self._undo.close()
+
+
+def remove_hidden_collectives(trainer: Any, patches: Patches) -> None:
+    """Stop Lightning from broadcasting its SIGTERM flag, which makes every batch a barrier.
+
+    A rank that is signalled still stops after its batch, and its neighbours hear why.
+    """
+    signals = trainer._signal_connector
+
+    def note_sigterm(_original: Any, signum: int, _frame: Any) -> None:
+        if not signals.received_sigterm and trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(signum)
+        signals.received_sigterm = True
+
+    patches.wrap(trainer.fit_loop.epoch_loop, "_broadcast_sigterm_tensor", lambda _original: None)
+    patches.wrap(signals, "_sigterm_notifier_fn", note_sigterm)

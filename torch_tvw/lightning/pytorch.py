@@ -1,0 +1,44 @@
+"""The plugin for `lightning.pytorch`, with the same four names as `torch_tvw.lightning`."""
+
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
+
+from .averaging import AveragingMixin
+from .linear_model import LinearMixin
+from .monitor import MonitorMixin
+from .strategy import GossipMixin
+
+__all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "TimeWeightedAveraging"]
+
+
+class GossipStrategy(GossipMixin, DDPStrategy):
+    """`torch_tvw.lightning.GossipStrategy`, for `lightning.pytorch`.
+
+    >>> from lightning import Trainer
+    >>> trainer = Trainer(accelerator="cpu", devices=2, strategy=GossipStrategy("star"))
+    """
+
+
+class TimeWeightedAveraging(AveragingMixin, Callback):
+    """`torch_tvw.lightning.TimeWeightedAveraging`, for `lightning.pytorch`.
+
+    >>> isinstance(TimeWeightedAveraging(), Callback)
+    True
+    """
+
+
+class NetworkMonitor(MonitorMixin, Callback):
+    """`torch_tvw.lightning.NetworkMonitor`, for `lightning.pytorch`.
+
+    >>> callbacks = [TimeWeightedAveraging(), NetworkMonitor()]
+    """
+
+
+class LinearModel(LinearMixin, LightningModule):
+    """`torch_tvw.lightning.LinearModel`, for `lightning.pytorch`.
+
+    >>> model = LinearModel(784, outputs=10, loss="logistic", lam=1e-4)
+    """
+
+
+GossipStrategy.register_strategies(StrategyRegistry)

@@ -1,0 +1,183 @@
+"""The strategy: DDP's launchers and process group, with gossip in place of the wrapper."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch.distributed as dist
+from lightning_fabric.utilities.cloud_io import get_filesystem
+from torch.optim import Optimizer
+
+from ..errors import InputError, require_choice
+from ..gossip.devices import copy_from_rank_zero
+from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
+from ..gossip.rounds import Rule
+from ..names import TOPOLOGIES
+from ..topology import Topology, named_topology
+from . import checkpoints
+from .bases import DDPStrategy
+from .batches import keep_ranks_in_step
+from .node import Node
+from .patches import Patches, remove_hidden_collectives
+
+_START_METHODS = {
+    "gossip": "popen",
+    "gossip_spawn": "spawn",
+    "gossip_fork": "fork",
+    "gossip_notebook": "fork",
+}
+
+
+class GossipMixin(DDPStrategy):
+    def __init__(
+        self,
+        topology: str | Topology = "ring",
+        *,
+        mode: str = "diffusion",
+        gossip_every: int = 1,
+        correct_drift: bool = False,
+        **ddp_options: Any,
+    ) -> None:
+        super().__init__(**ddp_options)
+        if not isinstance(topology, Topology):
+            require_choice("topology, if it is not a Topology,", topology, TOPOLOGIES)
+        wrapper_options = [*self._ddp_kwargs]
+        wrapper_options += [k for k, v in ddp_options.items() if k.startswith("ddp_comm") and v]
+        if wrapper_options:
+            raise InputError(
+                f"GossipStrategy has no option {wrapper_options[0]}. It wraps nothing in "
+                "DistributedDataParallel, so that class's options do not apply. Leave it out."
+            )
+        self._topology, self._rule = topology, Rule(mode, gossip_every, correct_drift)
+        self._gossip_timeout = ddp_options.get("timeout") or DEFAULT_TIMEOUT
+        self._node, self._patches = Node(), Patches()
+        self._hooks: list[GossipHook] = []
+        self._hook_states: list[dict[str, Any]] = []
+
+    @classmethod
+    def register_strategies(cls, strategy_registry: Any) -> None:
+        for name, method in _START_METHODS.items():
+            description = f"Gossip on a ring, with processes started by {method}"
+            strategy_registry.register(name, cls, description, override=True, start_method=method)
+
+    @property
+    def _trainer(self) -> Any:
+        assert self.lightning_module is not None
+        return self.lightning_module.trainer
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self._trainer.state.fn == "fit"
+
+    @property
+    def _is_alone(self) -> bool:
+        """After an exception the other ranks may be anywhere, so a collective could hang."""
+        module = self.lightning_module
+        return module is not None and module._trainer is not None and self._trainer.interrupted
+
+    def setup_environment(self) -> None:
+        super().setup_environment()
+        if self._is_fitting:
+            self._node.prepare(self._trainer)
+            if not self._node.goes_on:
+                self._hook_states = []
+        # "best" and "last" are looked up on each rank, whose disks may differ.
+        self._patches.wrap(
+            self._trainer._checkpoint_connector,
+            "resume_start",
+            lambda start, path=None, **options: start(self.broadcast(path), **options),
+        )
+
+    def configure_ddp(self) -> None:
+        """Wrap nothing."""
+
+    def setup(self, trainer: Any) -> None:
+        super().setup(trainer)
+        if not self._is_fitting:
+            return
+        self._node.start(trainer, self._patches)
+        self._connect()
+        if not self._node.goes_on:
+            module = trainer.lightning_module
+            copy_from_rank_zero([*module.parameters(), *module.buffers()], None)
+        remove_hidden_collectives(trainer, self._patches)
+        if self.world_size > 1:
+            keep_ranks_in_step(trainer, self._patches, self._gossip_timeout)
+
+    def optimizer_step(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        hook = getattr(optimizer, "_gossip_hook", None)
+        steps_before = hook and hook._steps_taken
+        output = super().optimizer_step(optimizer, *args, **kwargs)
+        if hook and hook._steps_taken == steps_before:
+            # GradScaler skipped the step on this rank, but the neighbours expect its message.
+            optimizer.zero_grad(set_to_none=True)
+            optimizer.step()
+        return output
+
+    def on_train_end(self) -> None:
+        self.barrier()  # Rank 0 holds the store, so it must not end before the others.
+
+    def on_exception(self, exception: BaseException) -> None:
+        reason = f"{type(exception).__name__}: {exception}".removesuffix(": ")
+        self._disconnect(f"Rank {self.global_rank} stopped with {reason}")
+
+    def teardown(self) -> None:
+        self._disconnect(cause="")
+        self._patches.undo()
+        # The next evaluation gives this module the weights of rank 0.
+        self._node.set_aside()
+        super().teardown()
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
+    ) -> None:
+        if self._is_alone and self.world_size > 1:
+            # One node's state can't be resumed, so it must not replace a checkpoint that can.
+            if get_filesystem(filepath).exists(str(filepath)):
+                return
+        elif "optimizer_states" in checkpoint and self.optimizers and dist.is_initialized():
+            hooks = [hook.state_dict() for hook in self._hooks] or self._hook_states
+            checkpoints.gather_nodes(
+                checkpoint, self._node.record(self._trainer) | {"hooks": hooks}
+            )
+        super().save_checkpoint(checkpoint, filepath, storage_options)
+
+    def remove_checkpoint(self, filepath: Any) -> None:
+        if not self._is_alone:
+            super().remove_checkpoint(filepath)
+
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> Any:
+        read = partial(super().load_checkpoint, checkpoint_path, weights_only)
+        if not self._is_fitting:
+            return checkpoints.share_model(read)
+        checkpoint, record = checkpoints.scatter_nodes(read)
+        self._node.load(record)
+        self._hook_states = record.get("hooks", [])
+        return checkpoint
+
+    def barrier(self, *args: Any, **kwargs: Any) -> None:
+        if not self._is_alone:
+            super().barrier(*args, **kwargs)
+
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        return obj if self._is_alone else super().broadcast(obj, src)
+
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        return decision if self._is_alone else super().reduce_boolean_decision(decision, all)
+
+    def _connect(self) -> None:
+        topology = self._topology
+        if not isinstance(topology, Topology):
+            topology = named_topology(topology, self.world_size)
+        for index, optimizer in enumerate(self.optimizers):
+            hook = GossipHook(topology, timeout=self._gossip_timeout, **asdict(self._rule))
+            if self._hook_states:
+                hook.load_state_dict(self._hook_states[index])
+            hook._attach(optimizer)
+            self._hooks.append(hook)
+
+    def _disconnect(self, cause: str) -> None:
+        for hook in self._hooks:
+            hook._leave(cause)
+        self._hook_states = [hook.state_dict() for hook in self._hooks] or self._hook_states
+        self._hooks = []
