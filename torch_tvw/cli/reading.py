@@ -25,5 +25,6 @@ def add_read_options(parser: ArgumentParser) -> None:
 
 def read_options(args: Any) -> ReadOptions:
     """Return what the parsed options say."""
-    given = {each.name: args[each.name] for each in fields(ReadOptions)}
-    return ReadOptions(**given | {"missing": tuple(given["missing"] or ())})
+    given: dict[str, Any] = {each.name: args[each.name] for each in fields(ReadOptions)}
+    given["missing"] = tuple(given["missing"] or ())
+    return ReadOptions(**given)

@@ -65,6 +65,7 @@ class Batches:
             inputs = torch.from_numpy(features)
         else:
             entries = features.tocoo()
-            inputs = torch.sparse_coo_tensor(np.stack(entries.coords), entries.data, entries.shape)
+            places = torch.from_numpy(np.stack(entries.coords))
+            inputs = torch.sparse_coo_tensor(places, entries.data, entries.shape)
         others = (batch.targets, weights * self._plan.shards.weights(), squares)
         return inputs, *map(torch.from_numpy, others)

@@ -137,7 +137,7 @@ class TrainOptions:
             path = config.get(name)
             named = path in TOPOLOGIES if name == "topology" else str(path).startswith("sample:")
             if path is not None and not named:
-                config[name] = os.path.abspath(path)
+                config[name] = os.path.abspath(str(path))
         return config
 
     def shared(self) -> dict[str, Any]:

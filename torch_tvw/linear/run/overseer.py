@@ -79,7 +79,7 @@ class Overseer:
     def visit(self, engine: Engine) -> bool:
         """Do what is due at this step. Return whether ranks were lost since the last visit."""
         done, before = engine.done, len(self.members)
-        stop = overdue = False
+        stop, overdue = 0, False
         if done == self._roll_call:
             stop, overdue = self._call_roll(done)
         if done % self._log_every == 0 or done == self.steps:
