@@ -106,6 +106,7 @@ def test_a_bad_graph_is_refused_with_the_reason(make, reason):
     "content",
     [
         b"0 1\n1 2\n",
+        b"My graph\nfrom to\n0.000e+00 1.000e+00\n1.0 2.0\n",
         b"# a path\n\n0\t1 {}\r\n2  1 # last",
         '"from";"to"\r\n"0";"1"\r\n1;2\r\n;\r\n'.encode("utf-16"),
         "source,target\n0, 1\n1, 2\n".encode("utf-8-sig"),
@@ -121,6 +122,7 @@ def test_an_edge_list_is_read_however_it_was_saved(tmp_path, content):
     ("content", "nodes", "reason"),
     [
         ("0 1\n1 2 0.5\n", None, "line 2"),
+        ("#N/A,1\n0,1\n", None, "line 1"),
         ("0 1\n1 x\n", None, "line 2"),
         ("-1 -2\n0 1\n", None, "line 1"),
         ("1 2\n2 3\n", None, "node 0 of 4 has no edge"),

@@ -9,6 +9,8 @@ from .names import TOPOLOGIES
 from .topology import Topology, named_topology
 
 _MOST_BYTES = 2**28
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # #N/A and #REF! are a spreadsheet's errors.
+_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 
 
 def topology_from(source: str, nodes: int | None, default_nodes: int) -> Topology:
@@ -41,26 +43,24 @@ def topology_from(source: str, nodes: int | None, default_nodes: int) -> Topolog
 
 
 def _read_edges(path: Path) -> list[tuple[int, int]]:
-    """Read two node numbers a line. `#` starts a comment, and the first line may be a header."""
+    """Read two node numbers a line. `#` starts a comment, and lines of words may come first."""
     if path.stat().st_size > _MOST_BYTES:
         raise InputError(f"{path} is over {_MOST_BYTES >> 20} MiB, too large for a list of edges.")
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    edges, may_be_header = [], True
+    edges: list[tuple[int, int]] = []
     lines = content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
     for number, line in enumerate(lines, start=1):
         # networkx ends each line with the edge's attributes, {}.
-        cells = re.findall(r'[^\s,;"]+', line.partition("#")[0].strip().removesuffix("{}"))
-        if not cells:
-            continue
-        if len(cells) == 2 and all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells):
-            edges.append((int(cells[0]), int(cells[1])))
-        elif not may_be_header or any(cell.lstrip("+-.")[:1].isdigit() for cell in cells):
+        cells = re.findall(r'[^\s,;"]+', _COMMENT.sub("", line).strip().removesuffix("{}"))
+        values = [float(cell) for cell in cells if _NUMBER.fullmatch(cell)]
+        if len(cells) == len(values) == 2 and all(0 <= v < 2**31 and v % 1 == 0 for v in values):
+            edges.append((int(values[0]), int(values[1])))
+        elif cells and (edges or values):
             raise InputError(
                 f"{path}, line {number}: an edge is two node numbers from 0 up, such as `0 1`, "
                 f"not {line[:60]!r}."
             )
-        may_be_header = False
     if not edges:
         raise InputError(f"{path} lists no edge. Write two node numbers a line, such as `0 1`.")
     return edges

@@ -1,5 +1,6 @@
 """The `tvw` command. It parses and prints, and computes nothing."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -21,6 +22,8 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may not know σ, or a user's text.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with handling(stop_now):
         outcome = attempt(lambda: _dispatch(words))
     if outcome.message:
