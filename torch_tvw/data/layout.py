@@ -4,14 +4,23 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice
 from typing import NamedTuple
 
 from ..errors import InputError
 from . import limits
-from .cells import is_date, is_missing, is_numeral, name_key, parse_number, quoted, split_unit, tidy
+from .cells import (
+    is_numeral,
+    listed,
+    name_key,
+    parse_number,
+    quoted,
+    split_unit,
+    tidy,
+)
+from .heading import Heading
 from .options import ReadOptions
 from .table import Expectation, Header
 
@@ -63,7 +72,9 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     declared = re.match(r'"?sep=([\t -~])"?\n', text)
     if declared:
         text = text[declared.end() - 1 :]
-    delimiter = options.separator or (declared[1] if declared else _find_delimiter(text, expected))
+    delimiter = options.separator or (
+        declared[1] if declared else _find_delimiter(text, expected.header)
+    )
     rows = [row._replace(cells=list(map(tidy, row.cells))) for row in _sample(text, delimiter)]
     if not rows:
         raise InputError(f"{source} is empty. Check the export that made it.")
@@ -73,8 +84,14 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
             f"{source} has {width:,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
             "Save such wide data as LIBSVM or as a sparse .npz."
         )
-    top, named = _find_top(rows, width, source, options.header, expected.header)
-    header = _header(rows[top].cells, width) if named else Header.numbered(width)
+    heading = Heading([row.cells for row in rows], width, expected.header)
+    top, named = heading.find(options.header)
+    if named is None:
+        raise InputError(
+            f"{source}, line {rows[top].line}: this could be the header or a row, as it holds "
+            f"{listed(rows[top].cells)}. Say --header yes or --header no."
+        )
+    header = heading.names(rows[top].cells) if named else Header.numbered(width)
     body = [row.cells for row in rows[top + named :] if len(row.cells) == width]
     decimal = options.decimal_mark or _find_decimal(body, delimiter, source, expected.decimal)
     notes = [f"{source}: skipped the text above line {rows[top].line}"] if top else []
@@ -99,140 +116,31 @@ def _usual_width(rows: list[Record]) -> int:
     return max(widths, key=lambda width: (widths[width], width))
 
 
-def _find_delimiter(text: str, expected: Expectation) -> str:
-    """Return the delimiter that cuts the rows evenly, and leaves no numbers glued together."""
-
-    def merit(delimiter: str) -> tuple[bool, bool, bool]:
-        rows = _sample(text, delimiter)
+def _find_delimiter(text: str, known: Header | None) -> str:
+    """Return the delimiter that cuts most rows alike, and then the one that frees most numbers."""
+    merits: dict[str, tuple[bool, int, float]] = {}
+    for delimiter in _DELIMITERS:
+        rows = _sample(text, delimiter) if delimiter in text else []
         if not rows or (width := _usual_width(rows)) == 1:
-            return False, False, False
-        later = rows[max(0, len(rows) // 2 - 1) :]
+            continue
+        fitting = [row.cells for row in rows[:20] if len(row.cells) == width]
+        later = rows[len(rows) // 2 :]
         even = sum(len(row.cells) == width for row in later) >= 0.8 * len(later)
-        return even, even and all(is_numeral(tidy(cell)) for cell in rows[-1].cells), True
-
-    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS if delimiter in text}
-    if any(merits[delimiter][2] for delimiter in merits if delimiter != " "):
-        if " " in merits and not merits[" "][1]:
-            del merits[" "]
-    elif expected.header and name_key(text.split("\n", 1)[0]) in map(
-        name_key, expected.header.names
-    ):
-        return ","
-    best = max(merits, key=merits.__getitem__, default=",")
-    return best if merits and merits[best][2] else "\t"
+        last = next(row for row in reversed(rows) if len(row.cells) == width)
+        numerals = sum(is_numeral(tidy(cell)) for cell in last.cells) / width
+        if delimiter == " " and numerals < 1 and not _parts_at_blanks(text, last, merits, known):
+            continue
+        merits[delimiter] = even, len(fitting), numerals
+    return max(merits, key=merits.__getitem__, default="\t")
 
 
-def _header(cells: list[str], width: int) -> Header:
-    if len(cells) == width + 1 and cells[0] == "#":
-        cells = cells[1:]
-    names = [cells[0].removeprefix("# "), *cells[1:]]
-    return Header(tuple([""] * (width - len(names)) + names[:width]))
-
-
-def _is_value(cell: str) -> bool:
-    return is_numeral(split_unit(cell)[0]) or is_date(cell)
-
-
-def _find_top(
-    rows: list[Record], width: int, source: str, given: bool | None, known: Header | None
-) -> tuple[int, bool]:
-    """Return the row at which the table starts, below any title, and whether it is a header."""
-    if known is not None and known.named and given is not False:
-        names = {name_key(name) for name in known.names if name and not _is_value(name)}
-        matches = [len(names & set(map(name_key, row.cells))) for row in rows[:30]]
-        top = matches.index(max(matches))
-        if 2 * matches[top] > min(width, len(names)) and len(rows[top].cells) == width:
-            return top, True
-
-    full = [index for index, row in enumerate(rows) if len(row.cells) == width]
-    later = [rows[index].cells for index in full[len(full) // 2 :][-20:]]
-    numeric = [
-        column for column, cells in enumerate(zip(*later, strict=True)) if _mostly_values(cells)
-    ]
-
-    def is_data(cells: list[str]) -> bool:
-        present = [cells[c] for c in numeric if c < len(cells) and not is_missing(cells[c])]
-        values = sum(map(_is_value, present))
-        if len(cells) != width:
-            return values > 0 and 2 * sum(map(_is_value, cells)) > len(cells) >= width / 2
-        if not numeric:
-            return sum(map(bool, cells)) > min(1, width - 1)
-        return 2 * values > len(present) and (
-            all(cells) or sum(map(bool, cells)) > min(2, width / 2)
-        )
-
-    start = next((index for index, row in enumerate(rows) if is_data(row.cells)), 0)
-    if given is not False and numeric:
-        above = [i for i in range(start) if _could_name(rows[i].cells, width, numeric)]
-        if above:
-            return max(above, key=lambda index: len(set(rows[index].cells) - {""})), True
-    # Only words can be a title. A row that is merely short of values is data.
-    while start and _is_gappy_row(rows[start - 1].cells, width, numeric):
-        start -= 1
-    if (
-        given is False
-        and start
-        and len(rows[start - 1].cells) == width
-        and all(rows[start - 1].cells)
-    ):
-        start -= 1
-    if given is not None or len(rows[start].cells) != width:
-        return start, bool(given)
-    body = [row.cells for row in rows[start + 1 :] if len(row.cells) == width]
-    named = _is_header(rows[start].cells, body, numeric, known)
-    if named is None:
-        raise InputError(
-            f"{source}, line {rows[start].line}: this could be the header or a row, as it holds "
-            f"{', '.join(map(quoted, rows[start].cells[:8]))}. Say --header true or --header false."
-        )
-    return start, named
-
-
-def _mostly_values(cells: tuple[str, ...]) -> bool:
-    present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(_is_value, present)) > len(present)
-
-
-def _could_name(cells: list[str], width: int, numeric: list[int]) -> bool:
-    """Tell whether a row above the data can be its header. R names all columns but the first."""
-    if len(cells) != width and (abs(len(cells) - width) > 1 or width < 3):
+def _parts_at_blanks(text: str, row: Record, rivals: Collection[str], known: Header | None) -> bool:
+    """Tell whether blanks may part the cells of `row`, and are not just spaces between words."""
+    lines = text.split("\n", row.line)
+    if "\t" in rivals or (known and name_key(lines[0]) in map(name_key, known.names)):
         return False
-    if len(cells) > width and cells[0] != "#" and cells[-1]:
-        return False
-    names = _header(cells, width).names
-    words = [c for c in numeric if not is_missing(names[c]) and not _is_value(names[c])]
-    return bool(words) and 2 * sum(map(bool, names)) >= width
-
-
-def _is_gappy_row(cells: list[str], width: int, numeric: list[int]) -> bool:
-    return len(cells) == width and all(is_missing(cells[c]) or _is_value(cells[c]) for c in numeric)
-
-
-def _is_header(
-    cells: list[str], body: list[list[str]], numeric: list[int], known: Header | None
-) -> bool | None:
-    """Judge a first row that words above numbers do not give away. None means that it's unclear."""
-    if known is not None and known.named and tuple(cells) == known.names:
-        return True
-    values = [parse_number(cells[column]) for column in numeric]
-    numbers = [value for value in values if value is not None]
-    rising = all(a < b and b % 1 == 0 for a, b in pairwise(numbers))
-    if any(not is_missing(cells[c]) and not _is_value(cells[c]) for c in numeric):
-        return True if rising and len(numbers) > 1 else None
-    # pandas names columns 0, 1, 2 and so on, after an empty name for its index.
-    counted = cells[1:] if cells[0] == "" else cells
-    if len(counted) > 2 and counted == [str(number) for number in range(len(counted))]:
-        return True if len(counted) > 4 or (body and not body[0][0].isdecimal()) else None
-    if known is not None:
-        return False
-    columns = [Counter(row[c] for row in body) for c in range(len(cells)) if c not in numeric]
-    words = [cell for column, cell in enumerate(cells) if column not in numeric]
-    if any(word in column for word, column in zip(words, columns, strict=True)):
-        return False
-    repeating = any(2 * len(column) <= len(body) for column in columns)
-    if not numeric:
-        return True if repeating or not body else None
-    return None if repeating and rising and len(numbers) > 2 and len(body) > 20 else False
+    words = re.sub(r'(?<!\S)"(?:[^"]|"")*"(?!\S)', "", lines[row.line - 1]).split()
+    return all(is_numeral(word) for word in words if any(mark in word for mark in rivals))
 
 
 def _find_decimal(

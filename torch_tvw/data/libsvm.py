@@ -20,18 +20,20 @@ _LINE = re.compile(rb"\s*(?:[^\s:]+(?:\s+|$))?(?:\d+:[^\s:]+(?:\s+|$))*+")
 _CURE = "Fix the line, or give --format if the file is not LIBSVM."
 
 
-def looks_like_libsvm(start: bytes) -> bool:
-    """Tell whether most of the first lines are a label and `index:value` pairs."""
-    lines = _IGNORED.sub(b"", b"\n".join(start.split(b"\n", 1000)[:-1])).split(b"\n")
-    lines = [line for line in lines if line.strip()]
-    fitting = [line for line in lines if _LINE.fullmatch(line)]
+def looks_like_libsvm(start: bytes, expected: bool) -> bool:
+    """Tell whether most of the first lines are a label and `index:value` pairs.
+
+    Labels with no pairs at all count only if such a file is `expected`.
+    """
+    text = _IGNORED.sub(b"", b"\n".join(start.split(b"\n", 1000)[:-1]))
+    lines = [line for line in text.split(b"\n") if line.strip()]
     # "2024-01-31 10:30,5,yes" is a row of a table, though it has the shape of a label and a pair.
-    paired = [line for line in fitting if b":" in line and not re.search(rb":\S*[,;|]", line)]
-    return (
-        bool(paired)
-        and 2 * len(fitting) >= len(lines)
-        and 2 * len(paired) >= sum(b":" in line for line in lines)
-    )
+    fitting = [
+        line for line in lines if _LINE.fullmatch(line) and not re.search(rb":\S*[,;|]", line)
+    ]
+    paired = any(b":" in line for line in fitting)
+    bare = expected and not re.search(rb"[,;|]", text)
+    return (paired or bare) and 2 * len(fitting) >= len(lines)
 
 
 def read_libsvm(text: Iterable[Lines], source: str) -> SparseRows:

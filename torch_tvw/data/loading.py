@@ -79,7 +79,8 @@ def read_for_model(data: Any, options: ReadOptions, encoding: Encoding) -> tuple
     """Return the rows of a file or an object, and `encoding` with any new codes for missing."""
     schema = encoding.schema
     if not isinstance(schema, TableSchema):
-        return read_rows(data, options, Expectation(header=Header((), named=False))), encoding
+        expected = Expectation(header=Header.numbered(0), sparse=schema.width > 1)
+        return read_rows(data, options, expected), encoding
 
     def find_label(header: Header) -> int | None:
         return schema.locate(header).get(schema.target) if encoding.labels else None

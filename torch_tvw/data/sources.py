@@ -72,7 +72,7 @@ def _read_text(
     text = chain([start], text)
     undecided = options.format is None and options.delimiter is None
     rows: Rows
-    if options.format == "libsvm" or (undecided and looks_like_libsvm(start.data)):
+    if options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected.sparse)):
         rows = read_libsvm(text, path)
     else:
         rows = read_delimited(text, path, options, expected)

@@ -120,12 +120,14 @@ class Expectation:
     """What the caller knows before a table is read, which settles what a few rows cannot.
 
     `find_label` gives the column whose cells must keep their spelling, if there is one.
-    `header` and `decimal` are those of the file that a model was trained on.
+    `header` and `decimal` are those of the file that a model was trained on. `sparse` says that
+    it had numbered features, so that a line with one word is a label with no features.
     """
 
     find_label: Callable[[Header], int | None] = lambda header: None
     header: Header | None = None
     decimal: str | None = None
+    sparse: bool = False
 
 
 @dataclass(frozen=True)
