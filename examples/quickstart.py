@@ -3,41 +3,42 @@
 import torch
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.loggers import TensorBoardLogger
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
-from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_tvw import suggest_settings
 from torch_tvw.lightning import GossipStrategy, LinearModel, NetworkMonitor, TimeWeightedAveraging
 
-NODES, LAM, BATCH = 4, 0.05, 4
-seed_everything(0, verbose=False)
-
-X, X_test, y, y_test = train_test_split(*load_breast_cancer(return_X_y=True), train_size=400)
-scaler = StandardScaler().fit(X)
-X, X_test = scaler.transform(X), scaler.transform(X_test)
-exact = LinearSVC(loss="hinge", C=1 / (LAM * len(X)), max_iter=100_000).fit(X, y)
+NODES, LOSS, LAM, BATCH = 4, "squared_hinge", 0.05, 7
+seed_everything(0)
+pixels, digits = load_digits(return_X_y=True)
+X, X_test, y, y_test = train_test_split(pixels / 16, digits % 2, train_size=1400)  # Odd or even?
+exact = LinearSVC(loss=LOSS, C=1 / (LAM * len(X))).fit(X, y)
 optimum = torch.tensor([*exact.coef_[0], *exact.intercept_])
 
-trainer = Trainer(
+
+class Node(LinearModel):  # A LightningModule whose optimizer is TVW.
+    def train_dataloader(self):
+        own = slice(self.global_rank, None, NODES)
+        rows = TensorDataset(torch.tensor(X[own]), torch.tensor(y[own]))
+        return DataLoader(rows, batch_size=BATCH, shuffle=True)
+
+
+settings = suggest_settings(X, y, loss=LOSS, lam=LAM, batch_size=BATCH)
+model = Node(features=64, loss=LOSS, lam=LAM, **settings)
+Trainer(
     accelerator="cpu",
     devices=NODES,
-    strategy=GossipStrategy("ring"),
+    strategy=GossipStrategy("ring", start_method="fork"),
     callbacks=[TimeWeightedAveraging(), NetworkMonitor(optimum, log_every_n_steps=10)],
     logger=TensorBoardLogger("runs", name="quickstart"),
-    max_epochs=30,
-    use_distributed_sampler=False,  # Each node loads its own rows.
-)
-own = slice(trainer.global_rank, None, NODES)
-rows = TensorDataset(torch.tensor(X[own]), torch.tensor(y[own]))
-settings = suggest_settings(X, y, loss="hinge", lam=LAM, batch_size=BATCH)
-model = LinearModel(X.shape[1], loss="hinge", lam=LAM, **settings)  # Its optimizer is TVW.
-trainer.fit(model, DataLoader(rows, batch_size=BATCH, shuffle=True))
+    use_distributed_sampler=False,  # Each node has its own rows already.
+    max_epochs=12,
+).fit(model)
 
-accuracy = ((model(torch.tensor(X_test))[:, 0] > 0).numpy() == y_test).mean()
-trainer.print(
-    f"Held-out accuracy: {accuracy:.1%} (exact solver: {exact.score(X_test, y_test):.1%})"
-)
-trainer.print("See NCE and MSD fall: tensorboard --logdir runs/quickstart")
+odd = model(torch.tensor(X_test))[:, 0].detach().numpy() > 0
+print(f"Held-out accuracy: {(odd == y_test).mean():.1%}")
+print(f"Exact solver:      {exact.score(X_test, y_test):.1%}")
+print("See NCE and MSD fall: .venv/bin/tensorboard --logdir runs/quickstart")

@@ -1,6 +1,7 @@
 """Real gloo ranks that start in a fraction of a second, forked from a server that holds torch."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import pickle
@@ -100,6 +101,7 @@ def _serve(rank, size, port, init, job, file):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     os.environ.update({name: str(value) for name, value in variables.items()})
     torch.set_num_threads(1)
+    gc.freeze()  # Or each collection would walk, and so copy, all that the server imported.
     try:
         function, args, kwargs = pickle.loads(job)
         if init:

@@ -124,6 +124,7 @@ class BatchedLine:
 
 def copy_from_rank_zero(tensors: list[Tensor], group: Any) -> bool:
     """Give every rank the `tensors` of the group's first rank. Return whether any changed here."""
+    group = group or dist.group.WORLD
     changed = False
     for tensor in tensors:
         if tensor.numel() == 0:
@@ -131,7 +132,7 @@ def copy_from_rank_zero(tensors: list[Tensor], group: Any) -> bool:
         own = tensor.detach().to(_carrier(tensor, group))
         own = own.contiguous().view(-1).view(torch.uint8)
         first = own.clone()
-        (group or dist.group.WORLD).broadcast([first], dist.BroadcastOptions()).wait()
+        group.broadcast([first], dist.BroadcastOptions()).wait()
         if not torch.equal(first, own):
             tensor.data.copy_(first.view(tensor.dtype).view(tensor.shape))
             changed = True

@@ -141,6 +141,10 @@ class GossipHook:
         self._refuse_other_rank(state_dict)
         self._steps_taken, self._loaded = step, copy.deepcopy(state_dict)
 
+    @property
+    def _bytes_sent(self) -> int:
+        return self._rounds.mixer.line.bytes_sent if self._rounds and self._rounds.mixer else 0
+
     def _identity(self) -> dict[str, Any]:
         rule, topology = self._rule, self._network.topology
         on = 'on, under on_peer_loss="continue"' if rule.tolerant else "on"

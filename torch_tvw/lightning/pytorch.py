@@ -1,5 +1,8 @@
 """The plugin for `lightning.pytorch`, with the same four names as `torch_tvw.lightning`."""
 
+# The mixins are typed against pytorch_lightning, whose classes mirror these (see bases.py).
+# mypy: disable-error-code="misc"
+
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
 

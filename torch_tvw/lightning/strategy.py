@@ -53,6 +53,7 @@ class GossipMixin(DDPStrategy):
         self._node, self._patches = Node(), Patches()
         self._hooks: list[GossipHook] = []
         self._hook_states: list[dict[str, Any]] = []
+        self._bytes_sent = 0  # By this rank, in the fits that have ended.
 
     @classmethod
     def register_strategies(cls, strategy_registry: Any) -> None:
@@ -179,5 +180,6 @@ class GossipMixin(DDPStrategy):
     def _disconnect(self, cause: str) -> None:
         for hook in self._hooks:
             hook._leave(cause)
+            self._bytes_sent += hook._bytes_sent
         self._hook_states = [hook.state_dict() for hook in self._hooks] or self._hook_states
         self._hooks = []

@@ -1,0 +1,93 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+
+from torch_tvw import DivergenceError, InputError, TimeWeightedAverage
+
+
+def scalar(value, dtype=torch.float64):
+    model = nn.Linear(1, 1, bias=False, dtype=dtype)
+    nn.init.constant_(model.weight, value)
+    return model
+
+
+def visit(model, average, values):
+    for value in values:
+        nn.init.constant_(model.weight, value)
+        average.update()
+
+
+def value_of(average):
+    return average.state_dict()["averages"]["weight"].item()
+
+
+def test_iterate_t_has_weight_t_and_the_first_counts():
+    model = scalar(7)
+    average = TimeWeightedAverage(model)
+    visit(model, average, [1, -2, 5])
+    assert value_of(average) == pytest.approx((7 + 2 * 1 - 3 * 2 + 4 * 5) / 10)
+
+
+def test_the_average_of_bfloat16_weights_keeps_moving():
+    model = scalar(1, torch.bfloat16)
+    average = TimeWeightedAverage(model)
+    visit(model, average, [1] * 999 + [2] * 1000)
+    assert value_of(average) == pytest.approx(2 - (1000 * 1001) / (2000 * 2001), rel=1e-4)
+
+
+def test_the_iterate_comes_back_exactly_after_an_exception():
+    model = scalar(0)
+    average = TimeWeightedAverage(model)
+    visit(model, average, [math.pi])
+    with pytest.raises(InputError, match="inside applied"), average.applied():
+        average.update()
+    assert model.weight.item() == math.pi
+    assert average.state_dict()["step"] == 1
+
+
+def test_applying_the_average_between_forward_and_backward_is_harmless():
+    model = scalar(3)
+    with torch.inference_mode():
+        average = TimeWeightedAverage(model)
+    visit(model, average, [2])
+    loss = model.weight.square().sum()
+    with torch.inference_mode(), average.applied():
+        assert model.weight.item() == pytest.approx(7 / 3)
+    loss.backward()
+    assert model.weight.grad.item() == 4
+
+
+def test_a_saved_state_is_a_copy_and_goes_on_where_it_was():
+    model = scalar(1)
+    unbroken = TimeWeightedAverage(model)
+    visit(model, unbroken, [2, 3])
+    state = unbroken.state_dict()
+    visit(model, unbroken, [4])
+    resumed = TimeWeightedAverage(model)
+    resumed.load_state_dict(state)
+    resumed.update()
+    assert value_of(resumed) == value_of(unbroken)
+    with pytest.raises(InputError, match="lacks its step count"):
+        resumed.load_state_dict({"averages": state["averages"]})
+    with pytest.raises(InputError, match="no such parameter"):
+        TimeWeightedAverage(nn.Linear(2, 1)).load_state_dict(state)
+
+
+def test_tied_weights_count_once_and_frozen_ones_join_when_unfrozen():
+    model = nn.Sequential(scalar(1), scalar(1), scalar(1).requires_grad_(False))
+    model[1].weight = model[0].weight
+    average = TimeWeightedAverage(model)
+    average.update()
+    assert list(average.state_dict()["averages"]) == ["0.weight"]
+    visit(model[2].requires_grad_(), average, [1, 6])
+    assert average.state_dict()["averages"]["2.weight"].item() == pytest.approx(3)
+
+
+def test_an_average_that_is_not_finite_is_never_applied():
+    model = scalar(1)
+    average = TimeWeightedAverage(model)
+    visit(model, average, [math.inf])
+    with pytest.raises(DivergenceError), average.applied():
+        pass
