@@ -87,6 +87,7 @@ REFUSALS = {
     "two decimal marks": (EUROPEAN + "7;Lyon;2.5;no\n", "line 6.*--decimal"),
     "comma of either meaning": ("a;y\n1,250;0\n2,500;1\n", "line 2.*--decimal"),
     "point of either meaning": ("a;y\n1.250;0\n750;1\n", "--decimal"),
+    "points that may all mark thousands": ("a;y\n1.250;0\n2.750;1\n", "--decimal"),
     "unclosed quote": (CLEAN.replace("Lyon", '"Lyon', 1) + BODY, "line 3: a quote opens"),
     "quote that swallows a row": (CLEAN.replace("Lyon", '"Lyon'), "line 3: a quote opens"),
     "totals": (CLEAN + "10,Total,1255.25,no\n", "line 6: this is a row of totals"),

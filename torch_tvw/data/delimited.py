@@ -24,7 +24,7 @@ from .layout import Layout, Record, detect_layout, records
 from .options import ReadOptions
 from .parallel import map_ahead
 from .streams import Lines
-from .table import Block, Expectation, Places, Table, Words
+from .table import Block, Cells, Expectation, Header, Places, Table, Words, as_words
 
 # Other spellings of a missing value are understood too, on a slower path.
 _NULLS = [pad + text for text in ("", "?", "NA", "N/A", "n/a", "null", "NULL") for pad in ("", " ")]
@@ -37,7 +37,8 @@ def read_delimited(
     """Return the table in `text`, which is not empty."""
     start = next(text)
     layout = detect_layout(start.data.decode(), source, options, expected)
-    parser = _Parser(source, layout, expected.find_label(layout.header))
+    header = _without_final_delimiter(layout, source, expected)
+    parser = _Parser(source, layout, expected.find_label(header))
     skipped = layout.first_line - start.first
     body = Lines(start.data.split(b"\n", skipped)[-1], layout.first_line, start.count - skipped)
     blocks = []
@@ -49,7 +50,31 @@ def read_delimited(
             limits.require_room_for_rows(size, source)
     if blocks:
         _refuse_totals(blocks[-1])
-    return Table(source, layout.header, blocks, layout.decimal, layout.notes)
+    if header != layout.header and all(_is_empty(block.columns[-1]) for block in blocks):
+        blocks = [Block(block.places, block.columns[:-1]) for block in blocks]
+    else:
+        header = layout.header
+    return Table(source, header, blocks, layout.decimal, layout.notes)
+
+
+def _without_final_delimiter(layout: Layout, source: str, expected: Expectation) -> Header:
+    """Return the header without a last column that only a delimiter at each line's end makes."""
+    header = layout.header
+    width = len(header.names)
+    if width == 1 or any(row[-1] for row in layout.sample) or (header.named and header.names[-1]):
+        return header
+    if not header.named and expected.header and width <= len(expected.header.names):
+        if len(layout.sample) > 2 and expected.find_label(header) not in (None, width - 1):
+            raise InputError(
+                f"{source}: every line ends in a delimiter, so either the label or the last column "
+                "is missing. Remove those delimiters, or write NA for the last column."
+            )
+        return header
+    return Header(header.names[:-1], header.named)
+
+
+def _is_empty(cells: Cells) -> bool:
+    return not any(as_words(cells).spellings)
 
 
 @dataclass
@@ -139,11 +164,15 @@ class _Parser:
     def _parse(self, data: bytes) -> pa.Table | None:
         """Parse with the quickest column types that fit. None means rows of unequal length."""
         names = list(map(str, range(self.width)))
-        read = pyarrow.csv.ReadOptions(
-            use_threads=False, block_size=len(data) + 1, column_names=names
+        quotes = b'"' in data
+        parse = pyarrow.csv.ParseOptions(
+            delimiter=self.layout.delimiter, quote_char=quotes and '"', newlines_in_values=quotes
         )
-        parse = pyarrow.csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=True)
         for types in self.attempts:
+            # Small pieces stay in the cache, but a long line fits only in the whole block.
+            whole = quotes or types is self.attempts[-1]
+            size = len(data) + 1 if whole else max(1 << 18, 4096 * self.width)
+            read = pyarrow.csv.ReadOptions(use_threads=False, block_size=size, column_names=names)
             convert = pyarrow.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=dict(zip(names, types, strict=True)),

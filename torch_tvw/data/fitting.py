@@ -24,10 +24,10 @@ Share = Callable[[list[Any]], list[Any]]
 
 
 def find_target(header: Header, recipe: Recipe, source: str) -> int:
-    """Return the label column. By default it is the last, but for any after a final delimiter."""
-    if recipe.target is not None:
-        return header.find(str(recipe.target), "--target", source)
-    return max((position for position, name in enumerate(header.names) if name), default=0)
+    """Return the label column, which by default is the last."""
+    if recipe.target is None:
+        return len(header.names) - 1
+    return header.find(str(recipe.target), "--target", source)
 
 
 def fits_dense(rows: int, width: int, values: int) -> bool:
@@ -168,6 +168,7 @@ def fit_table(
         c.position for c, count in zip(numeric, moments.count, strict=True) if count < rows
     ]:
         notes.append(f"missing numbers filled with the mean: {_titles(header, gaps)}")
+    notes.insert(0, f"label: {_titles(header, [schema.target])}")
     sparse = not fits_dense(rows, schema.width, rows * len(columns))
     return Encoding(schema, None, scaling, sparse, tuple(notes))
 

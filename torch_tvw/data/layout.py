@@ -156,7 +156,8 @@ def _find_decimal(
         return votes.most_common(1)[0][0] if votes else known
     for column in zip(*body, strict=True) if delimiter != "," else ():
         pointed = [cell for cell in column if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)]
-        if pointed and any(re.fullmatch(r"-?\d{3}", cell) for cell in column):
+        bare = any(re.fullmatch(r"-?\d{2,3}", cell) for cell in column)
+        if pointed and (bare or delimiter == ";"):
             raise InputError(
                 f"{source}: the point in {quoted(pointed[0])} could mark decimals or thousands. "
                 "Say --decimal . for the first, or --decimal , for the second."

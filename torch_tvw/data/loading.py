@@ -55,8 +55,6 @@ def load_training(
         tables = [align(cast(Table, file), header, first["source"]) for file in files]
         files = list(tables)
         target = find_target(header, recipe, first["source"])
-        if recipe.target is None and not header.named and all(f["ends_empty"] for f in forms):
-            target = max(target - 1, 0)
         schema = TableSchema(header, target, (), MissingCodes(options.missing), first["decimal"])
         labels = _agree_on_classes(files, target, recipe, share)
         encoding = fit_table(tables, schema, sum(form["rows"] for form in forms), recipe, share)
@@ -119,13 +117,8 @@ def _form(file: Rows) -> dict[str, Any]:
     form = {"source": file.source, "rows": count_rows(file), "notes": file.notes}
     if isinstance(file, SparseRows):
         return form
-    last = (block.columns[-1] for block in file.blocks)
-    ends_empty = all(
-        np.isnan(cells).all() if isinstance(cells, np.ndarray) else cells.spellings == [""]
-        for cells in last
-    )
-    header = {"names": list(file.header.names), "named": file.header.named}
-    return {**form, **header, "decimal": file.decimal, "ends_empty": ends_empty}
+    header = file.header
+    return {**form, "names": list(header.names), "named": header.named, "decimal": file.decimal}
 
 
 def _refuse_table_options(source: str, options: ReadOptions, recipe: Recipe) -> None:
