@@ -14,7 +14,7 @@ from ..optimizer import TVW
 from ..states import FORMAT, require_format, saved_step
 from ..topology import Topology
 from .devices import copy_from_rank_zero
-from .rounds import Network, Rounds, Rule
+from .rounds import Network, Rounds, Rule, has_stepped
 from .wrappers import ALWAYS_STEPS, parameters_of, refuse_ddp, settle_scaled_gradients
 
 DEFAULT_TIMEOUT = timedelta(minutes=5)
@@ -72,8 +72,9 @@ class GossipHook:
         self._steps_taken = 0
         self._rounds: Rounds | None = None
         self._undo: ExitStack | None = None
+        self._looked_for_ddp = False
         self._loaded: Mapping[str, Any] | None = None  # Waits for the next step.
-        self._overwritten: list[int] | None = None
+        self._overwritten: list[int] | None = None  # Versions of the weights from rank 0.
 
     def register(self, optimizer: Optimizer) -> Self:
         """Join the other ranks, which must all call this, and return the hook.
@@ -91,7 +92,7 @@ class GossipHook:
             settling = optimizer.register_step_pre_hook(lambda o, *_: settle_scaled_gradients(o))
             undo.callback(settling.remove)
         parameters = parameters_of(optimizer)
-        fresh = rounds.size > 1 and not self._has_stepped(optimizer)
+        fresh = rounds.size > 1 and not has_stepped(optimizer, self._steps_taken)
         if fresh and copy_from_rank_zero(parameters, self._network.group):
             self._overwritten = [each._version for each in parameters]
         return self
@@ -157,11 +158,6 @@ class GossipHook:
                 f"Rank {self._rounds.rank} was given the state of rank {state['rank']}. Each rank "
                 "has weights of its own, so save and load one state per rank."
             )
-
-    def _has_stepped(self, optimizer: Optimizer) -> bool:
-        # Adagrad has a state from the start, and plain SGD never has one.
-        states = [state for state in optimizer.state.values() if state]
-        return self._steps_taken > 0 or any(state.get("step", 1) > 0 for state in states)
 
     def _attach(self, optimizer: Optimizer) -> tuple[ExitStack, Rounds]:
         """Connect and hook into the step, leaving the weights and GradScaler alone."""
@@ -242,7 +238,7 @@ class GossipHook:
 
     def _refuse_overwritten_resume(self, optimizer: Optimizer) -> None:
         versions = [each._version for each in parameters_of(optimizer)]
-        if self._has_stepped(optimizer) and versions == self._overwritten:
+        if has_stepped(optimizer, self._steps_taken) and versions == self._overwritten:
             raise InputError(
                 "The step count was restored, but this rank still holds the weights that "
                 "register() copied from rank 0. Load the model's state after register()."

@@ -62,7 +62,7 @@ class Rounds:
         self._outline = _outline(optimizer)
 
         meeting = Meeting.of_group(network.group, network.timeout)
-        meeting.agree(_facts(optimizer, network.topology, rule) | {"the step count": step})
+        meeting.agree(_facts(optimizer, network.topology, rule, step))
         _refuse_unfit(trainable, network, rule, meeting.size)
         self.rank, self.size = meeting.rank, meeting.size
         self.mixer: Mixer | None = None
@@ -113,18 +113,27 @@ class Rounds:
         return self._rule.mode == mode and step % self._rule.gossip_every == 0
 
 
+def has_stepped(optimizer: Optimizer, step: int) -> bool:
+    """Return whether training is under way, by the hook's count `step` or the optimizer's state."""
+    # Adagrad has a state from the start, and plain SGD never has one.
+    states = [state for state in optimizer.state.values() if state]
+    return step > 0 or any(state.get("step", 1) > 0 for state in states)
+
+
 def _outline(optimizer: Optimizer) -> tuple[int, torch.dtype, torch.device]:
     first = next(each for group in optimizer.param_groups for each in group["params"])
     return len(optimizer.param_groups), first.dtype, first.device
 
 
-def _facts(optimizer: Optimizer, topology: Topology, rule: Rule) -> dict[str, Any]:
+def _facts(optimizer: Optimizer, topology: Topology, rule: Rule, step: int) -> dict[str, Any]:
     """Return all that the ranks must agree on, named as an error message should name it."""
     facts = {
         "the version of torch-tvw": __version__,
         "the graph": f"{topology!r} {topology._fingerprint}",
         **asdict(rule),
         "the optimizer": type(optimizer).__name__,
+        "the step count": step,
+        "whether the optimizer has stepped": has_stepped(optimizer, step),
         "the sizes of the parameter groups": [len(g["params"]) for g in optimizer.param_groups],
     }
     for index, each in enumerate(parameters_of(optimizer)):

@@ -23,7 +23,7 @@ class AveragingMixin(Callback):
         self._runs_node = True
         self._average: TimeWeightedAverage | None = None
         self._saved: dict[str, Any] = {}  # The average's state, outside a fit.
-        self._is_fitting = False
+        self._is_fitting = self._delivered = False
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._is_fitting = stage == "fit"

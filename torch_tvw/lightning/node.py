@@ -24,7 +24,7 @@ class Node:
 
     def prepare(self, trainer: Any) -> None:
         """Remember the last fit's optimizers, which Lightning is about to build anew."""
-        self.goes_on = trainer.lightning_module is self._module and bool(trainer.optimizers)
+        self.goes_on = trainer.lightning_module is self._module and trainer.global_step > 0
         self._optimization = [each.state_dict() for each in _optimization(trainer)]
         self._random = None
         if not self.goes_on:

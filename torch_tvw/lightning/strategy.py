@@ -125,9 +125,8 @@ class GossipMixin(DDPStrategy):
     def teardown(self) -> None:
         self._disconnect(cause="")
         self._patches.undo()
-        # The next evaluation gives this module the weights of rank 0.
-        self._node.set_aside()
         super().teardown()
+        self._node.set_aside()  # An evaluation would replace it with the weights of rank 0.
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None

@@ -1,0 +1,27 @@
+"""The private names of Lightning that the plugin leans on. A failure here says which one moved."""
+
+from operator import attrgetter
+
+NAMES = """
+_checkpoint_connector.resume_start
+_signal_connector._sigterm_notifier_fn
+_signal_connector.received_sigterm
+fit_loop._can_stop_early
+fit_loop._combined_loader
+fit_loop._data_fetcher
+fit_loop._resuming_from_checkpoint
+fit_loop.epoch_loop._broadcast_sigterm_tensor
+fit_loop.epoch_loop.batch_progress.total.ready
+fit_loop.epoch_loop.on_advance_end
+fit_loop.epoch_loop.val_loop.run
+fit_loop.max_batches
+fit_loop.on_run_start
+fit_loop.setup_data
+strategy._ddp_kwargs
+"""
+
+
+def test_lightning_still_has_them(kit):
+    trainer = kit.trainer(strategy="gossip", devices=2)
+    assert len(attrgetter(*NAMES.split())(trainer)) == len(NAMES.split())
+    assert kit.pl.LightningModule()._trainer is None
