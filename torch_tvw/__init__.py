@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .averaging import TimeWeightedAverage
     from .errors import DivergenceError, InputError, PeerLostError
     from .gossip.hook import GossipHook
+    from .linear.estimators import TVWClassifier, TVWRegressor
     from .linear.model import load_model
     from .linear.suggest import suggest_settings
     from .optimizer import TVW
@@ -28,6 +29,8 @@ __all__ = [
     "L2Ball",
     "PeerLostError",
     "Simplex",
+    "TVWClassifier",
+    "TVWRegressor",
     "TimeWeightedAverage",
     "Topology",
     "load_model",
@@ -38,6 +41,7 @@ _MODULES = {
     "averaging": ["TimeWeightedAverage"],
     "errors": ["DivergenceError", "InputError", "PeerLostError"],
     "gossip.hook": ["GossipHook"],
+    "linear.estimators": ["TVWClassifier", "TVWRegressor"],
     "linear.model": ["load_model"],
     "linear.suggest": ["suggest_settings"],
     "optimizer": ["TVW"],

@@ -54,11 +54,10 @@ class CompiledEngine:
             self._border = border.Border(crew, guests, self._state, self._graph, rule, self._width)
 
         rows = len(problem.targets)
-        kind = np.float64 if problem.loss == "squared" else np.int32
         window = max(-(-sum(shards.sizes) // len(shards.sizes)), 2**18 // nodes, 1)
         self._feed = Feed(
             kernel_rows(problem.features),
-            read_only(problem.targets.astype(kind, copy=False)),
+            read_only(problem.targets.astype(np.float64, copy=False)),
             read_only(np.empty(0) if problem.row_weights is None else problem.row_weights),
             shards.weights(),
             np.empty((nodes, window), np.int32),

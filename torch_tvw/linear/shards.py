@@ -19,6 +19,7 @@ class Shards:
     rows: Sequence[Indices]
     sizes: Sequence[int]  # Of every node in the graph.
     seed: int
+    start: int = 0  # The steps that were taken on other rows, before these came.
 
     def weights(self, among: Sequence[int] | None = None) -> Floats:
         """Return nodes · n_i / n, so that unequal shards still reach the pooled optimum."""
@@ -30,7 +31,7 @@ class Shards:
         """Write the rows that this process's i-th node sees after its first `skipped`."""
         # A node without rows weighs nothing, so any row serves.
         rows = self.rows[i] if len(self.rows[i]) else np.zeros(1, np.int32)
-        draw(rows, self.seed, self.nodes[i], skipped, np.empty_like(rows), out)
+        draw(rows, self.seed, self.nodes[i], skipped - self.start, np.empty_like(rows), out)
 
 
 def deal(targets: NDArray[Any], count: int, split: str, seed: int, nodes: range) -> Shards:

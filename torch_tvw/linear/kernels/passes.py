@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .compiler import by_layout, inline, kernel
 from .machine import LANES, fma, load, load_tail, prefetch, spread, store
 from .rows import entry, span
-from .state import Floats
+from .state import Floats, SparseRows
 
 Indices = NDArray[np.int32]
 
@@ -41,6 +41,17 @@ def sum_squares(rows: Any, row_weights: Floats, start: int, stop: int, sums: Flo
     """Add the weighted squares of rows start … stop − 1 to `sums`, a padded vector."""
     for row in range(start, stop):
         _add_squares(rows, row, row_weights[row] if len(row_weights) else 1.0, sums)
+
+
+@kernel
+def repeats(rows: SparseRows, last_row: NDArray[np.int64]) -> bool:
+    """Return whether a row holds a column twice. `last_row` is −1 for each column."""
+    for row in range(rows.shape[0]):
+        for place in range(rows.starts[row], rows.starts[row + 1]):
+            if last_row[rows.columns[place]] == row:
+                return True
+            last_row[rows.columns[place]] = row
+    return False
 
 
 @inline

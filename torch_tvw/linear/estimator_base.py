@@ -1,0 +1,122 @@
+"""What the two scikit-learn estimators share."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..errors import InputError, require_count, require_positive
+from ..topology import Topology, named_topology
+from .in_memory import Progress, Setup, train, warn_if_badly_scaled
+from .kernels.passes import repeats
+from .kernels.state import kernel_rows
+from .problem import Floats, Problem
+from .threads import available_threads
+
+_FLOATS = [np.float64, np.float32]
+
+
+class Estimator(BaseEstimator):
+    """Checks the options and the matrix, and keeps what `partial_fit` goes on from."""
+
+    lam: float
+    nodes: int
+    topology: str | Topology
+    epochs: int | None
+    gossip_every: int | None
+    fit_intercept: bool
+    n_jobs: int | None
+    random_state: Any
+    _progress: dict[str, Any]
+    _weighed: tuple[float, int]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _read(self, X: Any, y: Any, *, reset: bool, numeric: bool) -> tuple[Any, NDArray[Any]]:
+        # The pass that measures the columns finds NaN too, so scikit-learn needn't look.
+        X, y = validate_data(
+            self, X, y, reset=reset, accept_sparse="csr", dtype=_FLOATS, order="C",
+            ensure_all_finite=False, y_numeric=numeric,
+        )  # fmt: skip
+        if scipy.sparse.issparse(X):
+            if X.nnz and not 0 <= X.indices.min() <= X.indices.max() < X.shape[1]:
+                raise InputError("The sparse matrix is damaged: a column index is out of range.")
+            if not X.has_canonical_format and _repeats_an_entry(X):
+                X = X.copy()
+                X.sum_duplicates()
+        return X, y
+
+    def _learn(self, problem: Problem, *, goes_on: bool, one_pass: bool) -> Floats:
+        epochs = 1 if one_pass else _optional_count("epochs", self.epochs)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        gossip_every = _optional_count("gossip_every", self.gossip_every)
+        setup = Setup(self._graph(), epochs, gossip_every, _threads(self.n_jobs), seed)
+        before = Progress.from_plain(self._progress) if goes_on else None
+        if before and len(before.arrays["v"]) != self.nodes:
+            raise InputError("nodes has changed since the last partial_fit. Start anew with fit.")
+        coefficients, progress = train(problem, setup, before)
+        if not goes_on:
+            warn_if_badly_scaled(progress, problem.lam, self.nodes, ConvergenceWarning)
+        self._progress = progress.to_plain()
+        return coefficients
+
+    def _relative(self, weights: Floats | None, rows: int, goes_on: bool) -> Floats | None:
+        """Return the weights over the mean weight of all rows so far."""
+        total, count = self._weighed if goes_on else (0.0, 0)
+        total, count = total + (rows if weights is None else float(weights.sum())), count + rows
+        if not total:
+            raise InputError("Every row's weight is zero. Give at least one a positive weight.")
+        self._weighed = total, count
+        if weights is None:
+            return None if total == count else np.full(rows, count / total)
+        return weights * (count / total)
+
+    def _problem(self, X: Any, targets: Any, loss: str, outputs: int, weights: Any) -> Problem:
+        lam = require_positive("lam", self.lam)
+        return Problem(X, targets, loss, lam, outputs, weights, bool(self.fit_intercept))
+
+    def _graph(self) -> Topology:
+        nodes = require_count("nodes", self.nodes)
+        if not isinstance(self.topology, Topology):
+            return named_topology(self.topology, nodes)
+        if self.topology._size != nodes:
+            raise InputError(
+                f"The topology has {self.topology._size} nodes, but nodes={nodes}. Make them equal."
+            )
+        return self.topology
+
+    def _scores(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, accept_sparse="csr", dtype=_FLOATS)
+        return np.asarray(X @ self.coef_.T) + self.intercept_
+
+
+def _optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else require_count(name, value)
+
+
+def _threads(n_jobs: Any) -> int:
+    """Return the threads that `n_jobs` stands for; −1 is all, −2 all but one."""
+    if n_jobs is None:
+        return available_threads()
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
+    count = int(n_jobs)
+    return count if count > 0 else max(available_threads() + 1 + count, 1)
+
+
+def _repeats_an_entry(matrix: Any) -> bool:
+    """Return whether a CSR matrix whose rows may be unsorted holds a place twice."""
+    return bool(repeats(kernel_rows(matrix), np.full(matrix.shape[1], -1, np.int64)))
