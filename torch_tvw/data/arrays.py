@@ -67,7 +67,7 @@ def from_batch(batch: pa.RecordBatch, places: Places, label: int | None) -> Bloc
             columns.append(to_cells(pa.chunked_array([column]), spelled=index == label))
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             columns.append(np.full(len(column), np.nan, np.float32))
-    return Block(places, columns)
+    return Block(places, columns).packed()
 
 
 def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) -> SparseRows:

@@ -3,7 +3,7 @@
 import io
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -31,12 +31,12 @@ def read_sample(name: str, expected: Expectation) -> Table:
     return from_columns(f"sample:{name}", header, [*sample.data.T, sample.target], expected)
 
 
-def read_parquet(content: bytes, source: str, expected: Expectation) -> Table:
+def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table:
     """Return the table in a Parquet file, without the index that pandas may have stored."""
     from pyarrow import parquet
 
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
+        file = parquet.ParquetFile(content, pre_buffer=False)
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         names = [
             name
@@ -45,12 +45,14 @@ def read_parquet(content: bytes, source: str, expected: Expectation) -> Table:
         ]
         limits.require_room_for_rows(4 * file.metadata.num_rows * len(names), source)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
-        limits.require_sane_expansion(source, len(content), sum(g.total_byte_size for g in groups))
+        limits.require_sane_expansion(
+            source, content.seek(0, io.SEEK_END), sum(g.total_byte_size for g in groups)
+        )
         header = Header(tuple(map(tidy, names)))
         label = expected.find_label(header)
         blocks = []
         done = 0
-        for batch in file.iter_batches(block_rows(len(names)), columns=names):
+        for batch in file.iter_batches(block_rows(len(names)), columns=names, use_threads=False):
             places = Places(source, range(done + 1, done + len(batch) + 1), "row")
             blocks.append(from_batch(batch, places, label))
             done += len(batch)
@@ -63,7 +65,7 @@ def read_parquet(content: bytes, source: str, expected: Expectation) -> Table:
     return Table(source, header, blocks)
 
 
-def read_npz(content: bytes, source: str, expected: Expectation) -> Rows:
+def read_npz(content: BinaryIO, source: str, expected: Expectation) -> Rows:
     """Return the rows of arrays `X` and `y`. The arrays of a SciPy CSR matrix can stand for `X`."""
     arrays = _load_arrays(content, source)
     labels = next((arrays[name] for name in _LABEL_NAMES if name in arrays), None)
@@ -92,9 +94,9 @@ def read_npz(content: bytes, source: str, expected: Expectation) -> Rows:
     return from_columns(source, Header.numbered(len(columns)), columns, expected)
 
 
-def _load_arrays(content: bytes, source: str) -> dict[str, NDArray[Any]]:
+def _load_arrays(content: BinaryIO, source: str) -> dict[str, NDArray[Any]]:
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with zipfile.ZipFile(content) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
             if not members:
                 raise InputError(
@@ -102,7 +104,7 @@ def _load_arrays(content: bytes, source: str) -> dict[str, NDArray[Any]]:
                     "or unpack the archive."
                 )
             size = sum(member.file_size for member in members)
-            limits.require_sane_expansion(source, len(content), size)
+            limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
             limits.require_room_for_rows(size, source)
             return {
                 member.filename[:-4].lower(): np.lib.format.read_array(archive.open(member))

@@ -19,10 +19,15 @@ _GROUPED = {
 _UNIT_BEFORE = re.compile(r"([-+(]?)([A-Z]{0,2}[$€£¥₹₩]|(?:USD|EUR|GBP|CHF) ) ?([-+]?[\d.,' ]+\)?)")
 _UNIT_AFTER = re.compile(r"([-+(]?[\d.,' ]*\d\)?) ?((?:[%$€£¥°]|[^\W\d_])(?:[^\W\d_]|/){0,9}[23]?)")
 
-_MONTH = (
-    r"(?:jan|ene|gen|f[eé][bv]|m[aä]r|mrz|a[pbv]r|ma[yig]|mei|ju[nli]|giu|lug|a[ugo][goû]|se[pt]"
-    r"|o[ckut]t|nov|d[eéi][cz])[^\W\d_]{0,7}\.?"
-)
+_MONTH_NAMES = """
+    january february march april may june july august september october november december
+    januar februar märz mrz mai juni juli oktober dezember januari februari maart mei augustus
+    janvier février mars avril juin juillet août septembre octobre novembre décembre
+    enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre
+    gennaio febbraio aprile maggio giugno luglio settembre ottobre dicembre
+"""
+_MONTHS = sorted({name[:end] for name in _MONTH_NAMES.split() for end in (3, 4, None)})
+_MONTH = rf"(?:{'|'.join(_MONTHS)})\.?"
 _YEAR = r"(?:1[6-9]|2[01])\d\d"
 _DAY = r"[0-3]?\d(?:st|nd|rd|th)?"
 _TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,4})? ?(?:[-+][\d:]{2,5})?"
@@ -38,9 +43,8 @@ _CALENDAR = "|".join(
         rf"{_YEAR}\d{{4}}t\d{{4,6}}z?",
     ]
 )
-_DATE = re.compile(
-    rf"(?:[^\W\d_]{{2,10}}\.?,? )?(?:{_CALENDAR})(?:(?:t|,? |,? at ){_TIME})?|{_TIME}"
-)
+# Compiled on first use, which most files never come to.
+_DATE = rf"(?:[^\W\d_]{{2,10}}\.?,? )?(?:{_CALENDAR})(?:(?:t|,? |,? at ){_TIME})?|{_TIME}"
 
 
 def tidy(text: str) -> str:
@@ -89,7 +93,7 @@ def split_unit(text: str) -> tuple[str, str]:
 
 def is_date(text: str) -> bool:
     """Tell whether tidy `text` is a date or a time of day."""
-    return len(text) < 60 and _DATE.fullmatch(text.lower()) is not None
+    return len(text) < 60 and bool(re.search(r"\d", text) and re.fullmatch(_DATE, text.lower()))
 
 
 def spell_number(value: float) -> str:
@@ -109,8 +113,8 @@ def word_key(text: str, decimal: str | None = None) -> str:
 
 
 def name_key(name: str) -> str:
-    """Return what all spellings of one column name share."""
-    return tidy(name).casefold()
+    """Return what all spellings of one column name share. NumPy writes `# ` before the first."""
+    return tidy(name).casefold().removeprefix("# ")
 
 
 def quoted(text: str) -> str:

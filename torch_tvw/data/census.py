@@ -7,17 +7,13 @@ from enum import Enum
 
 import numpy as np
 
-from .cells import is_date, is_numeral, name_key, parse_number, split_unit
+from .cells import is_date, is_numeral, parse_number, split_unit
 from .columns import MissingCodes
+from .serials import counts_days, numbers_the_rows
 from .table import Numbers, Table, Words, as_words
 
 # Up to this many different values, a column may be a list of choices, whatever they look like.
 _FEW = 20
-
-_IDENTIFIER_WORDS = {"id", "uid", "uuid", "identifier", "key", "index", "idx", "rowid", "unnamed"}
-_DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "day", "time", "created", "at"}
-# Spreadsheets count days from 1900, and Unix counts seconds or milliseconds from 1970.
-_DATE_RANGES = ((20_000, 60_000), (3e8, 3e9), (3e11, 3e12))
 
 
 class Kind(Enum):
@@ -66,7 +62,7 @@ def take_census(table: Table, column: int, missing: MissingCodes) -> Census:
     parts = [block.columns[column] for block in table.blocks]
     numeric = [missing.blank(part) for part in parts if not isinstance(part, Words)]
     if len(numeric) == len(parts):
-        name = table.header.names[column] if table.header.named else ""
+        name = table.header.names[column] if table.header.named else None
         return _census_of_numbers(numeric, name, first=column == 0)
     counts = count_values(table, column, missing)
     del counts[""]
@@ -80,7 +76,7 @@ def take_census(table: Table, column: int, missing: MissingCodes) -> Census:
         distinct_numbers=len(counts) - len(words),
         distinct_words=len(words),
         singles=sum(count == 1 for count in counts.values()),
-        dates=sum(count for key, count in with_digits.items() if is_date(key)),
+        dates=sum(count for key, count in words.items() if is_date(key)),
         numerals=sum(count for key, count in with_digits.items() if is_numeral(key)),
         quantities=units.total(),
         unit=unit if 2 * commonest > sum(words.values()) else "",
@@ -99,35 +95,17 @@ def _count_units(table: Table, column: int) -> Counter[str]:
     return units
 
 
-def _census_of_numbers(parts: list[Numbers], name: str, first: bool) -> Census:
-    parts = [part[~np.isnan(part)] if part.dtype.kind == "f" else part for part in parts]
+def _census_of_numbers(parts: list[Numbers], name: str | None, first: bool) -> Census:
+    gaps = [np.isnan(part) for part in parts if part.dtype.kind == "f"]
+    if any(gap.any() for gap in gaps):
+        parts = [part[~np.isnan(part)] for part in parts]
+    parts = [part for part in parts if len(part)]
     count = sum(map(len, parts))
-    if not count:
-        return Census()
-    name_words = re.findall(r"[a-z]+", name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
-    as_identifier = bool(name_words) and (
-        name_words[-1] in _IDENTIFIER_WORDS or name_words[0] == "id"
-    )
-    as_identifier &= name_words[-1:] not in (["index"], ["key"]) or len(name_words) == 1
-    as_date = not _DATE_WORDS.isdisjoint(name_words)
-    one = next(part[0] for part in parts if len(part))
-    if not (first or as_identifier or as_date or 19e6 < float(one) < 22e6):
-        return Census(numbers=count)
-
-    values = np.concatenate(parts)
-    low, high = float(values.min()), float(values.max())
-    whole = high - low < np.inf and bool((values % 1 == 0).all())
-    if whole and low > 19e6 and high < 22e6:
-        months, days = values // 100 % 100, values % 100
-        if ((months >= 1) & (months <= 12) & (days >= 1) & (days <= 31)).all():
-            return Census(numbers=count, day_numbers=count)
-    certain = not {"date", "datetime", "timestamp", "datum", "fecha"}.isdisjoint(name_words)
-    if any(a < low and high < b for a, b in _DATE_RANGES[0 if certain else 1 :]) and as_date:
+    if count and counts_days(parts, name):
         return Census(numbers=count, day_numbers=count)
-    # Measurements packed this closely would all differ about once in e¹⁰ files.
-    packed = first and count <= high - low + 1 <= min(count**2 / 20, 100 * count)
-    serial = whole and (as_identifier or packed) and len(np.unique(values)) == count
-    return Census(numbers=count, serials=count * serial)
+    if count and numbers_the_rows(parts, name, first):
+        return Census(numbers=count, serials=count)
+    return Census(numbers=count)
 
 
 def judge(shards: list[Census]) -> tuple[Kind, str]:

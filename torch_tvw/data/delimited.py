@@ -39,8 +39,8 @@ def read_delimited(
     layout = detect_layout(start.data.decode(), source, options, expected)
     header = _without_final_delimiter(layout, source, expected)
     parser = _Parser(source, layout, expected.find_label(header))
-    skipped = layout.first_line - start.first
-    body = Lines(start.data.split(b"\n", skipped)[-1], layout.first_line, start.count - skipped)
+    skipped = layout.first_line - 1
+    body = Lines(start.data.split(b"\n", skipped)[-1], start.first + skipped, start.count - skipped)
     blocks = []
     size = 0
     for block in map_ahead(parser.parse, parser.whole_rows(chain([body], text))):
@@ -54,6 +54,11 @@ def read_delimited(
         blocks = [Block(block.places, block.columns[:-1]) for block in blocks]
     else:
         header = layout.header
+    if hollow := parser.hollow_lines:
+        more = f" and {len(hollow) - 1:,} more" if len(hollow) > 1 else ""
+        layout.notes.append(
+            f"{source}: skipped line {min(hollow)}{more}, where all cells are empty"
+        )
     return Table(source, header, blocks, layout.decimal, layout.notes)
 
 
@@ -91,6 +96,7 @@ class _Parser:
         self.attempts = [likely, real, [pa.string()] * self.width]
         mark = re.escape(self.delimiter)
         self.empty_row = re.compile(rb'\n[%s \t"]*\n' % mark)
+        self.hollow_lines: list[int] = []
         self.closed_quotes = re.compile(
             rb'(?:[^"]++|(?<![^%s\n ])"(?:[^"]++|"")*+"|(?<=[^%s\n ])")*+' % (mark, mark)
         )
@@ -111,7 +117,10 @@ class _Parser:
             held = lines if held is None else held + lines
             if len(held.data) > limits.MAX_LINE_BYTES:
                 self._require_closed(held)
-            elif len(held.data) < 8192 * self.width or self._open_quote(held) is not None:
+            elif (
+                len(held.data) < min(4096 * self.width, 16 << 20)
+                or self._open_quote(held) is not None
+            ):
                 continue
             yield held
             held = None
@@ -136,6 +145,8 @@ class _Parser:
 
     def parse(self, lines: Lines) -> Block | None:
         """Return the rows in `lines`, or None if there are none."""
+        if lines.data.isspace():
+            return None
         places = Places(self.source, range(lines.first, lines.first + lines.count))
         table = self._parse_regular(lines)
         if table is None:
@@ -149,7 +160,7 @@ class _Parser:
             to_cells(column, spelled=index == self.label, decimal=decimal)
             for index, column in enumerate(table.columns)
         ]
-        return Block(places, columns)
+        return Block(places, columns).packed()
 
     def _parse_regular(self, lines: Lines) -> pa.Table | None:
         data = _squeeze_blanks(lines.data) if self.delimiter == b" " else lines.data
@@ -171,7 +182,7 @@ class _Parser:
         for types in self.attempts:
             # Small pieces stay in the cache, but a long line fits only in the whole block.
             whole = quotes or types is self.attempts[-1]
-            size = len(data) + 1 if whole else max(1 << 18, 4096 * self.width)
+            size = len(data) + 1 if whole else max(1 << 18, 2048 * self.width)
             read = pyarrow.csv.ReadOptions(use_threads=False, block_size=size, column_names=names)
             convert = pyarrow.csv.ConvertOptions(
                 check_utf8=False,
@@ -186,6 +197,12 @@ class _Parser:
     def _rewrite(self, lines: Lines) -> tuple[bytes, Places]:
         text = lines.data.decode()
         raw = text.split("\n")
+        hollow = re.compile(f'[\\s"{re.escape(self.layout.delimiter)}]+')
+        self.hollow_lines += [
+            number
+            for number, line in enumerate(raw, lines.first)
+            if line.strip(" ") and hollow.fullmatch(line)
+        ]
         clean = io.StringIO()
         writer = csv.writer(clean, delimiter=self.layout.delimiter, quoting=csv.QUOTE_ALL)
         numbers = []

@@ -33,14 +33,14 @@ class TableSchema:
         """Return where training's columns stand under `header`, for those that are there.
 
         Columns are matched by name. Without names, a table has all of training's columns, all but
-        the label, or just the features, with or without a label after them.
+        the label, or just those that became features.
         """
         if header.named and self.header.named:
             return match_names(self.header, header)
         every = list(range(len(self.header.names)))
         used = [column.position for column in self.columns]
         unlabelled = [position for position in every if position != self.target]
-        for positions in (every, unlabelled, used, [*used, self.target]):
+        for positions in (every, unlabelled, used):
             if len(positions) == len(header.names):
                 return {position: found for found, position in enumerate(positions)}
         return {}

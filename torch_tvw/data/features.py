@@ -66,11 +66,16 @@ class FeatureMaker:
         if isinstance(block, SparseBlock):
             matrix = sparse_matrix(block, self._base, self._encoding.width)
             self._outside.append(len(block.indices) - matrix.nnz)
-        elif self._encoding.sparse:
+        elif self._encoding.sparse or self._is_mostly_zeros(block):
             matrix = self._sparse_features(block)
         else:
             matrix = self._dense_features(block)
         return _unit_rows(matrix) if self._encoding.scale == "rows" else matrix
+
+    def _is_mostly_zeros(self, block: Block) -> bool:
+        """Tell whether one-hot columns would make a dense block needlessly large."""
+        zeros = len(block.places) * (self._encoding.width - len(self._schema.columns))
+        return zeros > 1 << 22
 
     def _entries(self, block: Block) -> Iterator[tuple[Any, Numbers]]:
         """Yield for each column the feature that it sets in each row, and the value there."""
@@ -142,7 +147,9 @@ def table_schema(schema: SparseSchema) -> TableSchema:
 
 def _index_base(rows: SparseRows, schema: TableSchema | SparseSchema) -> int:
     if isinstance(schema, TableSchema) and (
-        rows.width is None or any(isinstance(c, CategoryColumn) for c in schema.columns)
+        rows.width is None
+        or schema.missing.numbers
+        or any(isinstance(c, CategoryColumn) for c in schema.columns)
     ):
         raise InputError(
             f"{rows.source} holds numbered, sparse features, but the model was trained on a table. "

@@ -56,7 +56,7 @@ class Heading:
         """Return a row as the header. NumPy puts `#` before it, and R names no first column."""
         if row[0] == "#" and len(row) > self._width:
             row = row[1:]
-        names = [row[0].removeprefix("# "), *row[1 : self._width]]
+        names = row[: self._width]
         blanks = [""] * (self._width - len(names))
         return Header(tuple(names + blanks if self._ends_empty else blanks + names))
 

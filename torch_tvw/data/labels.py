@@ -28,7 +28,7 @@ class Classes:
 
     @classmethod
     def agree(cls, shards: list[dict[str, str]], positive: str | None, source: str) -> "Classes":
-        """Return the classes from each shard's `spell_labels`, in rising order."""
+        """Return the classes from each shard's `FileLabels.spellings`, in rising order."""
         spellings: dict[str, str] = {}
         for shard in shards:
             spellings = shard | spellings
@@ -86,29 +86,65 @@ class Classes:
         return np.concatenate(parts)
 
 
-def spell_labels(blocks: LabelBlocks, source: str) -> dict[str, str]:
-    """Return the first spelling of each label in one file, by key, if they can be classes."""
-    spellings: dict[str, str] = {}
-    counts: Counter[str] = Counter()
-    firsts: dict[str, tuple[Words, Places, int]] = {}
-    for cells, places in blocks:
-        words = _labelled_words(cells, places)
-        for index, (key, count) in enumerate(zip(words.keys, words.counts, strict=True)):
-            spellings.setdefault(key, words.spellings[index])
-            firsts.setdefault(key, (words, places, index))
-            counts[key] += count
-        if len(spellings) > limits.MAX_CLASSES:
-            break
-    _require_classes(counts, source)
-    for key in _strays(counts):
-        words, places, index = firsts[key]
-        raise InputError(
-            f"{places[words.first_row(index)]}: the label is {quoted(spellings[key])}, but the "
-            f"other labels are {listed(name for k, name in spellings.items() if k != key)}. "
-            "Give the row its label, or remove it."
-        )
-    # Sorted, so that what a shard shares says nothing of the order of its rows.
-    return dict(sorted(spellings.items()))
+@dataclass(frozen=True)
+class LabelCensus:
+    """How many rows, labels and numeric labels a file has, and whether any has a fraction."""
+
+    rows: int
+    labels: int
+    numbers: int
+    fractions: bool
+
+    def require_classes(self, source: str) -> None:
+        """Refuse labels that are too varied to be classes."""
+        if self.fractions:
+            most = min(20, max(4, self.rows / 2))
+        else:
+            most = min(max(100, self.rows / 5), max(30, self.rows / 2))
+        if self.numbers > most:
+            raise InputError(
+                f"{source}: the labels look continuous, with {self.labels:,} different numbers in "
+                f"{self.rows:,} rows. Predict a number with --loss squared, {_OTHER_TARGET}"
+            )
+        if self.labels > max(30, self.rows / 2):
+            raise InputError(
+                f"{source}: the labels look like identifiers or free text, with {self.labels:,} "
+                f"different values in {self.rows:,} rows. Name the label column with --target."
+            )
+        _require_few(self.labels, source)
+
+
+class FileLabels:
+    """The labels of one training file. Counting stops once there are too many for classes."""
+
+    def __init__(self, blocks: LabelBlocks) -> None:
+        self._counts: Counter[str] = Counter()
+        self._firsts: dict[str, tuple[Words, Places, int]] = {}
+        for cells, places in blocks:
+            words = _labelled_words(cells, places)
+            for index, (key, count) in enumerate(zip(words.keys, words.counts, strict=True)):
+                self._firsts.setdefault(key, (words, places, index))
+                self._counts[key] += count
+            if len(self._counts) > limits.MAX_CLASSES:
+                break
+
+    def census(self) -> LabelCensus:
+        """Return counts that tell whether these are classes, and give no label away."""
+        numbers = [number for key in self._counts if (number := parse_number(key)) is not None]
+        fractions = any(number % 1 for number in numbers)
+        return LabelCensus(self._counts.total(), len(self._counts), len(numbers), fractions)
+
+    def spellings(self) -> dict[str, str]:
+        """Return the first spelling of each label, sorted by key. A stray label is refused."""
+        names = {key: words.spellings[at] for key, (words, _, at) in sorted(self._firsts.items())}
+        for stray in _strays(self._counts):
+            words, places, index = self._firsts[stray]
+            raise InputError(
+                f"{places[words.first_row(index)]}: the label is {quoted(names.pop(stray))}, but "
+                f"the other labels are {listed(names.values())}. "
+                "Give the row its label, or remove it."
+            )
+        return names
 
 
 def read_targets(blocks: LabelBlocks, title: str, missing: MissingCodes) -> NDArray[np.float64]:
@@ -143,27 +179,6 @@ def _strays(counts: Counter[str]) -> Iterable[str]:
     yield from (key for key in words if is_missing(key) and key not in meant)
     if len(words) == 1 and len(counts) > 2 and counts[words[0]] <= max(1, counts.total() / 1000):
         yield words[0]
-
-
-def _require_classes(counts: Counter[str], source: str) -> None:
-    numbers = [number for key in counts if (number := parse_number(key)) is not None]
-    rows = counts.total()
-    fractions = any(number % 1 for number in numbers)
-    if fractions:
-        continuous = len(numbers) > min(20, max(4, rows / 2))
-    else:
-        continuous = len(numbers) > min(max(100, rows / 5), max(30, rows / 2))
-    if continuous:
-        raise InputError(
-            f"{source}: the labels look continuous, with {len(counts):,} different numbers in "
-            f"{rows:,} rows. Predict a number with --loss squared, {_OTHER_TARGET}"
-        )
-    _require_few(len(counts), source)
-    if len(counts) > max(30, rows / 2):
-        raise InputError(
-            f"{source}: the labels look like identifiers or free text, with {len(counts):,} "
-            f"different values in {rows:,} rows. Name the label column with --target."
-        )
 
 
 def _require_few(classes: int, source: str) -> None:

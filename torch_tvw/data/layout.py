@@ -75,7 +75,7 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     delimiter = options.separator or (
         declared[1] if declared else _find_delimiter(text, expected.header)
     )
-    rows = [row._replace(cells=list(map(tidy, row.cells))) for row in _sample(text, delimiter)]
+    rows = _sample(text, delimiter)
     if not rows:
         raise InputError(f"{source} is empty. Check the export that made it.")
     width = _usual_width(rows)
@@ -84,7 +84,9 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
             f"{source} has {width:,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
             "Save such wide data as LIBSVM or as a sparse .npz."
         )
-    heading = Heading([row.cells for row in rows], width, expected.header)
+    rows = [row._replace(cells=list(map(tidy, row.cells))) for row in rows]
+    coded = [["NA" if cell in options.missing else cell for cell in row.cells] for row in rows]
+    heading = Heading(coded, width, expected.header)
     top, named = heading.find(options.header)
     if named is None:
         raise InputError(
@@ -105,7 +107,7 @@ def _sample(text: str, delimiter: str) -> list[Record]:
     for row in islice(records(text, delimiter), _SAMPLE_ROWS):
         rows.append(row)
         cells += len(row.cells)
-        if cells > _SAMPLE_CELLS and len(rows) > 20:
+        if (cells > _SAMPLE_CELLS and len(rows) > 20) or cells > 4 * limits.MAX_COLUMNS:
             break
     return rows
 
@@ -127,7 +129,7 @@ def _find_delimiter(text: str, known: Header | None) -> str:
         later = rows[len(rows) // 2 :]
         even = sum(len(row.cells) == width for row in later) >= 0.8 * len(later)
         last = next(row for row in reversed(rows) if len(row.cells) == width)
-        numerals = sum(is_numeral(tidy(cell)) for cell in last.cells) / width
+        numerals = sum(is_numeral(tidy(cell)) for cell in last.cells[-200:]) / min(width, 200)
         if delimiter == " " and numerals < 1 and not _parts_at_blanks(text, last, merits, known):
             continue
         merits[delimiter] = even, len(fitting), numerals

@@ -13,7 +13,7 @@ from .arrow import from_integers, to_numbers, to_words
 from .cells import parse_number, quoted
 from .parallel import map_ahead
 from .streams import Lines
-from .table import Places, SparseBlock, SparseRows, Words, narrowed
+from .table import Places, SparseBlock, SparseRows, Words, in_own_pages, narrowed
 
 _IGNORED = re.compile(rb"#[^\n]*|qid:\S*|```\w*")
 _LINE = re.compile(rb"\s*(?:[^\s:]+(?:\s+|$))?(?:\d+:[^\s:]+(?:\s+|$))*+")
@@ -109,7 +109,8 @@ def _parse_tokens(data: bytes, source: str, first_line: int) -> SparseBlock | No
         codes[labelled] = words.codes
         labels = Words(codes, words.spellings + [""] * (not labelled.all()))
     places = Places(source, filled + first_line)
-    return SparseBlock(places, starts, indices.astype(np.int32), narrowed(values), labels)
+    starts, indices, values = in_own_pages([starts, indices.astype(np.int32), narrowed(values)])
+    return SparseBlock(places, starts, indices, values, labels)
 
 
 def _check_line(tokens: list[str], place: str) -> None:

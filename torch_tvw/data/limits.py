@@ -10,7 +10,8 @@ MAX_CATEGORIES = 50_000
 MAX_MAGNITUDE = 1e100
 MAX_LINE_BYTES = 64 << 20
 MAX_FILE_BYTES = 256 << 30
-# Real tables shrink some 5 to 100 times. Beyond the first GiB, more than this is refused.
+# Real tables shrink some 5 to 100 times. A file may unpack to `FREE_BYTES` whatever its size.
+FREE_BYTES = 256 << 20
 MAX_EXPANSION = 500
 
 
@@ -25,9 +26,9 @@ def require_room_for_rows(size: int, source: str) -> None:
 
 def require_sane_expansion(source: str, packed: int, unpacked: int) -> None:
     """Refuse a file whose `packed` bytes have grown to an unreasonable `unpacked` bytes."""
-    limit = min(MAX_FILE_BYTES, max(1 << 30, MAX_EXPANSION * packed))
+    limit = min(MAX_FILE_BYTES, max(FREE_BYTES, MAX_EXPANSION * packed))
     if unpacked > limit:
         raise InputError(
-            f"{source} unpacks to more than {limit / 2**30:,.1f} GiB, the limit for a file of its "
+            f"{source} unpacks to more than {limit >> 20:,} MiB, the limit for a file of its "
             "size. If it really is data, unpack it first, or split it with {node} in its path."
         )

@@ -1,7 +1,7 @@
 """From paths to the matrices that training and evaluation use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -12,7 +12,7 @@ from .columns import MissingCodes
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker, Matrix
 from .fitting import Share, align, find_target, fit_sparse, fit_table
-from .labels import Classes, LabelBlocks, read_targets, spell_labels
+from .labels import Classes, FileLabels, LabelBlocks, LabelCensus, read_targets
 from .matrices import build_matrix
 from .options import ReadOptions, Recipe
 from .sources import read_rows
@@ -146,8 +146,12 @@ def _agree_on_classes(
 ) -> Classes | None:
     if recipe.regression:
         return None
-    shards = share([spell_labels(_label_blocks(file, position), file.source) for file in files])
-    source = files[0].source if len(shards) == 1 else "The data of all nodes"
+    labels = [FileLabels(_label_blocks(file, position)) for file in files]
+    counts = [LabelCensus(**shard) for shard in share([asdict(each.census()) for each in labels])]
+    source = files[0].source if len(counts) == 1 else "The nodes' data"
+    # In a small shard, few labels repeat. The largest tells best what they are.
+    max(counts, key=lambda census: census.rows).require_classes(source)
+    shards = share([each.spellings() for each in labels])
     return Classes.agree(shards, None if recipe.positive is None else str(recipe.positive), source)
 
 

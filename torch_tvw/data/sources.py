@@ -7,11 +7,11 @@ from itertools import chain
 from typing import Any
 
 from ..errors import InputError
-from . import arrays, binary, limits
+from . import arrays, binary
 from .delimited import read_delimited
 from .libsvm import looks_like_libsvm, read_libsvm
 from .options import ReadOptions
-from .streams import open_chunks, split_lines
+from .streams import open_chunks, seekable, split_lines
 from .table import Expectation, Rows, count_rows
 
 _MAGIC = {b"PAR1\x15": "parquet", b"PK\x03\x04": "npz"}
@@ -40,21 +40,11 @@ def _read_path(path: str, options: ReadOptions, expected: Expectation) -> Rows:
         start = next(chunks, b"")
         chunks = chain([start], chunks)
         kind = options.format or _MAGIC.get(start[:5]) or _MAGIC.get(start[:4])
-        if kind == "parquet":
-            return binary.read_parquet(_gather(chunks, path), path, expected)
-        if kind == "npz":
-            return binary.read_npz(_gather(chunks, path), path, expected)
+        if kind in ("parquet", "npz"):
+            read = binary.read_parquet if kind == "parquet" else binary.read_npz
+            with seekable(path, start, chunks) as file:
+                return read(file, path, expected)
         return _read_text(chunks, path, options, expected)
-
-
-def _gather(chunks: Iterator[bytes], path: str) -> bytes:
-    pieces = []
-    size = 0
-    for chunk in chunks:
-        pieces.append(chunk)
-        size += len(chunk)
-        limits.require_room_for_rows(size, path)
-    return b"".join(pieces)
 
 
 def _read_text(

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -79,6 +79,21 @@ def _unpack(file: io.BufferedReader, path: str) -> Iterator[bytes]:
             yield chunk
     except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Get a new copy.") from None
+
+
+@contextmanager
+def seekable(path: str, start: bytes, chunks: Iterable[bytes]) -> Iterator[BinaryIO]:
+    """Give the file itself if it begins with `start`, or else all its `chunks` in memory."""
+    if os.path.isfile(os.path.expanduser(path)):
+        with open(os.path.expanduser(path), "rb") as file:
+            if file.read(16) == start[:16]:
+                yield file
+                return
+    content = io.BytesIO()
+    for chunk in chunks:
+        content.write(chunk)
+        limits.require_room_for_rows(content.tell(), path)
+    yield content
 
 
 def split_lines(

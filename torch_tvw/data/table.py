@@ -1,9 +1,11 @@
 """What every reader returns: a table of typed cells, or sparse rows. Both come in blocks."""
 
 import math
+import mmap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,6 +78,20 @@ def narrowed(values: Numbers) -> Numbers:
         return single if np.array_equal(single, values, equal_nan=True) else values
     low, high = int(values.min(initial=0)), int(values.max(initial=0))
     return values.astype(np.min_scalar_type(high if low >= 0 else min(low, -high - 1)))
+
+
+def in_own_pages(arrays: list[Numbers]) -> list[Numbers]:
+    """Return copies whose memory goes back to the system as soon as all of them are dropped.
+
+    An allocator would keep freed blocks, and so hold the whole table beside the finished matrix.
+    """
+    starts = [0, *accumulate(-(-array.nbytes // 8) * 8 for array in arrays)]
+    pages = mmap.mmap(-1, starts.pop() + 1, access=mmap.ACCESS_COPY)
+    copies = []
+    for array, start in zip(arrays, starts, strict=True):
+        copies.append(np.frombuffer(pages, array.dtype, len(array), start))
+        copies[-1][:] = array
+    return copies
 
 
 @dataclass(frozen=True)
@@ -151,6 +167,13 @@ class Block:
 
     places: Places
     columns: list[Cells]
+
+    def packed(self) -> "Block":
+        """Return the block with its numbers in pages of their own. See `in_own_pages`."""
+        moved = iter(in_own_pages([c for c in self.columns if not isinstance(c, Words)]))
+        return Block(
+            self.places, [c if isinstance(c, Words) else next(moved) for c in self.columns]
+        )
 
     @property
     def nbytes(self) -> int:

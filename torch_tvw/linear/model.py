@@ -5,7 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..data.scaling import Floats, Scaling
 from ..errors import InputError
 from ..files import write_atomically
 from ..names import loss_name
+from .scores import Scored
 
 FORMAT_VERSION = 1
 # One key, because safetensors writes several in an order that changes from run to run.
@@ -64,24 +65,6 @@ class Model:
             warnings.warn(note, stacklevel=2)
         labels = self._encoding.labels
         return scored.scores[:, 0] if labels is None else labels.values[scored.winners]
-
-
-@dataclass(frozen=True)
-class Scored:
-    """A model's scores (rows × outputs), the rows' targets if asked for, and notes for the user."""
-
-    scores: Floats
-    targets: Floats | None
-    classes: tuple[str, ...] | None
-    loss: str
-    notes: list[str]
-
-    @property
-    def winners(self) -> NDArray[np.intp]:
-        """The index of each row's predicted class."""
-        if self.scores.shape[1] == 1:
-            return (self.scores[:, 0] > 0).astype(np.intp)
-        return self.scores.argmax(axis=1)
 
 
 def score_rows(model: Model, data: Any, options: ReadOptions, *, labelled: bool = False) -> Scored:
