@@ -1,0 +1,1 @@
+"""The paper's comparisons and their report: config, trials, curves, then files."""

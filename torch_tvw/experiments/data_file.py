@@ -1,0 +1,42 @@
+"""A classification experiment's data file, which may come in more than one layout."""
+
+from dataclasses import dataclass, field, replace
+
+from ..data.loading import load_training
+from ..data.options import ReadOptions, Recipe
+from ..data.sources import read_rows
+from ..data.table import Expectation, Table
+from ..errors import InputError
+from ..linear.problem import Problem
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """What a config says about the data."""
+
+    path: str
+    options: ReadOptions
+    recipe: Recipe
+    loss: str
+    bias: bool
+    layouts: dict[int, Recipe] = field(default_factory=dict)  # By a table's number of columns.
+
+    def load(self, lam: float) -> Problem:
+        """Return the problem on all of the file's rows."""
+        try:
+            encoding, data = load_training([self.path], self.options, self._recipe())
+        except InputError as error:
+            if " --" in str(error):
+                error.add_note(
+                    "In an experiment, such options are keys under `data` in the config."
+                )
+            raise
+        assert encoding.labels is not None
+        classes = len(encoding.labels.names)
+        problem = Problem(data.features, data.targets.astype("int32"), self.loss, lam)
+        return replace(problem, outputs=classes if classes > 2 else 1, bias=self.bias)
+
+    def _recipe(self) -> Recipe:
+        rows = read_rows(self.path, self.options, Expectation()) if self.layouts else None
+        width = len(rows.header.names) if isinstance(rows, Table) else 0
+        return self.layouts.get(width, self.recipe)

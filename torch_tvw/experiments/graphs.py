@@ -1,0 +1,59 @@
+"""Graphs as the experiments and `tvw topology` load and describe them."""
+
+import math
+
+from ..edge_list import topology_from
+from ..errors import InputError, require_count
+from ..memory import require_memory
+from ..topology import Topology
+
+# Beyond this, finding σ of a slowly mixing graph takes minutes.
+MOST_NODES = 20_000
+_DEFAULT_NODES = 4
+_BYTES_A_LINK = 300
+
+
+def load_graph(source: str, nodes: int | None) -> Topology:
+    """Return the graph that `source` names or lists, unless it is too large to study."""
+    if nodes is not None:
+        _require_few(require_count("--nodes", nodes))
+        if source == "complete":
+            require_memory(_BYTES_A_LINK * nodes**2, "This complete graph", "Use fewer nodes.")
+    topology = topology_from(source, nodes, _DEFAULT_NODES)
+    _require_few(topology._size)
+    return topology
+
+
+def edges(topology: Topology) -> list[tuple[int, int]]:
+    """Return each edge once."""
+    return [(i, j) for i in range(topology._size) for j in topology.neighbors(i) if i < j]
+
+
+def sigma(topology: Topology) -> float:
+    """Return σ without the solver's last bits, so that a complete graph has 0."""
+    return round(topology.sigma, 12)
+
+
+def rounds_to_mix(topology: Topology, shrink: float) -> int:
+    """Return the rounds that are sure to shrink any disagreement by the factor `shrink`."""
+    if sigma(topology) == 0:
+        return int(topology._size > 1)
+    return math.ceil(math.log(shrink) / -math.log(sigma(topology)))
+
+
+def describe(topology: Topology) -> dict[str, str]:
+    """Return a graph's figures, by name."""
+    degrees = [len(topology.neighbors(i)) for i in range(topology._size)]
+    mean = sum(degrees) / len(degrees)
+    return {
+        "nodes": f"{len(degrees):,}",
+        "edges": f"{sum(degrees) // 2:,}",
+        "degrees": f"least {min(degrees)}, mean {mean:.4g}, most {max(degrees)}",
+        "σ": f"{sigma(topology):.{max(4, 2 - int(math.log10(1 - sigma(topology))))}f}",
+        "rounds to mix": f"{rounds_to_mix(topology, 100):,} (to 1% of any disagreement)",
+    }
+
+
+def _require_few(nodes: int) -> None:
+    if nodes > MOST_NODES:
+        raise InputError(f"The graph has {nodes:,} nodes. Use {MOST_NODES:,} or fewer here.")

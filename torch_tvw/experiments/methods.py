@@ -1,0 +1,74 @@
+"""The methods that are compared. Each is a `Rule` for the compiled kernels."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..gossip.crew import Crew
+from ..linear.compiled import CompiledEngine
+from ..linear.kernels.state import LAST, TIME_WEIGHTED, UNIFORM, Rule
+from ..linear.moments import Moments
+from ..linear.problem import Problem
+from ..linear.settings import Settings, choose_radius, choose_settings
+from ..linear.shards import Shards
+from ..topology import Topology
+
+PAPER_STEP, CLASSIC_STEP, AUTO_STEP = STEPS = ("2/(lam*(t+1))", "1/(lam*t)", "auto")
+AVERAGES = {"time-weighted": TIME_WEIGHTED, "uniform": UNIFORM, "last": LAST}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A network, and the ball that its nodes project on."""
+
+    name: str
+    graph: str  # The topology's name or file.
+    topology: Topology
+    radius: float | str  # Or `auto` for √(2 f(0)/λ), or `none`.
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return self.topology._size
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What all methods of one trial learn from, row for row."""
+
+    problem: Problem
+    moments: Moments
+    shards: Shards
+
+
+@dataclass(frozen=True)
+class Method:
+    """A step size, what a node predicts with, and how it gossips. The defaults are TVW."""
+
+    name: str
+    step: float | str = PAPER_STEP
+    average: str = "time-weighted"
+    mode: str = "diffusion"
+
+    def start(self, case: Case, samples: Samples) -> CompiledEngine:
+        """Return the case's nodes at zero, ready to take this method's steps."""
+        rule = self._rule(case, samples)
+        return CompiledEngine(samples.problem, rule, Crew(case.topology), samples.shards)
+
+    def _rule(self, case: Case, samples: Samples) -> Rule:
+        problem, moments = samples.problem, samples.moments
+        radius = math.inf if isinstance(case.radius, str) else case.radius
+        if case.radius == "auto":
+            radius = choose_radius(problem, moments)
+        settings = Settings(radius, mode=self.mode)
+        if self.step == AUTO_STEP:
+            # Only the ceiling and the row limit, so that all methods gossip alike.
+            chosen = choose_settings(problem, moments, case.topology, steps=1)
+            settings = replace(
+                chosen, radius=radius, mode=self.mode, gossip_every=1, correct_drift=False
+            )
+        rule = settings.rule(problem, case.topology)._replace(averaging=AVERAGES[self.average])
+        if self.step == CLASSIC_STEP:
+            return rule._replace(decay=1 / problem.lam, delay=0.0)
+        if isinstance(self.step, str):
+            return rule
+        return rule._replace(decay=math.inf, max_lr=float(self.step))

@@ -1,0 +1,104 @@
+"""An experiment's folder: the table of results, TensorBoard's runs, the figures and the report."""
+
+import csv
+import io
+import os
+import re
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+import yaml
+
+from ..errors import InputError
+from ..events import EventFile
+from ..files import write_atomically
+from .drawing import paper_style, render
+from .figures import pictures
+from .file_names import file_names
+from .report import report
+from .studies import Results
+
+_CONFIG = "experiment.yaml"
+_OLD_PARTS = (
+    "tensorboard/*/events.out.tfevents.*",
+    *(f"figures/{name}-*.{end}" for name in ("case", "snr", "against") for end in ("png", "pdf")),
+)
+
+
+def prepare(folder: Path, config: Path, *, overwrite: bool) -> None:
+    """Refuse a folder that can't be written, or whose earlier run would be lost."""
+    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not a folder that can be written. Choose another --out.")
+    patterns = ("results.csv", "report.html", _CONFIG, *_OLD_PARTS)
+    found = [path for each in patterns for path in folder.glob(each) if not _same(path, config)]
+    if found and not overwrite:
+        raise InputError(
+            f"{folder} holds an earlier run ({found[0].name}). "
+            "Choose another --out, or replace that run with --overwrite."
+        )
+
+
+def write_results(results: Results, folder: Path, config: Path) -> None:
+    """Write all files. An earlier run's go only now, and no file of the user's does."""
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(folder / "results.csv", _csv(results))
+    (folder / "report.html").unlink(missing_ok=True)
+    for old in [path for pattern in _OLD_PARTS for path in folder.glob(pattern)]:
+        old.unlink()
+        with suppress(OSError):  # Unless it is empty.
+            old.parent.rmdir()
+    settings = yaml.safe_dump(
+        results.experiment.config, sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
+    if not _same(folder / _CONFIG, config):
+        write_atomically(folder / _CONFIG, settings)
+    _write_events(results, folder / "tensorboard")
+
+    (folder / "figures").mkdir(exist_ok=True)
+    images = []
+    with paper_style():
+        for name, caption, figure in pictures(results):
+            images.append((caption, render(figure, "png")))
+            figure.set_layout_engine("none")  # Finding the layout is half of the work.
+            write_atomically(folder / "figures" / f"{name}.png", images[-1][1])
+            write_atomically(folder / "figures" / f"{name}.pdf", render(figure, "pdf"))
+    write_atomically(folder / "report.html", report(results, images, settings))
+
+
+def _csv(results: Results) -> str:
+    text = io.StringIO()
+    text.write("case,method,step,metric,mean,variance\n")
+    # A spreadsheet that splits cells at semicolons must not find a formula after one.
+    quoted = any(";" in case + method for case, method, _ in results.curves)
+    quoting = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
+    csv.writer(text, lineterminator="\n", quoting=quoting).writerows(
+        (_inert(case), _inert(method), step, metric, mean, variance)
+        for (case, method, metric), curve in results.curves.items()
+        for step, mean, variance in zip(
+            results.experiment.steps, curve.mean.tolist(), curve.variance.tolist(), strict=True
+        )
+    )
+    return text.getvalue()
+
+
+def _inert(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run."""
+    return f"'{name}" if re.match(r"[-+=@＝＋－＠]", name) else name
+
+
+def _write_events(results: Results, folder: Path) -> None:
+    """Write a run for each method, so that a chart overlays the methods of one case."""
+    cases = file_names([case.name for case in results.experiment.cases])
+    runs: dict[str, dict[str, list[float]]] = defaultdict(dict)
+    for (case, method, metric), curve in results.curves.items():
+        runs[method][f"{cases[case]}/{metric}"] = curve.mean.tolist()
+    for method, name in file_names(list(runs)).items():
+        events = EventFile(folder / name)
+        for place, step in enumerate(results.experiment.steps):
+            events.write(step, {tag: values[place] for tag, values in runs[method].items()})
+
+
+def _same(path: Path, other: Path) -> bool:
+    return path.resolve() == other.resolve()

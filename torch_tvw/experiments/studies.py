@@ -1,0 +1,149 @@
+"""What one trial of each kind of experiment measures."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .. import bounds
+from ..errors import InputError
+from ..linear.moments import Moments, measure
+from ..linear.problem import Problem
+from ..linear.shards import deal
+from ..memory import require_memory
+from .config import Experiment
+from .data_file import DataFile
+from .graphs import sigma
+from .methods import Case, Samples
+from .population import Population, Signal
+from .scoring import mean_losses
+from .trials import Advance, Curve, Curves, Measurements, Progress, run_trials
+
+BOUND = "bound"
+"""The method under which a rates experiment lists the paper's bounds."""
+
+
+@dataclass(frozen=True)
+class Results:
+    """An experiment's curves, and the data that they came from."""
+
+    experiment: Experiment
+    curves: Curves
+    populations: dict[int, Population]  # By number of nodes, if the data was drawn.
+    shape: tuple[int, int] | None = None  # Rows and features, if it was read.
+
+
+def run_experiment(experiment: Experiment, threads: int, show: Progress) -> Results:
+    """Run all trials. The results don't depend on the number of threads."""
+    run = partial(
+        run_trials, cases=experiment.cases, count=experiment.trials, threads=threads, show=show
+    )
+    if isinstance(experiment.data, DataFile):
+        problem = experiment.data.load(experiment.lam_for(experiment.steps[-1]))
+        _require_room(experiment, threads, problem.width * problem.outputs, drawn=0)
+        trial = partial(_classification_trial, experiment, problem, measure(problem))
+        return Results(experiment, run(trial), {}, problem.features.shape)
+
+    signal: Signal = experiment.data
+    _require_room(experiment, threads, signal.features, drawn=experiment.steps[-1])
+    sizes = sorted({case.nodes for case in experiment.cases})
+    populations = {nodes: Population(signal, nodes, experiment.seed) for nodes in sizes}
+    curves = run(partial(_regression_trial, experiment, populations))
+    if experiment.kind == "rates":
+        for case in experiment.cases:
+            curves |= _bounds(experiment, case, populations[case.nodes])
+    return Results(experiment, curves, populations)
+
+
+def _regression_trial(
+    experiment: Experiment,
+    populations: dict[int, Population],
+    case: Case,
+    number: int,
+    advance: Advance,
+) -> Measurements:
+    """Follow one run of each method: its NCE and MSD, and for rates what the theorems bound."""
+    population, steps = populations[case.nodes], np.array(experiment.steps)
+    lam, found = experiment.lam_for(experiment.steps[-1]), {}
+    samples = population.draw(number, experiment.steps[-1], lam)
+    for method in experiment.methods:
+        engine, errors, models, iterates = method.start(case, samples), [], [], []
+        for step in experiment.steps:
+            advance(engine, step)
+            errors.append(engine.errors())
+            models.append(engine.averages()[:, 0, :-1])
+            if experiment.kind == "rates":
+                iterates.append(engine.iterates()[:, 0, :-1])
+        averages = np.array(models)
+        metrics = {
+            "nce": np.mean(errors, axis=1) / steps,
+            "msd": np.sum((averages - population.truth) ** 2, axis=2).mean(axis=1),
+        }
+        if iterates:
+            centres = np.mean(iterates, axis=1)
+            metrics["excess"] = population.excess(averages, lam)
+            metrics["optimum_msd"] = np.sum((centres - population.optimum(lam)) ** 2, axis=1)
+            metrics["deviation"] = np.linalg.norm(iterates - centres[:, None], axis=2)
+        found |= {(method.name, metric): values for metric, values in metrics.items()}
+    return found
+
+
+def _classification_trial(
+    experiment: Experiment,
+    problem: Problem,
+    moments: Moments,
+    case: Case,
+    number: int,
+    advance: Advance,
+) -> Measurements:
+    """Train anew for each length, and score one node, drawn at random, on the whole set."""
+    random = np.random.default_rng([experiment.seed, number])
+    seed, scored = int(random.integers(2**31)), random.integers(case.nodes)
+    shards = deal(problem.targets, case.nodes, "shuffle", seed, range(case.nodes))
+    models = defaultdict(list)
+    for length in experiment.steps:
+        samples = Samples(replace(problem, lam=experiment.lam_for(length)), moments, shards)
+        for method in experiment.methods:
+            engine = method.start(case, samples)
+            advance(engine, length)
+            models[method.name, "loss"].append(engine.averages()[scored].copy())
+    losses = mean_losses(problem, np.concatenate(list(models.values())))
+    return dict(zip(models, losses.reshape(len(models), -1), strict=True))
+
+
+def _bounds(experiment: Experiment, case: Case, population: Population) -> Curves:
+    lam = float(experiment.lam)
+    gradient = population.gradient_bound(lam, float(case.radius))
+    # After T steps a node holds w_{T+1} and w̄_{T+1}. Only Theorem 2 is stated that way.
+    theorems = {
+        "excess": (bounds.excess_bound, 1),
+        "optimum_msd": (bounds.msd_bound, 0),
+        "deviation": (bounds.deviation_bound, 1),
+    }
+    curves = {}
+    for metric, (theorem, shift) in theorems.items():
+        bound = partial(
+            theorem, nodes=case.nodes, sigma=sigma(case.topology), lam=lam, gradient_bound=gradient
+        )
+        values = [bound(step + shift) for step in experiment.steps]
+        curves[case.name, BOUND, metric] = Curve.of_trials([values])
+    return curves
+
+
+def _require_room(experiment: Experiment, threads: int, width: int, drawn: int) -> None:
+    """Refuse sizes that can't fit, where a trial draws `drawn` rows for each node."""
+    nodes, points = max(case.nodes for case in experiment.cases), len(experiment.steps)
+    if nodes * drawn >= 2**31:
+        raise InputError("A trial can't draw over two billion rows. Use fewer steps or nodes.")
+    a_trial = 64 * (width + 8) * (nodes + points * len(experiment.methods))
+    shared = 0
+    if drawn:
+        a_trial += drawn * (nodes * (4 * width + 24) + 16 * width) + 40 * points * nodes * width
+        shared = 40 * sum({case.nodes for case in experiment.cases}) * width**2
+    at_once = min(threads, experiment.trials)
+    require_memory(shared + at_once * a_trial, "The trials", "Use fewer steps, nodes or features.")
+    values = points * (2 * nodes if experiment.kind == "rates" else 2 * len(experiment.methods))
+    require_memory(
+        experiment.trials * (32 * values + 4096), "The results", "Use fewer trials or points."
+    )
