@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test
+.PHONY: install demo test soak bench
 
 install: .venv/installed
 
@@ -18,3 +18,12 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q --numprocesses 2
+
+soak: install
+	$(BIN)/python -m tests.soak
+
+# make bench DATA=folder, and to run only some, ONLY="fit step"
+bench: install
+	@test -d "$(DATA)" || { echo "Name the data folder: make bench DATA=folder"; exit 2; }
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/python -m benchmarks "$(DATA)" $(ONLY)

@@ -78,10 +78,10 @@ def tvw(*words):
 
 
 @contextmanager
-def started(*words, prefix=(), env=None, **options):
+def started(*words, prefix=(), python=("-m", "torch_tvw"), env=None, **options):
     """Start the command as a process of its own, and end it and its children afterwards."""
     process = subprocess.Popen(
-        [*prefix, sys.executable, "-m", "torch_tvw", *map(str, words)],
+        [*prefix, sys.executable, *python, *map(str, words)],
         env=os.environ | (env or {}), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
         **options,
     )  # fmt: skip
@@ -112,6 +112,12 @@ def children(process):
     return sorted(found, key=lambda child: (child.create_time(), child.pid))
 
 
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 def job_variables(size, address="127.0.0.1"):
     """What a launcher sets for each rank."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -132,4 +138,4 @@ def checkpoint_steps(folder):
 
 
 def wait_for_training(*folders):
-    wait_until(lambda: all(any(each.glob("tensorboard/events*")) for each in folders))
+    wait_until(lambda: all(checkpoint_steps(each) for each in folders))

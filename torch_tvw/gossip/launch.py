@@ -87,7 +87,7 @@ class _Supervisor:
             code = self._processes[rank].exitcode or 1
             how = f"was killed by {signal.Signals(-code).name}" if code < 0 else "crashed"
             hint = " The kernel does that when memory runs out." if code == -signal.SIGKILL else ""
-            return Outcome(-1, f"The run lost rank {rank}: its process {how}.{hint}")
+            return Outcome(-1, f"tvw: The run lost rank {rank}: its process {how}.{hint}")
 
     def _pass_on(self, number: int, frame: FrameType | None) -> None:
         self._end_within(0 if self._signal else _SIGNAL_GRACE)
@@ -108,7 +108,7 @@ class _Supervisor:
             stops = (outcome for outcome in failures if outcome.status == 128 + self._signal)
             return next(stops, Outcome(128 + self._signal, "Stopped."))
         if not failures:
-            return Outcome(1, "Every process was killed.")
+            return Outcome(1, "tvw: Every process was killed.")
         first = min(failures, key=lambda each: (each.status == 1, "another did" in each.message))
         return first._replace(status=abs(first.status))
 

@@ -33,7 +33,7 @@ class Setup:
 
 @dataclass(frozen=True)
 class Progress:
-    """Where training stands. An estimator keeps it as `to_plain` gives it, for its pickles' sake."""
+    """Where training stands. An estimator keeps it in plain form, so that its pickles last."""
 
     steps: int
     moments: Moments

@@ -50,7 +50,11 @@ class Checkpoints:
         """
         saved = {step: self._read(step) for step in self._steps()}
         for parcel in saved.values():
-            self._require_same_run(parcel.note["run"], self._identity(plan))
+            chosen = parcel.note["settings"]["gossip_every"]
+            self._require_same_run(
+                parcel.note["run"] | {"--gossip-every": chosen},
+                self._identity(plan) | {"--gossip-every": self._options.gossip_every or chosen},
+            )
         held = [set(steps) for steps in self._crew.concatenate([list(saved)])]
         common = set.intersection(*held)
         if not common and max(map(max, filter(None, held)), default=0) > 0:

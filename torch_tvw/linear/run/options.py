@@ -14,6 +14,8 @@ _PER_INVOCATION = ("out", "overwrite", "resume")
 _PATHS = ("data", "test", "topology", "reference")
 # These leave the model as it is, so they may change when a run is resumed.
 _HARMLESS = ("checkpoint_every", "timeout")
+# A checkpoint compares these by the values that they came to, whether given or chosen.
+_CHOSEN = ("epochs", "gossip_every", "nodes", "processes")
 
 
 @dataclass(frozen=True)
@@ -147,8 +149,8 @@ class TrainOptions:
         return {flag(name): value for name, value in given.items()}
 
     def binding(self) -> dict[str, Any]:
-        """Return, by flag, what a resumed run must keep. The plan checks epochs and processes."""
-        free = (*_PER_INVOCATION, *_PATHS, *_HARMLESS, "epochs", "processes", "nodes")
+        """Return, by flag, what a resumed run must keep."""
+        free = (*_PER_INVOCATION, *_PATHS, *_HARMLESS, *_CHOSEN)
         config = self.config()
         return {flag(f.name): config.get(f.name) for f in fields(self) if f.name not in free}
 

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,7 +74,9 @@ def _train(options: TrainOptions, crew: Crew, show: Show, began: float) -> dict[
     folder.sweep(out)
     crew.gather(None)
     out.mkdir(parents=True, exist_ok=True)
-    folder.write_config(out, options)
+    # A run that was given more epochs keeps a rate of gossip that they would not choose.
+    kept = replace(options, epochs=plan.epochs, gossip_every=plan.settings.gossip_every)
+    folder.write_config(out, kept if done else options)
     # An empty checkpoint records the run, so that a lost file can't pass for a run not yet begun.
     checkpoints.write(plan, done, arrays)
 

@@ -1,0 +1,16 @@
+data: rows.csv
+loss: logistic
+lam: 0.0001
+scale: auto
+nodes: 3
+topology: ring
+mode: consensus
+split: shuffle
+epochs: 3
+gossip_every: 4
+paper: false
+engine: compiled
+accelerator: cpu
+timeout: 300.0
+on_peer_loss: raise
+seed: 0

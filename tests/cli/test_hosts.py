@@ -1,0 +1,116 @@
+"""Runs between hosts that share neither a network stack nor a folder."""
+
+import textwrap
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from tests.cli.runs import (
+    finish,
+    job_variables,
+    make_rows,
+    model_bytes,
+    started,
+    tvw,
+    wait_for_training,
+    write_csv,
+)
+from tests.hosts import Hosts
+
+
+@pytest.fixture
+def hosts():
+    with ExitStack() as stack:
+        try:
+            made = stack.enter_context(Hosts(3))
+        except OSError as error:
+            pytest.skip(f"network namespaces can't be made here: {error}")
+        yield made
+
+
+@pytest.fixture
+def disks(tmp_path):
+    """A folder for each host, with that host's shard alone."""
+    for host in range(3):
+        (tmp_path / str(host)).mkdir()
+        for folder in (tmp_path, tmp_path / str(host)):
+            write_csv(folder / f"rows-{host}.csv", *make_rows(200 + 50 * host, seed=host))
+    return [tmp_path / str(host) for host in range(3)]
+
+
+def on_hosts(stack, hosts, disks, words, variables):
+    return [
+        stack.enter_context(
+            started(*words(host), python=(), prefix=hosts.prefix(host), cwd=disks[host], env=env)
+        )
+        for host, env in enumerate(variables)
+    ]
+
+
+def test_under_torchrun_each_host_ends_with_the_model(hosts, disks, tmp_path):
+    train = ["--nodes", 2, "--epochs", 20, "--out"]
+    torchrun = f"-m torch.distributed.run --nnodes 2 --master-addr {hosts.addresses[0]} --node-rank"
+
+    def words(host):
+        return [
+            *torchrun.split(),
+            host,
+            "-m",
+            "torch_tvw",
+            "train",
+            "rows-{node}.csv",
+            *train,
+            "out",
+        ]
+
+    with ExitStack() as stack:
+        results = [finish(each) for each in on_hosts(stack, hosts, disks, words, [{}, {}])]
+    assert tvw("train", tmp_path / "rows-{node}.csv", *train, tmp_path / "alone").status == 0
+    for result, disk in zip(results, disks, strict=False):
+        assert result.status == 0, result.err
+        assert model_bytes(disk / "out") == model_bytes(tmp_path / "alone")
+
+
+def test_a_partition_ends_every_rank_within_the_timeout(hosts, disks):
+    words = "-m torch_tvw train rows-{node}.csv --nodes 3 --out out --epochs 100000000"
+    words += " --gossip-every 100 --timeout 10"
+    variables = job_variables(3, hosts.addresses[0])
+    assert tvw("train", disks[0] / "rows-0.csv", "--out", disks[0] / "warm").status == 0
+    with ExitStack() as stack:
+        ranks = on_hosts(stack, hosts, disks, lambda _: words.split(), variables)
+        wait_for_training(*(disk / "out" for disk in disks))
+        time.sleep(1)
+        hosts.cut_off(1)
+        first, lonely, last = (finish(each) for each in ranks)
+    assert first.status == lonely.status == last.status == 1
+    assert "lost its neighbour, rank 1" in first.err
+    assert "lost its neighbour, rank 1" in last.err
+    assert "silent for 10 s" in lonely.err
+
+
+SCRIPT = """
+    import os, torch
+    from pytorch_lightning import Trainer
+    from torch_tvw.lightning import GossipStrategy, LinearModel, TimeWeightedAveraging
+
+    target = 1.0 + 2 * int(os.environ["NODE_RANK"])
+    model = LinearModel(1, loss="squared", lam=2.0)
+    trainer = Trainer(accelerator="cpu", devices=1, num_nodes=2, strategy=GossipStrategy("ring"),
+                      callbacks=[TimeWeightedAveraging()], max_epochs=1, barebones=True)
+    trainer.fit(model, torch.utils.data.DataLoader([(torch.zeros(1), target)] * 400))
+    print(model.linear.bias.item())
+"""
+
+
+def test_a_lightning_script_with_num_nodes_gives_each_host_the_model(hosts, disks):
+    for disk in disks:
+        (disk / "script.py").write_text(textwrap.dedent(SCRIPT))
+    variables = [
+        env | {"NODE_RANK": env["RANK"], "GLOO_SOCKET_IFNAME": "eth0"}
+        for env in job_variables(2, hosts.addresses[0])
+    ]
+    with ExitStack() as stack:
+        ranks = on_hosts(stack, hosts, disks, lambda _: ["script.py"], variables)
+        first, second = (float(finish(each).out) for each in ranks)
+    assert first == second == pytest.approx(1.0, abs=1e-3)  # minimizes ½Σ(d − b)² + b², d = 1, 3
