@@ -11,6 +11,7 @@ import sys
 import tempfile
 from contextlib import redirect_stdout
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ LAM = 1e-4  # The command's default.
 
 @dataclass(frozen=True)
 class Case:
-    """A data file and the options that it needs. With no `test`, each fifth row is held out."""
+    """A data file and the options that it needs. With no `test`, a fifth is held out."""
 
     train: str
     test: str | None = None
@@ -52,7 +53,7 @@ CASES = [
     Case("adult-train.csv", "adult-test.csv"),
     Case("a9a", "a9a.t"),
     Case("ijcnn1.trn.bz2", "ijcnn1.tst.bz2"),
-    Case("letter.scale", "letter.scale.t"),
+    Case("letter.scale", "letter.scale.t", losses=("hinge", "squared-hinge", "logistic")),
     Case("news20.bz2"),
     Case("covtype.data.gz"),
 ]
@@ -73,9 +74,10 @@ def prepare(case: Case, folder: Path, scratch: Path) -> tuple[str, str]:
         return str(folder / case.train), str(test)
     lines = read_lines(folder / case.train)
     header, rows = lines[: case.header], lines[case.header :]
-    test.write_bytes(b"".join(header + rows[4::5]))
-    del rows[4::5]
-    train.write_bytes(b"".join(header + rows))
+    # At random, because some files go through their classes in turn.
+    held_out = np.random.default_rng(0).permutation(len(rows)) < len(rows) // 5
+    test.write_bytes(b"".join([*header, *compress(rows, held_out)]))
+    train.write_bytes(b"".join([*header, *compress(rows, ~held_out)]))
     return str(train), str(test)
 
 
@@ -103,10 +105,9 @@ def exact_score(train: Dataset, test: Dataset, loss: str) -> float:
         ridge = Ridge(alpha=1 / (2 * cost), fit_intercept=False)
         ridge.fit(with_bias(train), train.targets - mean)
         return ridge.score(with_bias(test), test.targets - mean)
-    if loss == "hinge":
-        solver = LinearSVC(
-            loss="hinge", C=cost, fit_intercept=False, tol=1e-2, max_iter=10**6, random_state=0
-        )
+    if loss.endswith("hinge"):
+        options = {"fit_intercept": False, "tol": 1e-2, "max_iter": 10**6, "random_state": 0}
+        solver = LinearSVC(loss=loss.replace("-", "_"), C=cost, **options)
     else:
         solver = LogisticRegression(C=cost, fit_intercept=False, tol=1e-5, max_iter=10**4)
     return solver.fit(with_bias(train), train.targets).score(with_bias(test), test.targets)

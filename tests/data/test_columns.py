@@ -40,6 +40,8 @@ def with_column(name, cells):
         ("CUSTOMERID", [row**3 for row in ROWS], "left out as identifiers", 0),
         ("account", [5000 + row * 7 % 60 for row in ROWS], "left out as identifiers", 0),
         ("", ROWS, "left out as identifiers", 0),
+        ("id", [10**18 + row for row in ROWS], "left out as identifiers", 0),
+        ("seat", [f"{row % 25}{'ABCDE'[row % 5]}" for row in ROWS], "one-hot", 25),
         ("amount_paid", [row**3 for row in ROWS], "numbers", 1),
         ("store_id", [row % 9 for row in ROWS], "numbers", 1),
         ("x2", ROWS, "numbers", 1),

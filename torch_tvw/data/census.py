@@ -14,6 +14,7 @@ from .table import Numbers, Table, Words, as_words
 
 # Up to this many different values, a column may be a list of choices, whatever they look like.
 _FEW = 20
+_COMMON_UNITS = re.compile(r"[mck]?[gml]|lbs?|oz|in|ft|mi|m?s|min|h|[kKM]|[kKMG]B|USD|EUR|GBP|CHF")
 
 
 class Kind(Enum):
@@ -37,7 +38,7 @@ class Census:
     distinct_numbers: int = 0
     distinct_words: int = 0
     singles: int = 0
-    # Of the words, those that are dates, numbers with unclear marks, or numbers with any unit.
+    # Of the words, those that are dates, numbers with unclear marks, or numbers with a unit.
     dates: int = 0
     numerals: int = 0
     quantities: int = 0
@@ -78,9 +79,14 @@ def take_census(table: Table, column: int, missing: MissingCodes) -> Census:
         singles=sum(count == 1 for count in counts.values()),
         dates=sum(count for key, count in words.items() if is_date(key)),
         numerals=sum(count for key, count in with_digits.items() if is_numeral(key)),
-        quantities=units.total(),
+        quantities=sum(n for other, n in units.items() if other == unit or _is_common(other)),
         unit=unit if 2 * commonest > sum(words.values()) else "",
     )
+
+
+def _is_common(unit: str) -> bool:
+    """Tell a unit from the end of a code, as in the seat 12A or the address 5 Main."""
+    return not unit.isalpha() or bool(_COMMON_UNITS.fullmatch(unit))
 
 
 def _count_units(table: Table, column: int) -> Counter[str]:

@@ -126,7 +126,7 @@ def _stray_word(finding: str, text: str, unit: str, cure: str) -> InputError:
     if is_numeral(text):
         return InputError(
             f"{finding}, and the file does not settle what its marks mean. Say --decimal , for "
-            "numbers like 1.234,5 or --decimal . for 1,234.5, and write all numbers one way."
+            f"numbers like 1.234,5 or --decimal . for 1,234.5. If that fails, fix the cell{cure}."
         )
     numbers = f"numbers in {quoted(unit)}" if unit else "numbers"
     return InputError(

@@ -24,11 +24,11 @@ from .layout import Layout, Record, detect_layout, records
 from .options import ReadOptions
 from .parallel import map_ahead
 from .streams import Lines
-from .table import Block, Cells, Expectation, Header, Places, Table, Words, as_words
+from .table import Block, Cells, Expectation, Header, Places, Table, as_words
+from .totals import refuse_totals
 
 # Other spellings of a missing value are understood too, on a slower path.
 _NULLS = [pad + text for text in ("", "?", "NA", "N/A", "n/a", "null", "NULL") for pad in ("", " ")]
-_TOTALS = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|合计|итого", re.I)
 
 
 def read_delimited(
@@ -49,7 +49,7 @@ def read_delimited(
             size += block.nbytes
             limits.require_room_for_rows(size, source)
     if blocks:
-        _refuse_totals(blocks[-1])
+        refuse_totals(blocks)
     if header != layout.header and all(_is_empty(block.columns[-1]) for block in blocks):
         blocks = [Block(block.places, block.columns[:-1]) for block in blocks]
     else:
@@ -215,8 +215,8 @@ class _Parser:
                 continue
             if len(row.cells) < self.width or any(map(str.strip, row.cells[self.width :])):
                 raise InputError(
-                    f"{self.source}, line {row.line}: there are {len(row.cells):,} cells, but the "
-                    f"table has {self.width:,} columns. Fix or remove the line. If "
+                    f"{self.source}, line {row.line}: the table has {self.width:,} columns, but "
+                    f"this row has {len(row.cells):,}. Fix or remove the line. If "
                     f"{quoted(self.layout.delimiter)} is not what parts them, give --delimiter."
                 )
             writer.writerow(row.cells[: self.width])
@@ -236,15 +236,3 @@ def _squeeze_blanks(data: bytes) -> bytes:
     chars = np.frombuffer(b"\n" + data.replace(b"\t", b" "), np.uint8)
     repeated = (chars[1:] == ord(" ")) & (chars[:-1] <= ord(" "))
     return chars[1:][~repeated].tobytes().replace(b" \n", b"\n")
-
-
-def _refuse_totals(block: Block) -> None:
-    """Refuse a last row of totals, which would otherwise pass for one huge example."""
-    for cells in block.columns:
-        if isinstance(cells, Words) and len(cells) > 2:
-            last = cells.codes[-1]
-            if _TOTALS.fullmatch(cells.texts[last]) and cells.counts[last] == 1:
-                raise InputError(
-                    f"{block.places[-1]}: this is a row of totals "
-                    f"({quoted(cells.texts[last])}), not of data. Remove the line."
-                )

@@ -35,7 +35,9 @@ def numbers_the_rows(parts: list[Numbers], name: str | None, first: bool) -> boo
         if not count <= high - low + 1 <= min(count**2 / 20, 100 * count):
             return False
     values = np.concatenate(parts)
-    return bool((values == values.round()).all()) and len(np.unique(values)) == count
+    # Past 2⁵³, different identifiers are read as the same number.
+    differ = float(values.min()) > 2**53 or len(np.unique(values)) == count
+    return differ and bool((values == values.round()).all())
 
 
 def counts_days(parts: list[Numbers], name: str | None) -> bool:

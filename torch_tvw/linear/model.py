@@ -36,8 +36,12 @@ class Model:
     `weight` (outputs × features) and `bias` (outputs) have the scaling of columns folded in.
     `classes` holds the labels as the training file spelled them, or None for regression.
 
-    >>> model = load_model("runs/iris/model.safetensors")  # doctest: +SKIP
-    >>> model.classes, model.weight.shape  # doctest: +SKIP
+    >>> import tempfile
+    >>> from torch_tvw.cli import main
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     _ = main(["train", "sample:iris", "--out", out, "--quiet"])
+    ...     model = load_model(out)
+    >>> model.classes, model.weight.shape
     (('0', '1', '2'), (3, 4))
     """
 
@@ -57,8 +61,12 @@ class Model:
 
         Named columns may come in any order. Labels that are all numbers come back as numbers.
 
-        >>> model.predict([[5.1, 3.5, 1.4, 0.2]])  # doctest: +SKIP
-        array([0])
+        >>> import tempfile
+        >>> from torch_tvw.cli import main
+        >>> with tempfile.TemporaryDirectory() as out:
+        ...     _ = main(["train", "sample:iris", "--out", out, "--quiet"])
+        ...     load_model(out).predict([[5.1, 3.5, 1.4, 0.2], [7.7, 2.6, 6.9, 2.3]])
+        array([0, 2])
         """
         scored = score_rows(self, data, ReadOptions())
         for note in scored.notes:
@@ -156,9 +164,12 @@ def _checksum(description: dict[str, Any], weight: Floats, bias: Floats) -> str:
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Open the `model.safetensors` that `tvw train` wrote, or the folder that holds it.
 
-    >>> model = load_model("runs/iris/model.safetensors")  # doctest: +SKIP
-    >>> model.predict("flowers.csv")  # doctest: +SKIP
-    array([0, 2, 1])
+    >>> import tempfile
+    >>> from torch_tvw.cli import main
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     _ = main(["train", "sample:iris", "--out", out, "--quiet"])  # As `tvw train` does.
+    ...     load_model(f"{out}/model.safetensors")
+    <Model: hinge loss, 4 features, 3 classes>
     """
     file = Path(path).expanduser()
     if file.is_dir():
