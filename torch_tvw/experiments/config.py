@@ -11,7 +11,7 @@ from ..data.options import SCALES, ReadOptions, Recipe
 from ..errors import InputError, require_count
 from ..names import LOSSES, MODES, TOPOLOGIES
 from .data_file import DataFile
-from .document import Section, choice, number, switch, whole
+from .document import CONTROLS, Section, choice, number, switch, whole
 from .graphs import MOST_NODES, load_graph
 from .methods import AVERAGES, STEPS, Case, Method
 from .population import Signal
@@ -192,4 +192,4 @@ def _read_method(name: str, method: Section, largest_lam: float) -> Method:
 
 
 def _title(text: str) -> str:
-    return " ".join("".join(each if each.isprintable() else " " for each in text).split())
+    return CONTROLS.sub(" ", text).strip()

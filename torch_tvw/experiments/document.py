@@ -3,6 +3,7 @@
 Values stay text until a key's parser takes them: `1e-4` is a number, and a label `no` is a word.
 """
 
+import codecs
 import math
 import re
 import unicodedata
@@ -19,6 +20,7 @@ Parse = Callable[[str], Any]
 """Takes a value's text. Its `ValueError` says what the value must be."""
 
 REQUIRED: Any = object()
+CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _MOST_BYTES = 2**20
 _LONGEST_NAME = 60
 
@@ -44,19 +46,11 @@ class Section:
     def of_file(cls, path: Path) -> "Section":
         """Return a file's top mapping."""
         try:
-            with path.open("rb") as file:
-                content = file.read(_MOST_BYTES + 1)
-            if len(content) > _MOST_BYTES:
-                raise InputError(f"{path} is over 1 MiB, so no config. Data goes to --data.")
-            node = yaml.compose(content, yaml.SafeLoader)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}. Name an experiment's config.") from None
-        except yaml.reader.ReaderError as error:
-            raise InputError(
-                f"{path} is not plain text at byte {error.position}. Save it as UTF-8."
-            ) from None
+            node = yaml.compose(_read_text(path), yaml.SafeLoader)
         except (yaml.YAMLError, RecursionError) as error:
-            problem = " ".join(str(error).replace('in "<byte string>",', "at").split())
+            problem = " ".join(str(error).replace('in "<unicode string>",', "at").split())
+            if "'\\t'" in problem:
+                problem += " Indent with spaces, not tabs."
             raise InputError(f"{path} is not valid YAML: {problem}") from None
         if node is None:
             raise InputError(f"{path} is empty. Start from a copy of configs/regression.yaml.")
@@ -104,7 +98,7 @@ class Section:
         if not outer._entries and default is REQUIRED:
             raise self.error(key, f"{key} is empty. Name at least one.")
         for name in outer._entries:
-            if not 0 < len(name) <= _LONGEST_NAME or not name.isprintable():
+            if not 0 < len(name) <= _LONGEST_NAME or CONTROLS.search(name):
                 raise outer.error(name, f"a name must be 1 to {_LONGEST_NAME} visible characters.")
         return {name: outer.section(name) for name in outer._entries}
 
@@ -123,7 +117,7 @@ class Section:
         if not isinstance(node, yaml.ScalarNode):
             raise self._error(node, f"{key} takes a plain value here, not a list or a mapping.")
         try:
-            return parse(node.value.strip())
+            return parse(node.value)
         except ValueError as error:
             raise self._error(node, f"{key} must be {error}, not {node.value[:60]!r}.") from None
 
@@ -161,7 +155,7 @@ def choice(choices: Collection[str]) -> Parse:
     """Return a parser of some words, in which `_` may stand for `-`."""
 
     def parse(text: str) -> str:
-        if (word := text.lower().replace("_", "-")) not in choices:
+        if (word := text.strip().lower().replace("_", "-")) not in choices:
             raise ValueError(f"one of {', '.join(choices)}")
         return word
 
@@ -173,6 +167,23 @@ def switch(text: str) -> bool:
     if text.lower() not in ("true", "yes", "on", "false", "no", "off"):
         raise ValueError("true or false")
     return text.lower() in ("true", "yes", "on")
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Name an experiment's config.") from None
+    if len(content) > _MOST_BYTES:
+        raise InputError(f"{path} is over 1 MiB, so it is no config. Data goes to --data.")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        # Text that was copied from a web page has no-break spaces, which YAML takes for letters.
+        return content.decode("utf-16" if wide else "utf-8-sig").replace("\xa0", " ")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
 
 
 def _float(text: str) -> float:

@@ -34,6 +34,7 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.4,
     "lines.markersize": 3.5,
     "figure.constrained_layout.use": True,
+    "figure.constrained_layout.wspace": 0.05,
     "savefig.dpi": 150,
     "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
 }
@@ -82,10 +83,11 @@ def draw_graph(axes: Axes, topology: Topology, *, numbered: bool = False) -> Non
     nodes, links = topology._size, edges(topology)
     places = _layout(nodes, links)
     labelled = numbered and nodes <= _MOST_LABELS
-    segments = [places[list(link)] for link in links]
+    segments = [_edge(places, i, j) for i, j in links]
     width = min(0.8, 8 / (len(links) + 1) ** 0.5)
     axes.add_collection(LineCollection(segments, colors="#999999", linewidths=width, zorder=1))
-    axes.scatter(*places.T, s=260 if labelled else min(30, 1500 / nodes + 1), color=COLORS[1])
+    size = 260 if labelled else min(30, 1500 / nodes + 1)
+    axes.scatter(places[:, 0], places[:, 1], size, COLORS[1], zorder=2)
     for node, (x, y) in enumerate(places if labelled else ()):
         axes.text(x, y, str(node), color="white", ha="center", va="center_baseline", size=8)
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
@@ -102,6 +104,19 @@ def save_graph(topology: Topology, path: Path) -> None:
         figure = Figure((5.5, 5.5))
         draw_graph(figure.subplots(), topology, numbered=True)
         write_atomically(path, render(figure, form))
+
+
+def _edge(places: Any, i: int, j: int) -> Any:
+    """Return a line from node i to node j, bent if it would seem to pass through a third."""
+    ends = places[[i, j]]
+    if len(places) > _MOST_LABELS:
+        return ends
+    shares = np.linspace(0, 1, 21)[:, None]
+    line, others = ends[0] + shares * (ends[1] - ends[0]), np.delete(places, [i, j], axis=0)
+    across = (ends[1] - ends[0])[::-1] * [1, -1] / np.linalg.norm(ends[1] - ends[0])
+    paths = [line + bend * 4 * shares * (1 - shares) * across for bend in (0, 0.12, -0.12)]
+    room = [np.linalg.norm(path[:, None] - others, axis=2).min(initial=0.07) for path in paths]
+    return paths[np.argmax(room)]
 
 
 def _layout(nodes: int, links: list[tuple[int, int]]) -> Any:

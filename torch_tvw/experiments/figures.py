@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter
 
 from .drawing import COLORS, add_legend, draw_graph, line_style
 from .file_names import file_names
 from .graphs import sigma
 from .methods import Case
 from .studies import BOUND, Results
-from .tables import THEOREMS, decibels, slope
+from .tables import ROUNDING, THEOREMS, decibels, slope
 from .trials import Curve
 
 _BANDS = "Lines are means over the trials, and a band holds eight trials in ten."
-_LEAST_SHOWN = 1e-13  # Anything smaller is rounding.
 
 
 class Picture(NamedTuple):
@@ -33,13 +32,15 @@ def pictures(results: Results) -> Iterator[Picture]:
     """Yield the figures, one at a time."""
     experiment = results.experiment
     names = file_names([case.name for case in experiment.cases])
+    draw = {
+        "regression": _draw_regression,
+        "classification": _draw_classification,
+        "rates": _draw_rates,
+    }[experiment.kind]
     for case in experiment.cases:
         figure = Figure((10, 3.1))
         figure.suptitle(case.name, parse_math=False, weight="bold")
-        if experiment.kind == "rates":
-            caption = _draw_rates(figure, results, case)
-        else:
-            caption = _draw_comparison(figure, results, case)
+        caption = draw(figure, results, case)
         yield Picture(f"case-{names[case.name]}", caption, figure)
     if experiment.kind == "rates":
         yield from _across_cases(results)
@@ -53,30 +54,39 @@ def pictures(results: Results) -> Iterator[Picture]:
             yield Picture(f"snr-{nodes}", f"The signal-to-noise ratios of {nodes} nodes.", figure)
 
 
-def _draw_comparison(figure: Figure, results: Results, case: Case) -> str:
-    experiment, lines = results.experiment, []
-    graph, left, right = figure.subplots(1, 3, width_ratios=[1, 2, 2])
+def _draw_regression(figure: Figure, results: Results, case: Case) -> str:
+    steps, methods = results.experiment.steps, results.experiment.methods
+    graph, *panels = figure.subplots(1, 3, width_ratios=[1, 2, 2])
     draw_graph(graph, case.topology)
-    steps, regression = experiment.steps, experiment.kind == "regression"
-    for place, method in enumerate(experiment.methods):
-        style = line_style(place) | {"marker": "" if regression and len(steps) > 1 else "o"}
-        if regression:
-            nce, msd = (results.curves[case.name, method.name, each] for each in ("nce", "msd"))
-            _draw_curve(left, steps, nce, style, decibels)
-            lines.append(_draw_curve(right, steps, msd, style, decibels))
-        else:
-            loss = results.curves[case.name, method.name, "loss"]
-            lines.append(_draw_curve(left, steps, loss, style, _positive))
-            right.plot(steps, _positive(loss.variance), **style)
-    add_legend(figure, lines, [method.name for method in experiment.methods])
-    if regression:
-        left.set(xlabel="step t", ylabel="NCE (dB)", xlim=(0, None))
-        right.set(xlabel="step t", ylabel="MSD (dB)", xlim=(0, None))
-        return f"NCE and MSD against the step. {_BANDS}"
-    _log_axes(left, "training length T", "mean loss")
-    _log_axes(right, "training length T", "variance of the loss")
-    for axes in (left, right):
-        _tick_at(axes, steps)
+    for axes, metric in zip(panels, ("nce", "msd"), strict=True):
+        lines = []
+        for place, method in enumerate(methods):
+            style = line_style(place) | {"marker": "o" if len(steps) == 1 else ""}
+            curve = results.curves[case.name, method.name, metric]
+            lines.append(_draw_curve(axes, steps, curve, style, decibels))
+        axes.set(xlabel="step t", ylabel=f"{metric.upper()} (dB)", xlim=(0, None))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    add_legend(figure, lines, [method.name for method in methods])
+    return f"NCE and MSD against the step. {_BANDS}"
+
+
+def _draw_classification(figure: Figure, results: Results, case: Case) -> str:
+    steps, methods, lines = results.experiment.steps, results.experiment.methods, []
+    graph, whole, close, spread = figure.subplots(1, 4, width_ratios=[1.3, 2, 2, 2])
+    draw_graph(graph, case.topology)
+    curves = [results.curves[case.name, method.name, "loss"] for method in methods]
+    for place, curve in enumerate(curves):
+        style = line_style(place) | {"marker": "o"}
+        lines.append(_draw_curve(whole, steps, curve, style, _positive))
+        _draw_curve(close, steps, curve, style, _positive)
+        spread.plot(steps, _positive(curve.variance), **style)
+    for axes, label in ((whole, "mean loss"), (close, "close-up"), (spread, "variance")):
+        _log_axes(axes, "training length T", label, steps)
+    # One method that blows up flattens all the others.
+    best = _positive(np.min([curve.mean for curve in curves], axis=0))
+    if np.isfinite(best).all():
+        close.set(yscale="linear", ylim=(0.97 * best.min(), 1.25 * best.max()))
+    add_legend(figure, lines, [method.name for method in methods])
     return f"One node's loss over the whole set, after T steps of each node. {_BANDS}"
 
 
@@ -86,7 +96,7 @@ def _draw_rates(figure: Figure, results: Results, case: Case) -> str:
         curve, bound = (results.curves[case.name, each, metric] for each in ("TVW", BOUND))
         lines = [_draw_curve(axes, steps, curve, line_style(0), _positive)]
         lines += axes.plot(steps, _positive(bound.mean), color="black", linestyle="--")
-        _log_axes(axes, "steps T", theorem.symbol)
+        _log_axes(axes, "steps T", theorem.symbol, steps)
         fitted = slope(steps, curve.mean)
         axes.set_title(theorem.name + ("" if fitted is None else f": slope {fitted:.2f}"))
     lines += panels[1].plot(steps, results.curves[case.name, "TVW", "msd"].mean, **line_style(1))
@@ -114,6 +124,7 @@ def _across_cases(results: Results) -> Iterator[Picture]:
 
 def _draw_groups(results: Results, label: str, groups: dict[str, Any]) -> Figure:
     figure, lines = Figure((10, 3)), {}
+    ticks = {x for points in groups.values() for x, _ in points}
     for axes, (metric, theorem) in zip(figure.subplots(1, 3), THEOREMS.items(), strict=True):
         for place, (group, points) in enumerate(groups.items()):
             xs, cases = zip(*sorted(points, key=lambda point: point[0]), strict=True)
@@ -121,10 +132,8 @@ def _draw_groups(results: Results, label: str, groups: dict[str, Any]) -> Figure
                 ys = [results.curves[case.name, method, metric].mean[-1] for case in cases]
                 color = COLORS[place % len(COLORS)]
                 (lines[f"{group}: {role}"],) = axes.plot(xs, _positive(ys), dashes, color=color)
-        _log_axes(axes, label, theorem.symbol)
+        _log_axes(axes, label, theorem.symbol, sorted(ticks))
         axes.set_title(theorem.name)
-        if label == "nodes N":
-            _tick_at(axes, sorted({x for points in groups.values() for x, _ in points}))
     add_legend(figure, list(lines.values()), list(lines))
     return figure
 
@@ -135,13 +144,17 @@ def _draw_curve(axes: Axes, steps: Any, curve: Curve, style: dict[str, Any], sho
     return axes.plot(steps, shown(curve.mean), **style)[0]
 
 
-def _log_axes(axes: Axes, xlabel: str, ylabel: str) -> None:
+def _log_axes(axes: Axes, xlabel: str, ylabel: str, xs: Any) -> None:
     axes.set(xlabel=xlabel, ylabel=ylabel)
     if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         axes.set(xlim=(1, 10), ylim=(1, 10), xticks=[], yticks=[])
         axes.text(0.5, 0.5, "zero or overflowed", ha="center", transform=axes.transAxes)
         return
     axes.set(xscale="log", yscale="log")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    if len(xs) <= 6:
+        axes.set_xticks(xs, [f"{x:,.0f}" if x % 1 == 0 or x > 10 else f"{x:.1f}" for x in xs])
+        axes.set_xticks([], minor=True)
     low, high = axes.get_ylim()
     if low > 0.01 and high < min(20 * low, 1e4):  # So narrow a range reads better as 0.8, 0.9, 1.
         axes.yaxis.set_major_formatter(_PlainNumbers())
@@ -153,16 +166,10 @@ class _PlainNumbers(LogFormatter):
         return f"{x:g}" if super().__call__(x, pos) else ""
 
 
-def _tick_at(axes: Axes, places: Any) -> None:
-    if len(places) <= 8 and axes.get_xscale() == "log":
-        axes.set_xticks(places, [f"{place:,}" for place in places])
-        axes.set_xticks([], minor=True)
-
-
 def _positive(values: Any) -> Any:
     """Return what a log axis can show, with NaN for the rest."""
     values = np.asarray(values)
-    return np.where((values > _LEAST_SHOWN) & (values < 1e100), values, np.nan)
+    return np.where((values > ROUNDING) & (values < 1e100), values, np.nan)
 
 
 def _usual_size(results: Results) -> int:

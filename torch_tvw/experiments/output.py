@@ -72,8 +72,10 @@ def _csv(results: Results) -> str:
     text.write("case,method,step,metric,mean,variance\n")
     # A spreadsheet that splits cells at semicolons must not find a formula after one.
     quoted = any(";" in case + method for case, method, _ in results.curves)
-    quoting = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
-    csv.writer(text, lineterminator="\n", quoting=quoting).writerows(
+    writer = csv.writer(
+        text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
+    )
+    writer.writerows(
         (_inert(case), _inert(method), step, metric, mean, variance)
         for (case, method, metric), curve in results.curves.items()
         for step, mean, variance in zip(

@@ -65,7 +65,8 @@ def _regression_trial(
 ) -> Measurements:
     """Follow one run of each method: its NCE and MSD, and for rates what the theorems bound."""
     population, steps = populations[case.nodes], np.array(experiment.steps)
-    lam, found = experiment.lam_for(experiment.steps[-1]), {}
+    lam = experiment.lam_for(experiment.steps[-1])
+    found: Measurements = {}
     samples = population.draw(number, experiment.steps[-1], lam)
     for method in experiment.methods:
         engine, errors, models, iterates = method.start(case, samples), [], [], []

@@ -54,7 +54,8 @@ THEOREMS = {
         "Lemma 2", r"$\Vert w_i - w \Vert$", "the worst node's distance from the raw iterates' mean"
     ),
 }
-_ROUNDING = 1e-13
+_DECIMALS = {"msd": 2, "nce": 3}  # Of the metrics that are shown in dB.
+ROUNDING = 1e-13  # A measurement below this is zero but for rounding.
 
 
 def tables(results: Results) -> list[Table]:
@@ -75,7 +76,7 @@ def decibels(values: Any) -> Any:
 def slope(steps: Sequence[int], values: Any) -> float | None:
     """Return the p of the best fit c·Tᵖ over the last factor of ten in T, if there is one."""
     late = np.array(steps) * 10 >= steps[-1]
-    if late.sum() < 2 or not np.all((values[late] > _ROUNDING) & np.isfinite(values[late])):
+    if late.sum() < 2 or not np.all((values[late] > ROUNDING) & np.isfinite(values[late])):
         return None
     return float(np.polyfit(np.log(np.array(steps)[late]), np.log(values[late]), 1)[0])
 
@@ -89,7 +90,7 @@ def _ranking(results: Results, metric: str, title: str) -> Table:
         least = min(curve.mean[-1] for curve in curves)
         for row, curve in enumerate(curves, start=1):
             mean, variance = float(curve.mean[-1]), float(curve.variance[-1])
-            rows[row].append(_estimate(mean, variance, experiment.trials, metric != "loss"))
+            rows[row].append(_estimate(mean, variance, experiment.trials, metric))
             if mean == least < math.inf:
                 best.add((row, column))
     spread = " ± its standard error" if experiment.trials > 1 else ""
@@ -97,14 +98,15 @@ def _ranking(results: Results, metric: str, title: str) -> Table:
     return Table(title, rows, frozenset(best))
 
 
-def _estimate(mean: float, variance: float, trials: int, in_decibels: bool) -> str:
+def _estimate(mean: float, variance: float, trials: int, metric: str) -> str:
     if mean == math.inf:
         return "overflowed"
     error = math.sqrt(variance / trials)
-    if in_decibels and mean > 0:
-        cells = [f"{10 * math.log10(mean):.2f}", f"{10 / math.log(10) * error / mean:.2f}"]
+    if metric in _DECIMALS and mean > 0:
+        in_decibels = 10 * math.log10(mean), 10 / math.log(10) * error / mean
+        cells = [f"{value:.{_DECIMALS[metric]}f}" for value in in_decibels]
     else:
-        cells = [f"{mean:.4g}", f"{error:.2g}"]
+        cells = [f"{mean:.4g}", f"{float(f'{error:.2g}'):g}"]
     return " ± ".join(cells) if trials > 1 else cells[0]
 
 
@@ -114,8 +116,8 @@ def _beside_bound(results: Results, metric: str) -> Table:
     for case in results.experiment.cases:
         measured, bound = (results.curves[case.name, each, metric].mean for each in ("TVW", BOUND))
         fitted = slope(steps, measured)
-        measured = np.where(measured > _ROUNDING, measured, 0)
-        share = np.max(measured / np.maximum(bound, _ROUNDING))
+        measured = np.where(measured > ROUNDING, measured, 0)
+        share = np.max(measured / np.maximum(bound, ROUNDING))
         cells = [f"{measured[-1]:.3g}", f"{bound[-1]:.3g}", f"{fitted:.2f}" if fitted else "–"]
         rows.append([case.name, *cells, f"{share:.2g}"])
     return Table(f"{theorem.name}, after {steps[-1]:,} steps: {theorem.about}", rows)
