@@ -8,11 +8,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.covertype import OPTIMA
 from torch_tvw.cli import main
 
 LOSSES = ("hinge", "squared-hinge", "logistic")
-# At λ = 1e-4, from liblinear and Newton's method.
-COVERTYPE = (0.581689, 0.694344, 0.513769)
+COVERTYPE = tuple(OPTIMA[loss] for loss in LOSSES)
+# The optima are at λ = 1e-4, from liblinear and Newton's method.
 RUNS = [
     ("covtype.data.gz --positive 2 --scale standard", COVERTYPE),
     ("covtype.data.gz --positive 2 --scale standard --nodes 20", COVERTYPE),

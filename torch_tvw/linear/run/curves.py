@@ -18,53 +18,63 @@ _SAMPLE_ROWS = 4096
 
 
 class Curves:
-    """Pools the nodes' figures. Of the ranks that share a disk, one writes; if it dies, another."""
+    """Notes points, and pools them now and then, so that a slow network isn't waited for at each.
+
+    Of the ranks that share a disk one writes, and if it dies, another.
+    """
 
     def __init__(self, folder: Path, plan: Plan, crew: Crew, first_step: int) -> None:
         self._folder, self._plan, self._crew = folder / "tensorboard", plan, crew
         self._last_step = first_step
         self._lock: int | None = None
         self._file: EventFile | None = None
+        self._pending: list[tuple[int, Floats, float, float]] = []
         # The objective over all rows would cost as much as the training between two points.
-        self._every = max(plan.rows // _SAMPLE_ROWS, 1)
-        samples = [rows[:: self._every] for rows in plan.shards.rows]
+        every = max(plan.rows // _SAMPLE_ROWS, 1)
+        samples = [rows[::every] for rows in plan.shards.rows]
         self._sample = plan.problem.subset(np.sort(np.concatenate(samples)))
 
-    def log(self, step: int, averages: Floats, errors: Floats) -> None:
-        """Add a point from this process's nodes' `averages` and summed squared `errors`."""
-        plan, when = self._plan, f"at step {step:,}"
+    @np.errstate(all="ignore")  # `flush` reports an overflow, with its cure.
+    def note(self, step: int, averages: Floats, errors: Floats) -> None:
+        """Keep a point, from this process's nodes' `averages` and summed squared `errors`."""
         centre = averages.mean(axis=0)
-        note = {
-            "nodes": len(averages),
-            "errors": float(errors.sum()),
-            "spread": _square(averages - centre),
-        }
-        parts = self._crew.gather(note, {"centre": centre}, when).values()
-        nodes = sum(part.note["nodes"] for part in parts)
-        mean = sum(part.note["nodes"] / nodes * part.arrays["centre"] for part in parts)
-        spread = sum(
-            part.note["spread"] + part.note["nodes"] * _square(part.arrays["centre"] - mean)
-            for part in parts
-        )
-        if not np.isfinite(spread):
-            raise DivergenceError(
-                f"The weights stopped being finite by step {step:,}. Scale the features (--scale "
-                "standard), or use a larger --lam or a smaller --radius."
-            )
-        models = np.asarray(mean)[None]
-        mine = [float(self._sample.tally(models)[0, 0]), len(self._sample.targets)]
-        loss, rows = np.sum([p.note for p in self._crew.gather(mine, when=when).values()], axis=0)
+        self._pending.append((step, centre, _squares(averages - centre).sum(), errors.sum()))
 
-        ceiling = plan.settings.max_lr, plan.settings.max_lr_hold
-        scalars = {
-            "network/nce": sum(part.note["errors"] for part in parts) / (nodes * step),
-            "network/disagreement": spread / nodes,
-            "network/objective": loss / rows + plan.problem.penalties(models)[0],
-            "network/lr": step_size(step, plan.problem.lam, *ceiling),
+    @np.errstate(all="ignore")
+    def flush(self) -> None:
+        """Pool the points kept so far with the other ranks', and write them."""
+        if not self._pending:
+            return
+        plan, crew = self._plan, self._crew
+        steps, *columns = map(np.array, zip(*self._pending, strict=True))
+        self._pending, when = [], f"after step {steps[-1]:,}"
+        mine = dict(zip(("centre", "spread", "errors"), columns, strict=True))
+        parts = crew.gather(len(crew.nodes), mine, when).values()
+        nodes = sum(count for count, _ in parts)
+        means = np.asarray(sum(count / nodes * its["centre"] for count, its in parts))
+        spread = sum(
+            its["spread"] + count * _squares(its["centre"] - means) for count, its in parts
+        )
+        if not np.isfinite(spread).all():
+            raise DivergenceError(
+                f"The weights stopped being finite by step {steps[np.isfinite(spread).argmin()]:,}. "
+                "Scale the features (--scale standard), or use a larger --lam or a smaller --radius."
+            )
+        losses = {"losses": self._sample.tally(means)[0]}
+        samples = crew.gather(len(self._sample.targets), losses, when).values()
+        loss = sum(its["losses"] for _, its in samples) / sum(rows for rows, _ in samples)
+
+        schedule = plan.problem.lam, plan.settings.max_lr, plan.settings.max_lr_hold
+        curves: dict[str, Any] = {
+            "nce": sum(its["errors"] for _, its in parts) / (nodes * steps),
+            "disagreement": spread / nodes,
+            "objective": loss + plan.problem.penalties(means),
+            "lr": [step_size(int(step), *schedule) for step in steps],
         }
         if plan.reference is not None:
-            scalars["network/msd"] = spread / nodes + _square(mean - plan.reference)
-        self._write(step, scalars)
+            curves["msd"] = spread / nodes + _squares(means - plan.reference)
+        for k, step in enumerate(steps.tolist()):
+            self._write(step, {f"network/{name}": float(c[k]) for name, c in curves.items()})
 
     def close(self) -> None:
         """Let another process write here."""
@@ -82,6 +92,5 @@ class Curves:
         self._last_step = step
 
 
-def _square(array: Any) -> float:
-    flat = array.ravel(order="K")
-    return float(np.einsum("i,i", flat, flat))
+def _squares(models: Floats) -> Floats:
+    return np.einsum("mkf,mkf->m", models, models)

@@ -20,8 +20,9 @@ from .options import TrainOptions
 from .plan import Plan
 
 _CHECKPOINT_SECONDS = 30
-_MOST_POINTS, _LEAST_POINTS, _ROUNDS_A_POINT = 40, 4, 16
-_FIRST_ROLL_CALL = 256
+_MOST_POINTS, _LEAST_POINTS = 40, 4
+_BRIEF_STEPS = {"compiled": 2**18, "lightning": 2**8}
+_POINT_COST = 20  # In steps on rows as long as the model.
 
 
 class Engine(Protocol):
@@ -65,13 +66,16 @@ class Overseer:
         self.curves = Curves(job.folder, job.plan, job.crew, done)
         self._job, self._show = job, show
         self._checkpoints = Checkpoints(job.folder, job.options, job.crew)
-        # A point costs a few rounds, so a run with few rounds gets few points.
-        rounds = self.steps // job.plan.settings.gossip_every
-        points = min(max(rounds // _ROUNDS_A_POINT, _LEAST_POINTS), _MOST_POINTS)
+        # On wide sparse data, a point costs as much as thousands of steps.
+        affordable = int(self.steps * job.plan.batch_size * job.plan.density / _POINT_COST)
+        points = min(max(affordable, _LEAST_POINTS), _MOST_POINTS)
         self._log_every = -(-self.steps // points)
         epochs = job.options.checkpoint_every
         self._save_every = job.plan.steps(epochs) if epochs else self.steps
-        self._roll_call, self._last_call = done + _FIRST_ROLL_CALL, done
+        # No pace is known yet, so the first roll call comes after what can't take long.
+        brief = min(32 * job.plan.settings.gossip_every, _BRIEF_STEPS[job.options.engine])
+        self._roll_call, self._last_call = done + brief, done
+        self.seconds, self._began = 0.0, time.perf_counter()  # Up to the last step so far.
         self._called_at = self._saved_at = time.monotonic()
         self._call_seconds = 0.0
         self.next_stop = self._stop_after(done)
@@ -79,12 +83,13 @@ class Overseer:
     def visit(self, engine: Engine) -> bool:
         """Do what is due at this step. Return whether ranks were lost since the last visit."""
         done, before = engine.done, len(self.members)
-        stop, overdue = 0, False
-        if done == self._roll_call:
-            stop, overdue = self._call_roll(done)
+        self.seconds = time.perf_counter() - self._began
         if done % self._log_every == 0 or done == self.steps:
-            self.curves.log(done, engine.averages(), engine.errors())
+            self.curves.note(done, engine.averages(), engine.errors())
+        stop, overdue = self._call_roll(done) if done == self._roll_call else (0, False)
         due = stop or overdue or done % self._save_every == 0 or done == self.steps
+        if due:
+            self.curves.flush()
         if due and not self.losses:  # What some ranks lack could never be resumed from.
             self._checkpoints.write(self._job.plan, done, engine.save())
             self._saved_at = time.monotonic()
@@ -121,6 +126,7 @@ class Overseer:
         notes = {r: p.note for r, p in crew.gather(note, when=f"at step {done:,}").items()}
         self.note_losses(done, {rank: each["lost"] for rank, each in notes.items()})
         self._roll_call = min(each["next"] for each in notes.values())
+        self.curves.flush()
         self._last_call, self._called_at = done, time.monotonic()
         self._call_seconds = self._called_at - started
         signal = max(each["signal"] for each in notes.values())

@@ -44,6 +44,7 @@ class Plan:
     settings: Settings
     epochs: int
     batch_size: int
+    density: float  # The share of all nodes' features that is stored.
     target_mean: float  # What regression took off the targets.
     test: Problem | None
     reference: Floats | None
@@ -108,9 +109,10 @@ def make_plan(options: TrainOptions, crew: Crew, threads: int) -> Plan:
     if options.reference is not None:
         reference = scaled_coefficients(load_model(options.reference), encoding).copy()
         reference[:, -1] -= target_mean
+    density = (moments.entries / rows + 1) / (problem.width + 1)
     return Plan(
-        encoding, problem, shards, settings, epochs, batch_size, target_mean, test, reference,
-        fingerprint, notes,
+        encoding, problem, shards, settings, epochs, batch_size, density, target_mean, test,
+        reference, fingerprint, notes,
     )  # fmt: skip
 
 

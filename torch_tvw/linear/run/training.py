@@ -82,14 +82,12 @@ def _train(options: TrainOptions, crew: Crew, show: Show, began: float) -> dict[
 
     job = Job(options, crew, out, plan, threads)
     overseer = Overseer(job, done, show)
-    started = time.perf_counter()
     try:
         show(done, overseer.steps)
         with handling(overseer.interrupts):
             engine = _run_engine(job, overseer, done, arrays)
-            seconds = time.perf_counter() - started
             collected = results.collect(job, engine, overseer)
-            times = {"seconds": time.time() - began, "training_seconds": seconds}
+            times = {"seconds": time.time() - began, "training_seconds": overseer.seconds}
             return results.write(job, collected, times | {"run_id": run_id})
     except (Interrupted, PeerLostError, OSError) as error:
         error.add_note(f"To go on from the last checkpoint in {out}, add --resume to the command.")

@@ -1,0 +1,14 @@
+"""`python -m benchmarks DATA_FOLDER [NAME …]` runs the named benchmarks, or all."""
+
+import subprocess
+import sys
+
+NAMES = ("fit", "sparse", "command", "step", "scaling", "network")
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(NAMES):
+        raise SystemExit(f"usage: python -m benchmarks DATA_FOLDER [{' '.join(NAMES)}]")
+    for name in sys.argv[2:] or NAMES:
+        print(f"\n## {name}\n", flush=True)
+        # A process each, so that none inherits another's threads or caches.
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", sys.argv[1]], check=True)
