@@ -90,6 +90,7 @@ REFUSALS = {
     "index past the shape": (npz(**parts(sparse.csr_array(X)) | {"shape": (3, 2)}, y=Y), "sparse"),
     "infinity": (npz(X=np.where(X == 4, np.inf, X), y=Y), "row 3: column 1 holds inf"),
     "npz cut short": (npz(X=X, y=Y)[:-30], "cannot be read as .npz"),
+    "npz with a piece missing": (npz(X=X, y=Y)[:90] + npz(X=X, y=Y)[99:], "cannot be read as .npz"),
     "parquet cut short": (pd.DataFrame(X, columns=[*"abc"]).to_parquet()[:-30], "whole Parquet"),
     "workbook": (workbook(), "Save the sheet as CSV"),
 }

@@ -115,6 +115,7 @@ def _load_arrays(content: BinaryIO, source: str) -> dict[str, NDArray[Any]]:
     except (
         ValueError,
         EOFError,
+        OSError,
         MemoryError,
         RuntimeError,
         zipfile.BadZipFile,

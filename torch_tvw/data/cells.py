@@ -9,6 +9,7 @@ MISSING = frozenset({"", "?", "-", ".", "na", "n/a", "n.a.", "nan", "null", "#n/
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'"})
+_COULD_BE_NUMBER = re.compile(r"[-+(]?(?:[\d.,' ]++(?:[-)]|e[-+]?\d+)?|inf|infinity)", re.I)
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.I | re.A)
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 _GROUPED = {
@@ -64,6 +65,8 @@ def parse_number(text: str, decimal: str | None = None) -> float | None:
 
     With no known `decimal` mark a point serves, and 1,234 is not read, as it has two meanings.
     """
+    if not _COULD_BE_NUMBER.fullmatch(text):
+        return None
     if decimal != "," and _PLAIN.fullmatch(text):
         return float(text)
     if negative := _NEGATIVE.fullmatch(text):
