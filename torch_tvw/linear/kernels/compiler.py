@@ -35,15 +35,15 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_INLINE)(function)
 
 
-def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
-    """Return a function that is `dense` if its first argument is an array, and else `sparse`."""
+def if_array(then: Callable[..., Any], otherwise: Callable[..., Any]) -> Any:
+    """Return a function that is `then` if its first argument is an array. The compiler chooses."""
 
     def function(*arguments: Any) -> Any:
         raise NotImplementedError("Only kernels can call this.")
 
     @overload(function, jit_options=_INLINE, strict=False)
     def choose(*arguments: Any) -> Any:
-        return dense if isinstance(arguments[0], numba.types.Array) else sparse
+        return then if isinstance(arguments[0], numba.types.Array) else otherwise
 
     return function
 

@@ -15,6 +15,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from .compiler import inline
 
 LANES = 8
+_CACHE_LINE = 64
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -145,17 +146,32 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
+def _prefetch(builder: Any, address: Any, offset: Any) -> None:
+    byte = builder.gep(builder.bitcast(address, cgutils.voidptr_t), [offset])
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), [byte, _I32(0), _I32(3), _I32(1)])
+
+
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start bringing array.flat[index] into the cache. An index out of range is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(
-            _address(context, builder, signature, arguments)[0], cgutils.voidptr_t
-        )
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _I32(0), _I32(3), _I32(1)])
+        _prefetch(builder, _address(context, builder, signature, arguments)[0], _I64(0))
 
     return types.void(array, index), emit
+
+
+@intrinsic
+def prefetch_run(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """Prefetch `count` numbers from `index` on, or their first lines: the CPU follows a long run."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)[0]
+        last = builder.sub(builder.mul(arguments[2], _I64(array.dtype.bitwidth // 8)), _I64(1))
+        for offset in map(_I64, range(0, 8 * _CACHE_LINE, _CACHE_LINE)):  # A loop would cost more.
+            _prefetch(builder, address, _call(builder, "llvm.smin.i64", _I64, [offset, last]))
+
+    return types.void(array, index, types.int64), emit
 
 
 @intrinsic

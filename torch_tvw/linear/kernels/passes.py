@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .compiler import by_layout, inline, kernel
+from .compiler import if_array, inline, kernel
 from .machine import LANES, fma, load, load_tail, prefetch, spread, store
 from .rows import entry, span
 from .state import Floats, SparseRows
@@ -33,7 +33,7 @@ def _sparse_squares(rows: Any, row: int, weight: float, sums: Floats) -> None:
         sums[j] += weight * x * x
 
 
-_add_squares = by_layout(_dense_squares, _sparse_squares)
+_add_squares = if_array(_dense_squares, _sparse_squares)
 
 
 @kernel

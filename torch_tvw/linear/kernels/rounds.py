@@ -53,7 +53,7 @@ def advance(
             node = node_of(state, i)
             pulled = rule.consensus and (done + 1) % rule.gossip_every == 0
             for t in range(done + 1, end + 1):
-                descend(node, i, feed, rule, t)
+                descend(node, i, state.scratch, feed, rule, t)
                 if pulled:
                     fold(node)
                     _absorb(node, state.pull[i], rule)

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .compiler import by_layout, inline
-from .machine import LANES, fma, load, load_tail, prefetch, spread, store, total
+from .compiler import if_array, inline
+from .machine import LANES, fma, load, load_tail, prefetch, prefetch_run, spread, store, total
 from .state import Floats, SparseRows
 
 Products = tuple[float, float, float, float]
-_CACHE_LINE = 64
 
 
 def _dense_span(rows: Any, row: int) -> tuple[int, int]:
@@ -21,45 +20,37 @@ def _dense_span(rows: Any, row: int) -> tuple[int, int]:
 
 
 def _sparse_span(rows: Any, row: int) -> tuple[int, int]:
-    return rows.starts[row], rows.starts[row + 1]
+    # Once LLVM knows that an index isn't negative, it drops numba's wrap-around.
+    return max(rows.starts[row], 0), rows.starts[row + 1]
 
 
-def _dense_entry(rows: Any, row: int, place: int) -> tuple[int, float]:
+def _dense_entry(rows: Any, row: int, place: int) -> tuple[Any, float]:
     return place, np.float64(rows[row, place])
 
 
-def _sparse_entry(rows: Any, row: int, place: int) -> tuple[int, float]:
-    return rows.columns[place], np.float64(rows.values[place])
+def _sparse_entry(rows: Any, row: int, place: int) -> tuple[Any, float]:
+    return np.int64(np.uint32(rows.columns[place])), np.float64(rows.values[place])
 
 
-span = by_layout(_dense_span, _sparse_span)
+span = if_array(_dense_span, _sparse_span)
 """Return the range of places at which `entry` finds the row's numbers."""
 
-entry = by_layout(_dense_entry, _sparse_entry)
+entry = if_array(_dense_entry, _sparse_entry)
 """Return the column and the value at a place."""
 
 
-@inline
-def _fetch_range(array: Any, start: int, count: int) -> None:
-    # The CPU's own prefetcher takes over on a long row.
-    step = _CACHE_LINE // array.itemsize
-    for offset in range(0, min(count, 8 * step), step):
-        prefetch(array, start + offset)
-    prefetch(array, start + count - 1)
-
-
 def _fetch_dense(rows: Any, soon: int, later: int) -> None:
-    _fetch_range(rows, later * rows.shape[1], rows.shape[1])
+    prefetch_run(rows, later * rows.shape[1], rows.shape[1])
 
 
 def _fetch_sparse(rows: SparseRows, soon: int, later: int) -> None:
     prefetch(rows.starts, later)
     start, stop = span(rows, soon)
-    _fetch_range(rows.values, start, stop - start)
-    _fetch_range(rows.columns, start, stop - start)
+    prefetch_run(rows.values, start, stop - start)
+    prefetch_run(rows.columns, start, stop - start)
 
 
-fetch = by_layout(_fetch_dense, _fetch_sparse)
+fetch = if_array(_fetch_dense, _fetch_sparse)
 """Start loading two rows that later steps need. Shuffled rows are bound by memory's latency."""
 
 
@@ -85,7 +76,7 @@ def _sparse_dots(rows: Any, row: int, bias: float, v: Floats, c: Floats, u: Floa
     return vx, cx, ux, xx
 
 
-dots = by_layout(_dense_dots, _sparse_dots)
+dots = if_array(_dense_dots, _sparse_dots)
 """Return v·x, c·x, u·x and x·x, for one output."""
 
 
@@ -107,7 +98,7 @@ def _sparse_add(rows: Any, row: int, bias: float, a: float, v: Floats, b: float,
     u[rows.shape[1]] += b * bias
 
 
-add = by_layout(_dense_add, _sparse_add)
+add = if_array(_dense_add, _sparse_add)
 """Add a·x to v and b·x to u, for one output."""
 
 

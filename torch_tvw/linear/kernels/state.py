@@ -62,7 +62,7 @@ class Feed(NamedTuple):
     """The data. At step t, node i learns from row order[i, t − 1 − skipped]."""
 
     rows: NDArray[Any] | SparseRows
-    targets: NDArray[np.int32] | Floats  # Class indices, or the values to regress on.
+    targets: Floats  # Class indices, or the values to regress on.
     row_weights: Floats  # Empty if all are 1.
     node_weights: Floats
     order: NDArray[np.int32]
@@ -85,7 +85,7 @@ class State(NamedTuple):
     c: Floats
     pull: Floats  # Σ_j H_ji w_j − w_i, from the last round.
     scalars: Floats
-    scratch: Floats
+    scratch: Floats | None  # Room for each class's numbers, or None if there is one output.
 
 
 def stride(outputs: int) -> int:
@@ -110,7 +110,9 @@ def zero_state(nodes: int, guests: int, features: int, outputs: int) -> State:
     u, c, pull = (aligned_zeros(nodes, size) for _ in range(3))
     scalars = aligned_zeros(nodes, _SCALARS)
     scalars[:, SCALE] = 1
-    scratch = aligned_zeros(nodes, 4 * _whole(outputs))
+    scratch = (
+        aligned_zeros(nodes, 4 * _whole(outputs)).reshape(nodes, 4, -1) if outputs > 1 else None
+    )
     return State(aligned_zeros(nodes + guests, size), u, c, pull, scalars, scratch)
 
 

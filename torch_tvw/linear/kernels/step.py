@@ -4,9 +4,9 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .compiler import inline
+from .compiler import if_array, inline
 from .losses import SQUARED, class_slopes, slope
 from .machine import LANES, fma, load, prefetch, spread, store, total
 from .rows import add, add_outer, dots, fetch, multiply, squared_norm
@@ -41,13 +41,21 @@ class Node(NamedTuple):
     u: Floats
     c: Floats
     scalars: Floats
-    scratch: Floats
+
+
+class Lesson(NamedTuple):
+    """Node i is to move w by `rate` times the row's slope, and so v by `unscale` times that."""
+
+    i: int
+    row: int
+    rate: float
+    unscale: float
 
 
 @inline
 def node_of(state: State, i: int) -> Node:
     """Return node i's part of the state."""
-    return Node(state.v[i], state.u[i], state.c[i], state.scalars[i], state.scratch[i])
+    return Node(state.v[i], state.u[i], state.c[i], state.scalars[i])
 
 
 @inline
@@ -64,10 +72,10 @@ def weight_in_average(rule: Rule, t: int) -> float:
 
 
 @inline
-def descend(node: Node, i: int, feed: Feed, rule: Rule, t: int) -> None:
+def descend(node: Node, i: int, scratch: Any, feed: Feed, rule: Rule, t: int) -> None:
     """Count w_t into the average, and then take w ← w − μ_t (∇ℓ(w) + λw − c)."""
     at, place, last = node.scalars, t - 1 - feed.skipped, feed.order.shape[1] - 1
-    row, later = feed.order[i, place], feed.order[i, min(place + _STEPS_AHEAD, last)]
+    row, later = max(feed.order[i, place], 0), feed.order[i, min(place + _STEPS_AHEAD, last)]
     fetch(feed.rows, feed.order[i, min(place + _STEPS_AHEAD // 2, last)], later)
     prefetch(feed.targets, later)
     weight = feed.node_weights[i]
@@ -86,19 +94,16 @@ def descend(node: Node, i: int, feed: Feed, rule: Rule, t: int) -> None:
     # 1 − μ₁λ can be 0, which no scale survives. But w₁ = 0, so there is nothing to shrink.
     shrink = 1 - rate * rule.lam if t > 1 else 1.0
     scale, push = shrink * at[SCALE], shrink * at[PUSH] + rate
-    if rule.outputs == 1:
-        _learn_one(node, feed, rule, row, rate * weight, 1 / scale)
-    else:
-        _learn_many(node, feed, rule, row, rate * weight, 1 / scale)
+    _learn(scratch, node, feed, rule, Lesson(i, row, rate * weight, 1 / scale))
     at[SCALE], at[PUSH] = scale, push
     at[ELAPSED] += rate
 
 
-@inline
-def _learn_one(node: Node, feed: Feed, rule: Rule, row: int, rate: float, unscale: float) -> None:
+def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, lesson: Lesson) -> None:
     """Predict the row, and move v along it by the loss's slope, for one output."""
+    _, row, rate, unscale = lesson
     at, target = node.scalars, feed.targets[row]
-    wanted = 1.0 * target if rule.loss == SQUARED else 2.0 * target - 1
+    wanted = target if rule.loss == SQUARED else 2.0 * target - 1
     vx, cx, ux, xx = dots(feed.rows, row, rule.bias, node.v, node.c, node.u)
     if rule.predicts:
         at[ERRORS] += (wanted - _prediction(at, rule, vx, cx, ux)) ** 2
@@ -110,12 +115,11 @@ def _learn_one(node: Node, feed: Feed, rule: Rule, row: int, rate: float, unscal
         _track_norm(at, move, vx, cx, xx)
 
 
-@inline
-def _learn_many(node: Node, feed: Feed, rule: Rule, row: int, rate: float, unscale: float) -> None:
+def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, lesson: Lesson) -> None:
     """Do as `_learn_one` does, for one output a class."""
-    at, label, n = node.scalars, int(feed.targets[row]), len(node.scratch) // 4
-    vx, cx, ux = node.scratch[:n], node.scratch[n : 2 * n], node.scratch[2 * n : 3 * n]
-    moves, xx = node.scratch[3 * n :], squared_norm(feed.rows, row, rule.bias)
+    i, row, rate, unscale = lesson
+    vx, cx, ux, moves = scratch[i, 0], scratch[i, 1], scratch[i, 2], scratch[i, 3]
+    at, label, xx = node.scalars, int(feed.targets[row]), squared_norm(feed.rows, row, rule.bias)
     multiply(feed.rows, row, rule.bias, node.v, vx)
     if rule.drift_gain:
         multiply(feed.rows, row, rule.bias, node.c, cx)
@@ -132,6 +136,9 @@ def _learn_many(node: Node, feed: Feed, rule: Rule, row: int, rate: float, unsca
             moves[k] *= -_limit(rule, rate, xx) * unscale
             _track_norm(at, moves[k], vx[k], cx[k], xx)
     add_outer(feed.rows, row, rule.bias, moves, node.v, -at[SCALE_SUM], node.u)
+
+
+_learn = if_array(_learn_many, _learn_one)
 
 
 @inline
