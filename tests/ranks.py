@@ -1,10 +1,12 @@
 """Real gloo ranks that start in a fraction of a second, forked from a server that holds torch."""
 
 import contextlib
+import faulthandler
 import gc
 import multiprocessing
 import os
 import pickle
+import signal
 import sys
 import tempfile
 import time
@@ -80,7 +82,11 @@ def _run_to_end(processes, limit):
         for process in processes:
             if wait([process.sentinel], max(0, deadline - time.monotonic())):
                 process.join()
-        return [rank for rank, process in enumerate(processes) if process.is_alive()]
+        late = [rank for rank, process in enumerate(processes) if process.is_alive()]
+        for rank in late:
+            os.kill(processes[rank].pid, signal.SIGUSR2)  # It prints where it is stuck.
+            time.sleep(0.2)
+        return late
     finally:
         for process in processes:
             if process.is_alive():
@@ -100,6 +106,7 @@ def _serve(rank, size, port, init, job, file):
         with contextlib.suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     os.environ.update({name: str(value) for name, value in variables.items()})
+    faulthandler.register(signal.SIGUSR2)
     torch.set_num_threads(1)
     gc.freeze()  # Or each collection would walk, and so copy, all that the server imported.
     try:

@@ -11,7 +11,8 @@ from torch import Tensor
 from .errors import InputError, require_choice, require_positive
 from .tensors import at_least_float32, flatten, shaped_like, widest_type
 
-Projection = Callable[[Tensor], Tensor]
+# It returns a Tensor. Saying so would make LightningCLI expect a subclass of Tensor in YAML.
+Projection = Callable[[Tensor], Any]
 
 
 @dataclass

@@ -19,7 +19,8 @@ class Kit:
 
     def __init__(self, package):
         self.pl, self.tvw = import_module(package), import_module(PLUGINS[package])
-        logging.getLogger(package).setLevel(logging.ERROR)
+        for name in (package, "lightning_fabric", "lightning.fabric"):
+            logging.getLogger(f"{name}.utilities.rank_zero").setLevel(logging.ERROR)
 
     def trainer(self, *callbacks, averaging=True, **options):
         """Return a Trainer on all ranks of the default group, or else on one device."""
@@ -62,7 +63,7 @@ def run_scenarios(rank, package, folder, scenarios):
     return {each.__name__: each(kit, rank, folder / each.__name__) for each in scenarios}
 
 
-def launch(ranks, size, package, folder, scenarios):
+def launch(ranks, size, package, folder, scenarios, **options):
     """Return, for each scenario's name, the list of the ranks' results."""
-    results = ranks.run(size, run_scenarios, package, folder, scenarios, limit=200)
+    results = ranks.run(size, run_scenarios, package, folder, scenarios, **options)
     return {name: [each[name] for each in results] for name in results[0]}

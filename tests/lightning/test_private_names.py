@@ -9,6 +9,7 @@ _signal_connector.received_sigterm
 fit_loop._can_stop_early
 fit_loop._combined_loader
 fit_loop._data_fetcher
+fit_loop._restarting
 fit_loop._resuming_from_checkpoint
 fit_loop.epoch_loop._broadcast_sigterm_tensor
 fit_loop.epoch_loop.batch_progress.total.ready
@@ -16,6 +17,7 @@ fit_loop.epoch_loop.on_advance_end
 fit_loop.epoch_loop.val_loop.run
 fit_loop.max_batches
 fit_loop.on_run_start
+fit_loop.reset
 fit_loop.setup_data
 strategy._ddp_kwargs
 """

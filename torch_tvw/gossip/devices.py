@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..errors import PeerLostError
 from .channel import Channel
+from .inquest import cause_of_loss
 from .links import Links
 from .meeting import Meeting
 
@@ -69,6 +70,9 @@ class GlooLine:
     def close(self, cause: str = "") -> None:
         self._links.close(cause)
 
+    def cause_of_loss(self) -> str | None:
+        return cause_of_loss(self._links)
+
 
 class BatchedLine:
     """Trades `outbox` with each peer in one batch of sends and receives, as NCCL wants.
@@ -114,6 +118,9 @@ class BatchedLine:
         if self._owns_group and not cause and dist.is_initialized():
             dist.destroy_process_group(self._group)
         self._owns_group = False
+
+    def cause_of_loss(self) -> str | None:
+        return None
 
     def _loss(self, error: RuntimeError) -> PeerLostError:
         return PeerLostError(

@@ -146,6 +146,11 @@ class GossipHook:
     def _bytes_sent(self) -> int:
         return self._rounds.mixer.line.bytes_sent if self._rounds and self._rounds.mixer else 0
 
+    def _cause_of_loss(self) -> str | None:
+        return (
+            self._rounds.mixer.line.cause_of_loss() if self._rounds and self._rounds.mixer else None
+        )
+
     def _identity(self) -> dict[str, Any]:
         rule, topology = self._rule, self._network.topology
         on = 'on, under on_peer_loss="continue"' if rule.tolerant else "on"

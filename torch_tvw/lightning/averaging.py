@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..averaging import TimeWeightedAverage
@@ -138,5 +137,5 @@ class AveragingMixin(Callback):
 
 def _mean_over_ranks(tensors: list[Tensor], strategy: Any) -> list[Tensor]:
     total = flatten(tensors).to(widest_type(strategy.root_device))
-    torch.distributed.all_reduce(total)
+    total = strategy.reduce(total, reduce_op="sum")
     return shaped_like(total / strategy.world_size, tensors)

@@ -71,7 +71,10 @@ class _Pacer:
 
     def _end_batch(self, end: Callable[[Any], None], fetcher: Any) -> None:
         """Validation may follow, and its collectives would hide a rank that stops by itself."""
-        stream_ends = self._loop.max_batches == math.inf and fetcher.done
+        progress, is_stream = self._epoch.batch_progress, self._loop.max_batches == math.inf
+        if is_stream and self._trainer.global_step == self._trainer.max_steps:
+            progress.is_last_batch = False  # Or a rank whose stream ends here would validate alone.
+        stream_ends = is_stream and progress.is_last_batch
         if stream_ends or (self._trainer.should_stop and self._loop._can_stop_early):
             self._roll_call.stop_here()
         end(fetcher)

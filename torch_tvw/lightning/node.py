@@ -4,8 +4,8 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .patches import Patches
-from .randomness import random_state, set_random_state, training_loaders
+from .patches import Patches, resume_like_an_unbroken_run
+from .randomness import random_state, set_random_state
 
 
 class Node:
@@ -46,6 +46,7 @@ class Node:
         loop = trainer.fit_loop
         patches.wrap(loop.epoch_loop.val_loop, "run", lambda run: self._validate(trainer, run))
         if self._random is not None:
+            resume_like_an_unbroken_run(trainer, patches)
             patches.wrap(loop, "on_run_start", lambda start: self._resume(trainer, start))
 
     def set_aside(self) -> None:
@@ -82,10 +83,6 @@ class Node:
         if self._random is not None:
             set_random_state(trainer, self._random)
             self._random = None
-        # A resumed loop keeps the iterator from set-up, which was shuffled before the state came
-        # back. This makes it draw a new one. A stateful loader has restored its own order.
-        if not any(hasattr(loader, "state_dict") for loader in training_loaders(trainer)):
-            trainer.fit_loop._resuming_from_checkpoint = False
 
 
 def _optimization(trainer: Any) -> list[Any]:

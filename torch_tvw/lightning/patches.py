@@ -43,3 +43,20 @@ def remove_hidden_collectives(trainer: Any, patches: Patches) -> None:
 
     patches.wrap(trainer.fit_loop.epoch_loop, "_broadcast_sigterm_tensor", lambda _original: None)
     patches.wrap(signals, "_sigterm_notifier_fn", note_sigterm)
+
+
+def resume_like_an_unbroken_run(trainer: Any, patches: Patches) -> None:
+    """Make the first epoch after a checkpoint begin as any other does."""
+    loop = trainer.fit_loop
+
+    def reset(original: Callable[[], None]) -> None:
+        # Under max_steps, Lightning re-enters a finished epoch and counts it a second time.
+        epochs = loop.epoch_progress.current
+        if epochs.ready == epochs.processed and loop.epoch_loop.batch_progress.is_last_batch:
+            loop._restarting = loop.epoch_loop.restarting = False
+        original()
+        # Otherwise it keeps the iterator from set-up, which was shuffled before the random state
+        # and the sampler's epoch came back.
+        loop._resuming_from_checkpoint = False
+
+    patches.wrap(loop, "reset", reset)

@@ -34,14 +34,9 @@ def set_random_state(trainer: Any, state: Mapping[str, Any]) -> None:
         generator.set_state(saved)
 
 
-def training_loaders(trainer: Any) -> list[Any]:
-    """Return the training data loaders, once Lightning has set them up."""
-    combined = trainer.fit_loop._combined_loader
-    return [] if combined is None else combined.flattened
-
-
 def _loader_generators(trainer: Any) -> list[torch.Generator]:
-    loaders = [each for each in training_loaders(trainer) if not hasattr(each, "state_dict")]
+    combined = trainer.fit_loop._combined_loader
+    loaders = [] if combined is None else combined.flattened
     owners = loaders + [getattr(loader, "sampler", None) for loader in loaders]
     generators = [getattr(owner, "generator", None) for owner in owners]
     return [each for each in generators if isinstance(each, torch.Generator)]

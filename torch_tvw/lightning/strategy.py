@@ -1,14 +1,18 @@
 """The strategy: DDP's launchers and process group, with gossip in place of the wrapper."""
 
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import torch.distributed as dist
 from lightning_fabric.utilities.cloud_io import get_filesystem
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.devices import copy_from_rank_zero
 from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
 from ..gossip.rounds import Rule
@@ -41,13 +45,7 @@ class GossipMixin(DDPStrategy):
         super().__init__(**ddp_options)
         if not isinstance(topology, Topology):
             require_choice("topology, if it is not a Topology,", topology, TOPOLOGIES)
-        wrapper_options = [*self._ddp_kwargs]
-        wrapper_options += [k for k, v in ddp_options.items() if k.startswith("ddp_comm") and v]
-        if wrapper_options:
-            raise InputError(
-                f"GossipStrategy has no option {wrapper_options[0]}. It wraps nothing in "
-                "DistributedDataParallel, so that class's options do not apply. Leave it out."
-            )
+        _refuse_wrapper_options(self._ddp_kwargs, ddp_options)
         self._topology, self._rule = topology, Rule(mode, gossip_every, correct_drift)
         self._gossip_timeout = ddp_options.get("timeout") or DEFAULT_TIMEOUT
         self._node, self._patches = Node(), Patches()
@@ -137,9 +135,9 @@ class GossipMixin(DDPStrategy):
                 return
         elif "optimizer_states" in checkpoint and self.optimizers and dist.is_initialized():
             hooks = [hook.state_dict() for hook in self._hooks] or self._hook_states
-            checkpoints.gather_nodes(
-                checkpoint, self._node.record(self._trainer) | {"hooks": hooks}
-            )
+            record = self._node.record(self._trainer) | {"hooks": hooks}
+            with self._naming_the_lost_rank():
+                checkpoints.gather_nodes(checkpoint, record)
         super().save_checkpoint(checkpoint, filepath, storage_options)
 
     def remove_checkpoint(self, filepath: Any) -> None:
@@ -157,13 +155,31 @@ class GossipMixin(DDPStrategy):
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
         if not self._is_alone:
-            super().barrier(*args, **kwargs)
+            with self._naming_the_lost_rank():
+                super().barrier(*args, **kwargs)
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        return obj if self._is_alone else super().broadcast(obj, src)
+        with self._naming_the_lost_rank():
+            return obj if self._is_alone else super().broadcast(obj, src)
+
+    def reduce(self, tensor: Any, *args: Any, **kwargs: Any) -> Any:
+        with self._naming_the_lost_rank():
+            return super().reduce(tensor, *args, **kwargs)
 
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
         return decision if self._is_alone else super().reduce_boolean_decision(decision, all)
+
+    @contextmanager
+    def _naming_the_lost_rank(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            if not self._hooks or (cause := self._hooks[0]._cause_of_loss()) is None:
+                raise
+            self._disconnect(cause)
+            raise PeerLostError(
+                f"Rank {self.global_rank} stops in a collective. {cause}"
+            ) from error
 
     def _connect(self) -> None:
         topology = self._topology
@@ -182,3 +198,16 @@ class GossipMixin(DDPStrategy):
             self._bytes_sent += hook._bytes_sent
         self._hook_states = [hook.state_dict() for hook in self._hooks] or self._hook_states
         self._hooks = []
+
+
+def _refuse_wrapper_options(for_wrapper: dict[str, Any], given: dict[str, Any]) -> None:
+    """`DDPStrategy` keeps any option that it does not know for the wrapper, typing errors too."""
+    # LightningCLI passes every option of the wrapper, at its default.
+    known = inspect.signature(DistributedDataParallel).parameters
+    unused = [k for k, v in for_wrapper.items() if k not in known or v != known[k].default]
+    unused += [name for name, value in given.items() if name.startswith("ddp_comm") and value]
+    if unused:
+        raise InputError(
+            f"GossipStrategy has no option {unused[0]}. It wraps nothing in "
+            "DistributedDataParallel, so that class's options do not apply. Leave it out."
+        )

@@ -1,0 +1,142 @@
+"""Which weights are validated, tested and predicted with, and what a second fit starts from."""
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from numpy.testing import assert_allclose
+from torch.utils.data import DataLoader
+
+from tests.lightning.kit import launch, own_average
+from tests.streams import Streams, matrix, refusal
+from torch_tvw import Topology
+
+NODES, HALF = 3, 10
+DRIFT = {"gossip_every": 3, "correct_drift": True}
+
+
+def problem():
+    return Streams(dist.get_world_size() if dist.is_initialized() else 1)
+
+
+def paper(nodes, steps=None):
+    streams = Streams(nodes)
+    if steps:
+        streams.inputs, streams.wanted = streams.inputs[:steps], streams.wanted[:steps]
+        streams.steps = steps
+    return streams.paper(Topology.star(nodes).matrix, **DRIFT)
+
+
+def loader(rank, start=0, stop=None):
+    return DataLoader(problem().batches(rank)[start:stop], batch_size=None)
+
+
+def trainer_with(kit, *callbacks, **options):
+    if dist.is_initialized():
+        options["strategy"] = kit.tvw.GossipStrategy("star", **DRIFT)
+    return kit.trainer(*callbacks, **options)
+
+
+def evaluate(kit, rank, _):
+    seen = []
+    hooks = ("on_validation_start", "on_validation_batch_start", "on_test_batch_start")
+    probe = kit.callback(**dict.fromkeys(hooks, lambda _, module: seen.append(matrix(module))))
+    (iterate_probe, iterates), model = kit.iterates(), kit.model(problem())
+    trainer = trainer_with(kit, probe, iterate_probe, val_check_interval=HALF)
+    trainer.fit(model, loader(rank), loader(rank, 0, 1))
+    during, seen[:] = list(seen), []
+    trainer.validate(model, loader(rank, 0, 1), verbose=False)
+    trainer.test(model, loader(rank, 0, 1), verbose=False)
+    (scores,) = trainer.predict(model, iter([torch.eye(3)]))
+    return during, iterates[-1], seen, scores.numpy()
+
+
+def fail_in_validation(kit, rank, _):
+    (probe, iterates), model = (
+        kit.iterates(),
+        kit.model(problem(), validation_step=lambda *_: 1 / 0),
+    )
+    trainer = trainer_with(kit, probe, num_sanity_val_steps=0)
+    error = refusal(trainer.fit, model, loader(rank), loader(rank, 0, 1))
+    return error, np.array_equal(matrix(model), iterates[-1])
+
+
+def fit_twice(kit, rank, _):
+    ends = []
+    for averaging in (True, False) if dist.is_initialized() else (True,):
+        (probe, iterates), model = kit.iterates(), kit.model(problem())
+        trainer = trainer_with(kit, probe, averaging=averaging)
+        trainer.fit(model, loader(rank, 0, HALF))
+        trainer.test(model, loader(rank, 0, 1), verbose=False)
+        trainer.fit_loop.max_epochs = 2
+        trainer.fit(model, loader(rank, HALF))
+        ends.append((iterates[-1], own_average(trainer) if averaging else None))
+    return ends
+
+
+def fit_another_module(kit, rank, _):
+    trainer = trainer_with(kit)
+    trainer.fit(kit.model(problem()), loader(rank, 0, HALF))
+    trainer.fit_loop.max_epochs = 2
+    trainer.fit(kit.model(problem()), loader(rank))
+    return own_average(trainer)
+
+
+def fit_with_batch_norm(kit, rank, _):
+    torch.manual_seed(rank)
+    model = kit.model(problem(), forward=lambda self, x: self.linear(self.norm(x) + self.frozen))
+    model.norm, model.frozen = torch.nn.BatchNorm1d(3), torch.nn.Parameter(torch.randn(3), False)
+    own, frozen = [], model.frozen.tolist()
+    probe = kit.callback(on_train_batch_end=lambda _, m: own.append(m.norm.running_mean.tolist()))
+    batches = [(torch.randn(4, 3) + rank, torch.randn(4)) for _ in range(3)]
+    trainer_with(kit, probe).fit(model, iter(batches))
+    return own[-1], model.norm.running_mean.tolist(), frozen, model.frozen.tolist()
+
+
+SCENARIOS = [evaluate, fail_in_validation, fit_twice, fit_another_module, fit_with_batch_norm]
+
+
+@pytest.fixture(scope="module", params=[1, NODES], ids=["one device", "gossip"])
+def results(request, ranks, package, tmp_path_factory):
+    nodes, folder = request.param, tmp_path_factory.mktemp("evaluation")
+    return launch(ranks, nodes, package, folder, SCENARIOS, init=nodes > 1) | {"nodes": nodes}
+
+
+def test_each_rank_validates_with_its_own_average_and_training_is_undisturbed(results):
+    nodes = results["nodes"]
+    for rank, (during, iterate, _, _) in enumerate(results["evaluate"]):
+        averages = [paper(nodes, steps).averages[rank] for steps in (HALF, 2 * HALF)]
+        expected = np.repeat([np.zeros((1, 4)), *averages], 2, axis=0)
+        assert_allclose(during, expected, rtol=0, atol=1e-10)
+        assert_allclose(iterate, paper(nodes).iterates[rank], rtol=0, atol=1e-10)
+
+
+def test_afterwards_validate_test_and_predict_use_the_trained_model(results):
+    trained = paper(results["nodes"]).averages.mean(axis=0)
+    for _, _, afterwards, scores in results["evaluate"]:
+        assert_allclose(afterwards, [trained] * 3, rtol=0, atol=1e-10)
+        assert_allclose(scores[:, 0], trained[0, :3] + trained[0, 3])
+
+
+def test_the_iterate_comes_back_exactly_after_an_exception(results):
+    for error, came_back in results["fail_in_validation"]:
+        assert "ZeroDivisionError" in error
+        assert came_back
+
+
+def test_a_second_fit_goes_on_from_every_nodes_state(results):
+    whole = paper(results["nodes"])
+    for rank, ends in enumerate(results["fit_twice"]):
+        assert_allclose(ends[0][1], whole.averages[rank], rtol=0, atol=1e-10)
+        for iterate, _ in ends:
+            assert_allclose(iterate, whole.iterates[rank], rtol=0, atol=1e-10)
+
+
+def test_another_module_starts_afresh(results):
+    assert_allclose(results["fit_another_module"], paper(results["nodes"]).averages, atol=1e-10)
+
+
+def test_the_trained_model_has_the_mean_statistics_and_rank_zeros_frozen_weights(results):
+    own, trained, frozen_before, frozen = zip(*results["fit_with_batch_norm"], strict=True)
+    assert_allclose(trained, [np.mean(own, axis=0)] * len(own))
+    assert all(each == frozen_before[0] for each in frozen)
