@@ -33,6 +33,7 @@ def read(result):
     [
         "id,sold,size,colour\n7,,0.5,red\n8,perhaps,,blue\n",
         "COLOUR;extra;Size\nRed;x;0,5\nblue;y;NA\n",
+        "Si ze,colour_\n0.5,red\n,blue\n",
         "Today's orders\n\nsize,colour,\n0.5,red,\n\n?,blue,\n",
         "7,Yes,0.5,red\n8,No,,blue\n",
         "7,Yes,0.5,red,\n8,No,,blue,\n",

@@ -30,7 +30,7 @@ def with_column(name, cells):
 @pytest.mark.parametrize(
     ("name", "cells", "treatment", "width"),
     [
-        ("colour", ["red", "Red ", "blue", ""] * 15, "one-hot", 3),
+        ("colour", ["red", "Red ", "red.", "blue", ""] * 12, "one-hot", 3),
         ("children", ["0", "1", "2", "3+"] * 15, "one-hot", 4),
         ("term", ["36 months", "60 months"] * 30, "one-hot", 2),
         ("site", [f"Market {row % 4 + 10}" for row in ROWS], "one-hot", 4),
@@ -138,6 +138,11 @@ def test_an_encoding_read_back_from_json_encodes_alike(tmp_path):
     assert_array_equal(
         load_labelled(str(tmp_path / "data"), ReadOptions(), again).features, data.features
     )
+
+
+def test_a_lone_column_of_serial_numbers_is_kept(tmp_path):
+    _, data = load(tmp_path, csv_text([[row, row // 30] for row in ROWS]))
+    assert_array_equal(data.features.T, [ROWS])
 
 
 def test_a_table_with_nothing_to_learn_from_says_what_was_left_out(tmp_path):

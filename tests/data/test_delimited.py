@@ -100,6 +100,7 @@ REFUSALS = {
     "commas or spaces": ("1,5 up\n2,5 down\n", "--delimiter"),
     "late point of either meaning": ("a;y\n" + "1;0\n" * 300 + "1.500;1\n", "--decimal"),
     "units below the header": (CLEAN.replace("sold\n", "sold\nm2,name,EUR,no\n"), "line 2"),
+    "dashes below the header": (CLEAN.replace("sold\n", "sold\n-,,-,\n"), "line 2: .*dashes"),
     "header repeated": (CLEAN + CLEAN, "line 6"),
     "code page": (CLEAN.replace("Zürich", "Москва").encode("cp1251"), "line 2.*--encoding"),
     "two encodings": (CLEAN.encode() + BODY.encode("cp1252"), "line 6.*--encoding"),

@@ -41,8 +41,11 @@ class MissingCodes:
         return np.where(np.isin(values, codes), np.nan, values)
 
     def keys_of(self, words: Words) -> list[str]:
-        """Return the key of each spelling, which is '' if it means missing."""
-        return ["" if is_missing(key) or key in self.keys else key for key in words.keys]
+        """Return each spelling's key, or '' if it means missing. A dot after a word is dropped."""
+        keys = ("" if is_missing(key) or key in self.keys else key for key in words.keys)
+        return [
+            key.removesuffix(".") if len(key) > 3 and key[-2].isalpha() else key for key in keys
+        ]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Everything that a model must remember to turn a file's rows into its features and labels."""
 
+import re
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -66,10 +67,11 @@ class TableSchema:
 def match_names(wanted: Header, given: Header) -> dict[int, int]:
     """Return the position in `given` of each column of `wanted` that it has.
 
-    Exact names are paired first, then names in another letter case. Equal names pair in order.
+    Exact names are paired first, then names in another letter case, then names that differ in
+    spaces or underscores too. Equal names pair in order.
     """
     found: dict[int, int] = {}
-    for key in (str, name_key):
+    for key in (str, name_key, lambda name: re.sub("[ _]", "", name_key(name))):
         taken = set(found.values())
         free: dict[str, list[int]] = {}
         for position, name in enumerate(given.names):

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..memory import require_memory
 from . import limits
+from .cells import listed
 from .census import Census, Kind, count_values, judge, take_census
 from .columns import CategoryColumn, Column, MissingCodes, NumberColumn
 from .encoding import Encoding, SparseSchema, TableSchema, match_names
@@ -82,20 +83,15 @@ def align(table: Table, header: Header, first: str) -> Table:
     if table.header == header:
         return table
     found = match_names(header, table.header)
-    if table.header.named != header.named or not len(found) == len(header.names) == len(
-        table.header.names
-    ):
-
-        def describe(its: Header) -> str:
-            return (
-                ", ".join(map(its.title, range(len(its.names))))
-                if its.named
-                else f"{len(its.names)} without names"
-            )
-
+    same_width = len(found) == len(header.names) == len(table.header.names)
+    if table.header.named != header.named or not same_width:
+        theirs, firsts = (
+            listed(each.names, 30) if each.named else f"{len(each.names)} without names"
+            for each in (table.header, header)
+        )
         raise InputError(
-            f"{table.source} has other columns ({describe(table.header)}) than {first} "
-            f"({describe(header)}). Give all shards the same columns."
+            f"{table.source} has other columns ({theirs}) than {first} ({firsts}). "
+            "Give all shards the same columns."
         )
     order = [found[position] for position in range(len(found))]
     for block in table.blocks:
@@ -112,24 +108,8 @@ def fit_table(
     follow, so nothing of an identifier or of free text leaves its process.
     """
     header, source = schema.header, tables[0].source
-    ignored = {header.find(str(name), "--ignore", source) for name in recipe.ignore}
-    if schema.target in ignored:
-        raise InputError(
-            f"--ignore names the label column, {header.title(schema.target)}. "
-            "Name another column as the label with --target."
-        )
-    candidates = [p for p in range(len(header.names)) if p != schema.target and p not in ignored]
-    counts = share(
-        [[asdict(take_census(t, p, schema.missing)) for p in candidates] for t in tables]
-    )
-    verdicts = {
-        p: judge([Census(**shard[i]) for shard in counts]) for i, p in enumerate(candidates)
-    }
-    if len(candidates) == 1 and not any(shard[0]["words"] for shard in counts):
-        # A lone column of 1, 2, 3, ... is all there is to learn from.
-        verdicts = {
-            p: (Kind.NUMBER, "") if v[0] is Kind.IDENTIFIER else v for p, v in verdicts.items()
-        }
+    ignored = _find_ignored(schema, recipe, source)
+    verdicts = _judge_columns(tables, schema, ignored, share)
     kinds = {position: kind for position, (kind, _) in verdicts.items()}
     numeric = [NumberColumn(p, unit=unit) for p, (k, unit) in verdicts.items() if k is Kind.NUMBER]
     textual = [p for p, kind in kinds.items() if kind in (Kind.CATEGORY, Kind.COMMON_CATEGORY)]
@@ -171,6 +151,29 @@ def fit_table(
     notes.insert(0, f"label: {_titles(header, [schema.target])}")
     sparse = not fits_dense(rows, schema.width, rows * len(columns))
     return Encoding(schema, None, scaling, sparse, tuple(notes))
+
+
+def _find_ignored(schema: TableSchema, recipe: Recipe, source: str) -> set[int]:
+    ignored = {schema.header.find(str(name), "--ignore", source) for name in recipe.ignore}
+    if schema.target in ignored:
+        raise InputError(
+            f"--ignore names the label column, {schema.header.title(schema.target)}. "
+            "Name another column as the label with --target."
+        )
+    return ignored
+
+
+def _judge_columns(
+    tables: list[Table], schema: TableSchema, ignored: set[int], share: Share
+) -> dict[int, tuple[Kind, str]]:
+    """Return the kind and the unit of each column that could be a feature, by position."""
+    positions = sorted(set(range(len(schema.header.names))) - ignored - {schema.target})
+    local = [[asdict(take_census(table, p, schema.missing)) for p in positions] for table in tables]
+    shards = [[Census(**counts) for counts in shard] for shard in share(local)]
+    if len(positions) == 1:
+        # A lone column of 1, 2, 3, ... is all there is to learn from.
+        shards = [[replace(shard[0], serials=0)] for shard in shards]
+    return {p: judge([shard[index] for shard in shards]) for index, p in enumerate(positions)}
 
 
 def _moments(table: Table, columns: list[NumberColumn], schema: TableSchema) -> Moments:

@@ -89,6 +89,11 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     top, header = _find_header(rows, width, source, options, expected.header)
     named = header.named
     body = [row.cells for row in rows[top + named :] if len(row.cells) == width]
+    if named and body and width > 2 and re.fullmatch(r"[-=]{2,}", "".join(body[0])):
+        raise InputError(
+            f"{source}, line {rows[top + 1].line}: this row of dashes below the header is not "
+            "data. Remove the line, or write NA in its cells."
+        )
     marked = _rows_with_marks(text, delimiter, rows[-1].last_line, width)
     decimal = options.decimal_mark or _find_decimal(
         body, marked, delimiter, source, expected.decimal
