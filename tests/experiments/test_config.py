@@ -83,7 +83,7 @@ def test_a_mistake_is_named_with_its_line(tmp_path, old, new, message):
 
 
 def test_a_legacy_code_page_is_refused(tmp_path):
-    with pytest.raises(InputError, match="line 1: .* Save it as UTF-8"):
+    with pytest.raises(InputError, match=r"line 1: .* Save it as UTF-8"):
         read(tmp_path, f"title: Größe\n{SMALL}".encode("cp1252"))
 
 

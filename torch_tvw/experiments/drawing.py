@@ -86,12 +86,12 @@ def draw_graph(axes: Axes, topology: Topology, *, numbered: bool = False) -> Non
     segments = [_edge(places, i, j) for i, j in links]
     width = min(0.8, 8 / (len(links) + 1) ** 0.5)
     axes.add_collection(LineCollection(segments, colors="#999999", linewidths=width, zorder=1))
-    size = 260 if labelled else min(30, 1500 / nodes + 1)
+    size = 260 if labelled else min(30, 12_000 / nodes**2 + 2)
     axes.scatter(places[:, 0], places[:, 1], size, COLORS[1], zorder=2)
     for node, (x, y) in enumerate(places if labelled else ()):
         axes.text(x, y, str(node), color="white", ha="center", va="center_baseline", size=8)
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
-    axes.set_title(f"N = {nodes:,}, σ = {sigma(topology):.4f}")
+    axes.set_title(f"N = {nodes:,}\nσ = {sigma(topology):.4f}")
     axes.set_axis_off()
 
 

@@ -99,7 +99,7 @@ def _ranking(results: Results, metric: str, title: str) -> Table:
 
 
 def _estimate(mean: float, variance: float, trials: int, metric: str) -> str:
-    if mean == math.inf:
+    if math.inf in (mean, variance):
         return "overflowed"
     error = math.sqrt(variance / trials)
     if metric in _DECIMALS and mean > 0:
