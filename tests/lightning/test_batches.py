@@ -74,24 +74,28 @@ def test_a_limit_makes_unequal_streams_equal(results):
     assert results["streams_cut_by_a_limit"] == [[6, 6]] * 3
 
 
-class Overstated:
-    """A loader that promises more batches than it has."""
+class Stream:
+    """A loader with no length, which starts again in each epoch."""
 
     def __init__(self, batches):
         self.batches = batches
-
-    def __len__(self):
-        return 24
 
     def __iter__(self):
         return iter(self.batches)
 
 
+class Overstated(Stream):
+    def __len__(self):
+        return 24
+
+
 def end_early(rank, package, how):
     warnings.simplefilter("ignore")
     kit, batches = Kit(package), STREAMS.batches(rank)
-    length = {"empty": 0, "should_stop": 24}.get(how, 5) if rank == 1 else 24
+    length = {"empty": 0, "should_stop": 24, "one epoch": 24}.get(how, 5) if rank == 1 else 24
     loader = (Overstated if how == "overstated" else iter)(batches[:length])
+    if how == "one epoch" and rank != 1:
+        loader = Stream(batches)
 
     def stop(trainer, _):
         trainer.should_stop = (how, rank, trainer.global_step) == ("should_stop", 1, 5)
@@ -99,11 +103,13 @@ def end_early(rank, package, how):
     # With rare rounds, the others get as far as the monitor's collective.
     strategy = kit.tvw.GossipStrategy(gossip_every=20 if how == "collective" else 1)
     callbacks = kit.callback(on_train_batch_end=stop), kit.tvw.NetworkMonitor(log_every_n_steps=8)
-    trainer = kit.trainer(*callbacks, strategy=strategy)
+    trainer = kit.trainer(*callbacks, strategy=strategy, max_epochs=2)
     trainer.fit(kit.model(STREAMS), loader, sized(batches[:1]))
 
 
-@pytest.mark.parametrize("how", ["stream", "empty", "overstated", "should_stop", "collective"])
+@pytest.mark.parametrize(
+    "how", ["stream", "empty", "overstated", "should_stop", "collective", "one epoch"]
+)
 def test_a_rank_that_ends_early_is_named_and_nothing_hangs(ranks, package, how):
     first, early, last = ranks.outcomes(3, end_early, package, how, limit=50)
     assert isinstance(early, InputError)

@@ -25,25 +25,25 @@ class RollCall:
         self._meeting, self._count = meeting, count
         self._store = dist.PrefixStore("roll_call", meeting.store)
         self._keys = [f"count/{rank}" for rank in range(meeting.size)]
-        self._last_stop: int | None = None
+        self._last_stop = ""
         self._closing = threading.Event()
         self._post(0)
         meeting.share(None)
         self._thread = threading.Thread(target=self._post_stalls, name="tvw-roll", daemon=True)
         self._thread.start()
 
-    def stop_here(self) -> None:
+    def stop_here(self, epoch: int) -> None:
         """Return once every rank has stopped at this rank's count, or say which one did not."""
         count, store, timeout = self._count(), self._store, self._meeting.timeout.total_seconds()
-        if count == self._last_stop:
+        if (stop := f"stopped/{epoch}/{count}") == self._last_stop:
             return
-        self._last_stop = count
-        store.add(f"stopped/{count}", 1)
+        self._last_stop = stop
+        store.add(stop, 1)
         deadline, pause = time.monotonic() + timeout, 1e-3
         while True:
             # Counts are read first: a rank that stopped here may since have gone further.
             counts = [int(each) for each in store.multi_get(self._keys)]
-            if store.add(f"stopped/{count}", 0) == len(counts):
+            if store.add(stop, 0) == len(counts):
                 return
             if max(counts) > count:
                 store.compare_set("verdict", "", self._verdict(count, counts.index(max(counts))))

@@ -17,6 +17,8 @@ from .strategy import GossipMixin
 
 
 class AveragingMixin(Callback):
+    """All of `TimeWeightedAveraging` but its base class."""
+
     def __init__(self) -> None:
         self._node, self._patches = Node(), Patches()
         self._runs_node = True

@@ -20,6 +20,8 @@ def keep_ranks_in_step(trainer: Any, patches: Patches, timeout: timedelta) -> No
 
 
 class _Pacer:
+    """Wraps the places in Lightning's loops where the number of batches is set or found out."""
+
     def __init__(self, trainer: Any, patches: Patches, meeting: Meeting) -> None:
         self._trainer, self._meeting = trainer, meeting
         self._loop, self._epoch = trainer.fit_loop, trainer.fit_loop.epoch_loop
@@ -76,10 +78,10 @@ class _Pacer:
             progress.is_last_batch = False  # Or a rank whose stream ends here would validate alone.
         stream_ends = is_stream and progress.is_last_batch
         if stream_ends or (self._trainer.should_stop and self._loop._can_stop_early):
-            self._roll_call.stop_here()
+            self._roll_call.stop_here(self._trainer.current_epoch)
         end(fetcher)
 
     def _run_epoch(self, run: Callable[[Any], None], fetcher: Any) -> None:
         run(fetcher)
         if self._epoch.batch_progress.current.ready < self._loop.max_batches:
-            self._roll_call.stop_here()
+            self._roll_call.stop_here(self._trainer.current_epoch)

@@ -13,6 +13,8 @@ from .bases import LightningModule
 
 
 class LinearMixin(LightningModule):
+    """All of `LinearModel` but its base class."""
+
     def __init__(
         self,
         features: int,

@@ -17,6 +17,8 @@ from .linear_model import LinearMixin
 
 
 class MonitorMixin(Callback):
+    """All of `NetworkMonitor` but its base class."""
+
     def __init__(
         self,
         reference: Tensor | nn.Module | None = None,

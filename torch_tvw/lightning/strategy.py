@@ -33,6 +33,8 @@ _START_METHODS = {
 
 
 class GossipMixin(DDPStrategy):
+    """All of `GossipStrategy` but its base class."""
+
     def __init__(
         self,
         topology: str | Topology = "ring",
