@@ -1,0 +1,76 @@
+"""The manual's samples run as written. A `text` block is for what needs a cluster or large data."""
+
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.cli.runs import tvw
+from torch_tvw.cli import command_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICKSTART = (ROOT / "examples/quickstart.py").read_text()
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def run_line(line):
+    """Run a line of shell, and return what it printed."""
+    program, *words = shlex.split(line, comments=True)
+    if program == "make":
+        assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
+    elif program == "tvw" and words[0] == "experiment":  # These take minutes.
+        command_parser("experiment").parse_args(words[1:])
+        assert (ROOT / words[1]).exists()
+    elif program == "tvw":
+        result = tvw(*words)
+        assert result.status == 0, result.err
+        return result.out
+    else:
+        subprocess.run(["bash", "-c", line], check=True, timeout=60)
+    return ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_samples_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks(page):
+        assert language in ("python", "sh", "console", "yaml", "text")
+        if language == "python" and code != QUICKSTART:  # test_examples.py runs that.
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "sh":
+            for line in code.splitlines():
+                run_line(line)
+        elif language == "console":
+            command, _, expected = code.partition("\n")
+            assert run_line(command.removeprefix("$ ")).startswith(expected)
+        elif language == "yaml":
+            Path("sample.yaml").write_text(code)
+            assert tvw("experiment", "sample.yaml", "--trials", 2, "--out", "sample").status == 0
+
+
+def test_the_readme_shows_the_demo_as_it_is():
+    assert ("python", QUICKSTART) in blocks(ROOT / "README.md")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_names_every_public_name():
+    page = (ROOT / "docs/api.md").read_text()
+    lines = (ROOT / "tests/public_names.txt").read_text().splitlines()
+    names = {re.split(r"[( ]", line)[0].rpartition(".")[2] for line in lines}
+    assert {name for name in names if not re.search(rf"\b{name}\b", page)} == set()
