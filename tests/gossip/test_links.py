@@ -134,6 +134,16 @@ def test_every_rank_hears_of_a_disagreement():
     assert all("on b: rank 0 has 0, but rank 2 has 1" in str(error) for error in errors)
 
 
+def connect_again_and_again(rank):
+    for _ in range(150):
+        Links(Meeting.of_group(None, timedelta(seconds=10)), {0, 1, 2} - {rank}).close()
+    return rank
+
+
+def test_connecting_round_a_cycle_never_deadlocks(ranks):
+    assert ranks.run(3, connect_again_and_again) == [0, 1, 2]
+
+
 def test_a_bare_gloo_backend_serves_as_a_group():
     def work(meeting):
         backend = dist.ProcessGroupGloo(meeting.store, meeting.rank, 3, meeting.timeout)

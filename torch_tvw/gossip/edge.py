@@ -102,10 +102,12 @@ def connect(meeting: Meeting, peers: list[int]) -> dict[int, Edge]:
     """Return an edge to each of `peers`, who must ask for one to this rank in turn."""
     if not peers:
         return {}
-    with ThreadPoolExecutor(min(len(peers), 16), initializer=_stop_preempting) as pool:
+    # One at a time, as a wait on the store blocks its other users. All ranks take their edges in
+    # ascending order, so none waits in a circle.
+    with ThreadPoolExecutor(1, initializer=_stop_preempting) as pool:
         device = pool.submit(_device, meeting.local).result()
-        edges = pool.map(lambda peer: _connect(meeting, peer, device), peers)
-        return dict(zip(peers, edges, strict=True))
+        edges = pool.map(lambda peer: _connect(meeting, peer, device), sorted(peers))
+        return dict(zip(sorted(peers), edges, strict=True))
 
 
 def _connect(meeting: Meeting, peer: int, device: Any) -> Edge:

@@ -23,7 +23,7 @@ class Links:
 
     def __init__(self, meeting: Meeting, peers: Iterable[int], *, tolerant: bool = False) -> None:
         self.rank, self.size, self.tolerant = meeting.rank, meeting.size, tolerant
-        self.edges = connect(meeting, sorted(peers))
+        self.edges = connect(meeting, list(peers))
         self.lost: dict[int, str] = {}
         self._patience = meeting.timeout.total_seconds()
         self._last_resort = meeting.timeout * (meeting.size + 1)
