@@ -18,7 +18,7 @@ import sys, numpy as np, pandas as pd
 from sklearn.linear_model import SGDClassifier
 table = pd.read_csv(sys.argv[1], header=None, engine=sys.argv[3])
 X, y = table.iloc[:, :-1].to_numpy(np.float32), table.iloc[:, -1].to_numpy() == 2
-X -= X.mean(axis=0)
+X = X - X.mean(axis=0)
 X /= X.std(axis=0)
 model = SGDClassifier(alpha=1e-4, learning_rate="constant", eta0=1e-3, average=True, max_iter=1,
                       tol=None, random_state=0).fit(X, y)
@@ -57,10 +57,9 @@ def main(folder: Path, out: Path) -> None:
     fixed = peak_bytes([*train, small, "--out", out / "small"])
     ours, theirs = (peak_bytes(commands[name]) for name in list(commands)[1:3])
     X, y = covertype.load(folder)
+    share = (ours - fixed) / X.nbytes
     print(f"  peak memory: {ours / 1e6:.0f} MB, which is {fixed / 1e6:.0f} MB for any file and")
-    print(
-        f"  {(ours - fixed) / X.nbytes:.2f}× the float32 matrix; the script's: {theirs / 1e6:.0f} MB"
-    )
+    print(f"  {share:.2f}× the float32 matrix; the script's: {theirs / 1e6:.0f} MB")
     reached = json.loads((out / "one" / "summary.json").read_text())["objective"]
     print(f"  gaps: ours {reached / covertype.OPTIMA['hinge'] - 1:.1e} after one epoch,", end=" ")
     print(f"the script's {covertype.gap(X, y, 'hinge', np.load(out / 'w.npy')):.1e}")

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -74,10 +75,8 @@ def compare(folder: Path, loss: str) -> None:
             print(f"  {peer} got to {best.gap:.1e} at best ({best.label}, {best.seconds:.2f} s)")
     times = race(contestants, laps=5)
     report(times, "TVWClassifier")
-    fastest = min(list(times)[2:], key=lambda name: sorted(times[name])[2])
-    print(
-        f"  fastest peer over one thread: {ratio(times[fastest], times['TVWClassifier, one thread'])}"
-    )
+    _, one_thread, *peers = times.values()
+    print(f"  fastest peer over one thread: {ratio(min(peers, key=median), one_thread)}")
     if loss == PLOTTED:
         mine = [attempt(folder, loss, "", ours(epochs)) for epochs in (1, 2, 5, 10, 20, 50, 150)]
         plot({"TVWClassifier": mine, **trials})

@@ -76,7 +76,7 @@ def fewest_rounds(train: list[object], rows: int, out: Path) -> list[object]:
 def print_model(hop: float, reduce_hop: float) -> None:
     """Print what one exchange and a tenfold drop in disagreement would cost, from latency alone."""
     print(
-        f"A model, from {hop * 1e3:.0f} ms a round and {reduce_hop * 1e3:.0f} ms a hop of all-reduce"
+        f"A model, from {hop * 1e3:.0f} ms a round and {reduce_hop * 1e3:.0f} ms an all-reduce hop"
     )
     for n in (4, 64, 1024):
         cells = {"ring all-reduce": 2 * (n - 1) * reduce_hop}

@@ -1,4 +1,4 @@
-"""How the compiled engine scales with threads, rows and nodes, and how near it is to memory's pace."""
+"""How the compiled engine scales with threads, rows and nodes, and how near memory's pace it is."""
 
 import sys
 import tracemalloc

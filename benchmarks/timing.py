@@ -1,8 +1,11 @@
 """Timing contestants in turn, so that a noisy machine slows them all alike."""
 
+import hashlib
+import os
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 Times = dict[str, list[float]]
 
@@ -14,12 +17,27 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def keep_busy(seconds: float) -> None:
+    """Load every core, while the last contestant's threads stop spinning.
+
+    A sleep would not do: after one, a virtual machine may keep all threads on one core for a while.
+    """
+    end, block = time.perf_counter() + seconds, bytes(2**16)
+
+    def spin(_: int) -> None:
+        while time.perf_counter() < end:
+            hashlib.sha256(block)  # It releases the GIL.
+
+    with ThreadPoolExecutor(cores := os.cpu_count() or 1) as pool:
+        list(pool.map(spin, range(cores)))
+
+
 def race(contestants: Mapping[str, Callable[[], object]], laps: int, rest: float = 0.2) -> Times:
-    """Warm each up, and time each once a lap. The `rest` lets a peer's threads stop spinning."""
+    """Warm each up, and time each once a lap. Before each turn comes a busy `rest`."""
     times: Times = {name: [] for name in contestants}
     for _ in range(laps + 1):
         for name, work in contestants.items():
-            time.sleep(rest)
+            keep_busy(rest)
             times[name].append(timed(work))
     return {name: laps_run[1:] for name, laps_run in times.items()}
 

@@ -1,6 +1,7 @@
 """The compiled engine: one process's nodes, driven through the kernels."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,7 +26,7 @@ from .kernels.state import (
 )
 from .problem import Floats, Problem
 from .shards import Shards
-from .threads import Team, share_out
+from .threads import as_team, for_each
 
 if TYPE_CHECKING:
     from .border import Border
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 _LEAST_ROUND, _LEAST_CALL = 2**13, 2**20
 # One call does about this much at most, so that Ctrl-C is soon heard.
 _MOST_CALL = 2**29
+# Rows are drawn an epoch at a time, and at least this many.
+_LEAST_WINDOW = 2**16
 
 
 class CompiledEngine:
@@ -54,7 +57,7 @@ class CompiledEngine:
             self._border = border.Border(crew, guests, self._state, self._graph, rule, self._width)
 
         rows = len(problem.targets)
-        window = max(-(-sum(shards.sizes) // len(shards.sizes)), 2**18 // nodes, 1)
+        window = max(-(-sum(shards.sizes) // len(shards.sizes)), _LEAST_WINDOW // nodes, 1)
         self._feed = Feed(
             kernel_rows(problem.features),
             read_only(problem.targets.astype(np.float64, copy=False)),
@@ -74,36 +77,31 @@ class CompiledEngine:
         """Take steps until `stop` are done."""
         while self.done < stop:
             if self.done >= self._feed.skipped + self._feed.order.shape[1]:
-                self._feed = self._feed._replace(skipped=self.done)
+                self._draw_rows()
             self._advance(stop)
+
+    def _draw_rows(self) -> None:
+        self._feed = feed = self._feed._replace(skipped=self.done)
+        threads = self._threads if feed.order.size > _LEAST_WINDOW else 1
+        for_each(lambda i: self._shards.draw(i, self.done, feed.order[i]), len(feed.order), threads)
 
     def _advance(self, stop: int) -> None:
         """Take the steps that one call can: those in the window, and before a remote round."""
         rule, feed, done = self._rule, self._feed, self.done
         exchange = rounds.next_round(done, rule.gossip_every, rule.consensus)
-        stop = min(
-            stop, feed.skipped + feed.order.shape[1], done + _MOST_CALL // self._step_work + 1
-        )
+        window_end = feed.skipped + feed.order.shape[1]
+        stop = min(stop, window_end, done + _MOST_CALL // self._step_work + 1)
         stop = min(stop, exchange) if self._border else stop
-
-        def work(team: Team) -> None:
-            if done == feed.skipped:
-                for i in range(team.first, team.last):
-                    self._shards.draw(i, done, feed.order[i])
-            rounds.advance(self._state, feed, rule, self._graph, done, stop, team)
-
         worthwhile = (
             self._step_work * rule.gossip_every >= _LEAST_ROUND
             and self._step_work * (stop - done) >= _LEAST_CALL
         )
-        share_out(work, len(feed.order), self._threads if worthwhile else 1)
+        work = partial(rounds.advance, self._state, feed, rule, self._graph, done, stop)
+        as_team(work, len(feed.order), self._threads if worthwhile else 1)
         self.done = stop
         if self._border and stop == exchange:
             self._border.exchange(stop)
-            share_out(self._mix, len(feed.order), 1)
-
-    def _mix(self, team: Team) -> None:
-        rounds.mix(self._state, self._rule, self._graph, team)
+            rounds.mix(self._state, rule, self._graph)
 
     def iterates(self) -> Floats:
         """Return each node's w, shaped (nodes, outputs, features + 1)."""

@@ -7,7 +7,7 @@ import numpy as np
 from .kernels.passes import sum_squares
 from .kernels.state import aligned_zeros, kernel_rows, read_only, vector_size
 from .problem import Floats, Problem
-from .threads import Team, share_out
+from .threads import for_each
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,10 @@ def measure(problem: Problem, threads: int = 1, rows: range | None = None) -> Mo
     matrix = kernel_rows(features)
     weights = read_only(np.empty(0) if problem.row_weights is None else problem.row_weights)
 
-    def add_up(team: Team) -> None:
-        for part in range(team.first, team.last):
-            sum_squares(matrix, weights, cuts[part], cuts[part + 1], sums[part])
+    def add_up(part: int) -> None:
+        sum_squares(matrix, weights, cuts[part], cuts[part + 1], sums[part])
 
-    share_out(add_up, parts, threads)
+    for_each(add_up, parts, threads)
     columns, mine = sums.sum(axis=0)[: width + 1], slice(span.start, span.stop)
     columns[width] = problem.bias * (weights[mine].sum() if len(weights) else len(span))
     target_squares = 0.0

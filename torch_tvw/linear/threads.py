@@ -6,20 +6,10 @@ as the kernels release the GIL.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numba
-import numpy as np
-from numpy.typing import NDArray
 
-
-class Team(NamedTuple):
-    """One thread's items, first … last − 1, and the gate at which all `threads` meet."""
-
-    first: int
-    last: int
-    threads: int
-    gate: NDArray[np.int64]
+from .kernels.teamwork import Team, abandon, items_of, make_teams
 
 
 def available_threads() -> int:
@@ -27,15 +17,20 @@ def available_threads() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
-def share_out(work: Callable[[Team], None], items: int, threads: int) -> None:
-    """Call `work` on up to `threads` threads at once, each with its run of the items."""
-    # More threads than shorten the longest run would only wait.
-    threads = -(-items // -(-items // threads))
-    gate = np.zeros(2, np.int64)
-    first, *others = (
-        Team(items * k // threads, items * (k + 1) // threads, threads, gate)
-        for k in range(threads)
-    )
+def for_each(work: Callable[[int], None], items: int, threads: int) -> None:
+    """Call `work` with 0 … items − 1, on up to `threads` threads."""
+
+    def do_share(team: Team) -> None:
+        for item in items_of(team, team.number):
+            work(item)
+
+    as_team(do_share, items, threads)
+
+
+def as_team(work: Callable[[Team], None], items: int, threads: int) -> None:
+    """Call `work` on up to `threads` threads at once, to share out `items` among them."""
+    # More threads than shorten the longest share would only wait.
+    first, *others = make_teams(-(-items // -(-items // threads)), items)
     if not others:
         work(first)
         return
@@ -44,15 +39,11 @@ def share_out(work: Callable[[Team], None], items: int, threads: int) -> None:
         try:
             work(team)
         except BaseException:
-            gate[1] = 1  # No thread waits for one that has failed.
+            abandon(team)
             raise
 
     with ThreadPoolExecutor(len(others), "tvw-kernel") as pool:
-        try:
-            results = [pool.submit(guarded, team) for team in others]
-            work(first)
-        except BaseException:
-            gate[1] = 1
-            raise
+        results = [pool.submit(guarded, team) for team in others]
+        guarded(first)
         for result in results:
             result.result()

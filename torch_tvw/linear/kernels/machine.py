@@ -1,4 +1,4 @@
-"""Instructions that numba has no words for: vectors of eight, prefetching, and a barrier.
+"""Instructions that numba has no words for: vectors of eight, prefetching, and atomics.
 
 LLVM's own vectorizer leaves much of a short row to scalar code, and needs fast-math for a sum.
 `Lanes` is explicit instead, and LLVM lowers it to whatever registers the CPU has.
@@ -11,8 +11,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
-
-from .compiler import inline
 
 LANES = 8
 _CACHE_LINE = 64
@@ -163,7 +161,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def prefetch_run(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """Prefetch `count` numbers from `index` on, or their first lines: the CPU follows a long run."""
+    """Prefetch `count` numbers from `index` on, or the start of a run that the CPU follows."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)[0]
@@ -175,39 +173,47 @@ def prefetch_run(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
 
 @intrinsic
-def _arrive(typing: Any, counter: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", data, _I64(1), "acq_rel")
+def atomic_read(typing: Any, counters: Any, index: Any) -> Any:
+    """Return an int64 that other threads change, and see all that they wrote before."""
 
-    return types.int64(counter), emit
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_counter(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(counters, index), emit
 
 
 @intrinsic
-def _arrivals(typing: Any, counter: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.load_atomic(data, "acquire", 8)
+def atomic_increment(typing: Any, counters: Any, index: Any) -> Any:
+    """Add 1 to an int64."""
 
-    return types.int64(counter), emit
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        counter = _counter(context, builder, signature, arguments)
+        builder.atomic_rmw("add", counter, _I64(1), "acq_rel")
+
+    return types.void(counters, index), emit
 
 
 @intrinsic
-def _yield(typing: Any) -> Any:
-    return types.int32(), lambda _, builder, __, ___: _call(builder, "sched_yield", _I32, [])
+def atomic_increment_from(typing: Any, counters: Any, index: Any, expected: Any) -> Any:
+    """Add 1 to an int64 if it is `expected`, and return whether it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter, old = _counter(context, builder, signature, arguments), arguments[2]
+        swap = builder.cmpxchg(counter, old, builder.add(old, _I64(1)), "acq_rel", "acquire")
+        return builder.extract_value(swap, 1)
+
+    return types.boolean(counters, index, types.int64), emit
 
 
-@inline
-def barrier(gate: Any, threads: int) -> None:
-    """Wait until `threads` threads have come, counting in gate[0]; gate[1] ≠ 0 ends all waits.
+def _counter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(_address(context, builder, signature, arguments)[0], _I64.as_pointer())
 
-    A round can take under a microsecond, far less than waking a sleeping thread does.
-    """
-    if threads == 1:
-        return
-    everyone = (_arrive(gate) // threads + 1) * threads
-    spins = 0
-    while _arrivals(gate) < everyone and not gate[1]:
-        spins += 1
-        if spins > 2000:
-            _yield()
+
+@intrinsic
+def nap(typing: Any, microseconds: Any) -> Any:
+    """Leave the core for a while. `sched_yield` would often keep it."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return _call(builder, "usleep", _I32, list(arguments))
+
+    return types.int32(types.int32), emit

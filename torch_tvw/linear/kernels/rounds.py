@@ -4,10 +4,8 @@ A node's arithmetic depends on its own state and its neighbours' vectors alone, 
 of their numbers. So the result is the same however nodes are spread over threads and processes.
 """
 
-from typing import Any
-
 from .compiler import inline, kernel
-from .machine import LANES, barrier, fma, load, spread, store, total
+from .machine import LANES, fma, load, spread, store, total
 from .state import (
     CC,
     ELAPSED,
@@ -25,6 +23,9 @@ from .state import (
     State,
 )
 from .step import Node, descend, fold, node_of, project, weight_in_average
+from .teamwork import Team, await_phase, finish, share_items, take
+
+_STEP, _PULL, _ABSORB = range(3)
 
 
 @kernel
@@ -38,51 +39,74 @@ def next_round(done: int, gossip_every: int, consensus: bool) -> int:
 
 @kernel
 def advance(
-    state: State, feed: Feed, rule: Rule, graph: Graph, done: int, stop: int, team: Any
+    state: State, feed: Feed, rule: Rule, graph: Graph, done: int, stop: int, team: Team
 ) -> None:
-    """Take the steps done + 1 … stop, on this thread's share of the nodes.
+    """Take the steps done + 1 … stop on every node, together with the team's other threads.
 
     If some neighbours are in other processes, `stop` is the next round at the latest, and the
     caller fetches their vectors and then calls `mix`.
     """
     self_contained = len(state.v) == len(state.u)
+    phase, task = 0, _STEP
     while done < stop:
         exchange = next_round(done, rule.gossip_every, rule.consensus)
         end = min(stop, exchange)
-        for i in range(team.first, team.last):
-            node = node_of(state, i)
-            pulled = rule.consensus and (done + 1) % rule.gossip_every == 0
-            for t in range(done + 1, end + 1):
-                descend(node, i, state.scratch, feed, rule, t)
-                if pulled:
-                    fold(node)
-                    _absorb(node, state.pull[i], rule)
-                    pulled = False
-                project(node, rule)
-            if end == exchange:
-                fold(node)
-        if end == exchange and self_contained:
-            mix(state, rule, graph, team)
-        done = end
+        for k in range(team.threads):
+            share = (team.number + k) % team.threads  # Its own first.
+            if take(team, share, phase):
+                for i in share_items(team, share):
+                    if task == _STEP:
+                        _take_steps(state, i, feed, rule, (done, end, exchange))
+                    elif task == _PULL:
+                        _pull(state, i, graph)
+                    else:
+                        _absorb(node_of(state, i), state.pull[i], rule)
+                finish(team)
+        await_phase(team, phase, (end - done + 4) * state.v.size)
+        phase += 1
+        if task == _STEP and end == exchange and self_contained:
+            task = _PULL
+        elif task == _PULL and not rule.consensus:  # Consensus absorbs in its next step.
+            task = _ABSORB
+        else:
+            done, task = end, _STEP
 
 
 @kernel
-def mix(state: State, rule: Rule, graph: Graph, team: Any) -> None:
-    """Hold a round among folded nodes. Consensus keeps the pull for its next step."""
-    barrier(team.gate, team.threads)
+def mix(state: State, rule: Rule, graph: Graph) -> None:
+    """Hold the round that `advance` stopped at, now that `state.v` has the guests' vectors."""
+    for i in range(len(state.u)):
+        _pull(state, i, graph)
+    for i in range(0 if rule.consensus else len(state.u)):
+        _absorb(node_of(state, i), state.pull[i], rule)
+
+
+@inline
+def _take_steps(state: State, i: int, feed: Feed, rule: Rule, span: tuple[int, int, int]) -> None:
+    done, end, exchange = span
+    node = node_of(state, i)
+    pulled = rule.consensus and done + rule.gossip_every == exchange
+    for t in range(done + 1, end + 1):
+        descend(node, i, state.scratch, feed, rule, t)
+        if pulled:
+            fold(node)
+            _absorb(node, state.pull[i], rule)
+            pulled = False
+        project(node, rule)
+    if end == exchange:
+        fold(node)
+
+
+@inline
+def _pull(state: State, i: int, graph: Graph) -> None:
+    """Find Σ_j H_ji (w_j − w_i), among folded nodes. A weight set to 0 falls to the node itself."""
     size = state.v.shape[1]
-    for i in range(team.first, team.last):
-        # As differences, the weight of a link that is set to 0 falls to the node itself.
-        for j in range(0, size, LANES):
-            own, pull = load(state.v, i * size + j), spread(0.0)
-            for edge in range(graph.starts[i], graph.starts[i + 1]):
-                difference = load(state.v, graph.sources[edge] * size + j) - own
-                pull = fma(spread(graph.weights[edge]), difference, pull)
-            store(state.pull, i * size + j, pull)
-    barrier(team.gate, team.threads)
-    if not rule.consensus:
-        for i in range(team.first, team.last):
-            _absorb(node_of(state, i), state.pull[i], rule)
+    for j in range(0, size, LANES):
+        own, pull = load(state.v, i * size + j), spread(0.0)
+        for edge in range(graph.starts[i], graph.starts[i + 1]):
+            difference = load(state.v, graph.sources[edge] * size + j) - own
+            pull = fma(spread(graph.weights[edge]), difference, pull)
+        store(state.pull, i * size + j, pull)
 
 
 @inline

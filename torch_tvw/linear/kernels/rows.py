@@ -127,6 +127,7 @@ def multiply(rows: Any, row: int, bias: float, vector: Floats, products: Floats)
         sums = spread(bias) * load(vector, rows.shape[1] * stride + block)
         for place in range(start, stop):
             j, x = entry(rows, row, place)
+            prefetch(vector, j * stride + min(block + LANES, stride - LANES))  # The next block's.
             sums = fma(spread(x), load(vector, j * stride + block), sums)
         store(products, block, sums)
 

@@ -31,7 +31,7 @@ from .state import (
 
 # u + scale_sum · v loses as many digits as v outgrows w, so a smaller scale is folded in.
 _LEAST_SCALE = 1e-3
-_STEPS_AHEAD = 16
+_STEPS_AHEAD = 8
 
 
 class Node(NamedTuple):
