@@ -7,7 +7,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --editable ".[lightning,vision,dev]"
+	$(BIN)/pip install --quiet --editable ".[lightning,vision,dev]"
 	touch $@
 
 demo: install

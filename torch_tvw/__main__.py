@@ -1,6 +1,19 @@
-"""`python -m torch_tvw`, which is the form of `tvw` that torchrun starts."""
+"""The process that `tvw` starts. `python -m torch_tvw` is the same, in torchrun's form."""
 
-from .cli import main
+import gc
+
+
+def run() -> int:
+    """Run the command, and return its exit status."""
+    # The libraries hold a million objects for good. Searching those for garbage, as they are
+    # imported and again at the exit, would take a fifth of a short run.
+    gc.set_threshold(100_000)
+    from .cli import main
+
+    status = main()
+    gc.freeze()
+    return status
+
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

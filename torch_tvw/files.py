@@ -1,7 +1,16 @@
-"""Writing a file so that a crash leaves the old one or the new one, never a part."""
+"""Writing files so that a crash leaves the old one or the new one, never a part."""
 
 import os
 from pathlib import Path
+
+from .errors import InputError
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse an output folder that neither exists nor can be made, before the work is done."""
+    existing = next(each for each in (folder, *folder.absolute().parents) if os.path.exists(each))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not a folder that can be written. Choose another --out.")
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

@@ -12,7 +12,7 @@ from .config import Parser
 from .status import attempt
 
 # Each command is a module with `add_arguments(parser)` and `run(args)`, imported when it is named.
-_COMMANDS = {
+COMMANDS = {
     "train": "train a linear model on a data file",
     "predict": "write a model's predictions for a file as CSV",
     "evaluate": "score a model on a labelled file",
@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def command_parser(name: str) -> Parser:
     """Return one command's parser."""
-    about = _COMMANDS[name]
+    about = COMMANDS[name]
     parser = Parser(f"tvw {name}", f"{about[0].upper()}{about[1:]}.")
     import_module(f"{__name__}.{name}").add_arguments(parser)
     return parser
@@ -44,7 +44,7 @@ def command_parser(name: str) -> Parser:
 def _dispatch(words: list[str]) -> None:
     name = words[0] if words else "--help"
     if name in ("-h", "--help", "help"):
-        commands = "\n".join(f"  {name:<12}{about}" for name, about in _COMMANDS.items())
+        commands = "\n".join(f"  {name:<12}{about}" for name, about in COMMANDS.items())
         print(
             "usage: tvw COMMAND [options]\n\n"
             "Train linear models on a network of nodes that talk only to their neighbours.\n\n"
@@ -54,7 +54,7 @@ def _dispatch(words: list[str]) -> None:
         )
     elif name == "--version":
         print(f"tvw {__version__}")
-    elif name in _COMMANDS:
+    elif name in COMMANDS:
         import_module(f"{__name__}.{name}").run(command_parser(name).parse_args(words[1:]))
     else:
-        raise InputError(f"There is no command {name!r}. The commands are {', '.join(_COMMANDS)}.")
+        raise InputError(f"There is no command {name!r}. The commands are {', '.join(COMMANDS)}.")

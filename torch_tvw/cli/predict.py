@@ -1,13 +1,12 @@
 """`tvw predict`: a model's predictions for a file, as CSV on standard output."""
 
-import csv
 import io
-import re
 import sys
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser
 
+from ..spreadsheets import as_text, csv_writer
 from .config import add_switch
 from .reading import add_read_options, read_options
 
@@ -44,14 +43,11 @@ def run(args: Any) -> None:
     """Write one row for each row of the data."""
     scored = apply_model(args, labelled=False)
     columns = scored.score_columns() if args.scores else {}
-    labels = [_as_text(label) for label in scored.classes or ()]
+    labels = [as_text(label) for label in scored.classes or ()]
     predictions = scored.winners if labels else scored.scores[:, 0]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    # A spreadsheet that splits cells at semicolons or tabs must not find a formula after one.
-    if any(re.search(r"[;\t\r]", label) for label in labels):
-        writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer = csv_writer(sys.stdout, labels)
     writer.writerow(["prediction", *columns])
     for start in range(0, len(predictions), _ROWS_AT_ONCE):
         first, *rest = (
@@ -61,9 +57,3 @@ def run(args: Any) -> None:
         writer.writerows(
             zip(map(labels.__getitem__, first) if labels else first, *rest, strict=True)
         )
-
-
-def _as_text(label: str) -> str:
-    """Put an apostrophe before a label that a spreadsheet would run. Numbers stay as they are."""
-    number = re.fullmatch(r"[-+](?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?", label)
-    return f"'{label}" if re.match(r"\s*[-+=@＝＋－＠]", label) and not number else label

@@ -2,12 +2,10 @@
 
 import bz2
 import codecs
-import gzip
 import io
 import lzma
 import os
 import re
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ from itertools import chain
 from typing import Any, BinaryIO
 
 import numpy as np
+from isal import igzip, isal_zlib
 
 from ..errors import InputError
 from . import limits
@@ -22,10 +21,11 @@ from . import limits
 BLOCK_BYTES = 2 << 20
 
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open,
+    rb"\x1f\x8b": igzip.open,  # Several times as fast as Python's own.
     rb"BZh[1-9](?:1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+_DAMAGE: tuple[Any, ...] = (EOFError, OSError, lzma.LZMAError, isal_zlib.error)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -77,7 +77,7 @@ def _unpack(file: io.BufferedReader, path: str) -> Iterator[bytes]:
             unpacked += len(chunk)
             limits.require_sane_expansion(path, packed, unpacked)
             yield chunk
-    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Get a new copy.") from None
 
 

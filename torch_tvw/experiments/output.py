@@ -1,9 +1,6 @@
 """An experiment's folder: the table of results, TensorBoard's runs, the figures and the report."""
 
-import csv
 import io
-import os
-import re
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +9,8 @@ import yaml
 
 from ..errors import InputError
 from ..events import EventFile
-from ..files import write_atomically
+from ..files import require_writable, write_atomically
+from ..spreadsheets import as_text, csv_writer
 from .drawing import paper_style, render
 from .figures import pictures
 from .file_names import file_names
@@ -28,9 +26,7 @@ _OLD_PARTS = (
 
 def prepare(folder: Path, config: Path, *, overwrite: bool) -> None:
     """Refuse a folder that can't be written, or whose earlier run would be lost."""
-    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not a folder that can be written. Choose another --out.")
+    require_writable(folder)
     patterns = ("results.csv", "report.html", _CONFIG, *_OLD_PARTS)
     found = [path for each in patterns for path in folder.glob(each) if not _same(path, config)]
     if found and not overwrite:
@@ -70,24 +66,15 @@ def write_results(results: Results, folder: Path, config: Path) -> None:
 def _csv(results: Results) -> str:
     text = io.StringIO()
     text.write("case,method,step,metric,mean,variance\n")
-    # A spreadsheet that splits cells at semicolons must not find a formula after one.
-    quoted = any(";" in case + method for case, method, _ in results.curves)
-    writer = csv.writer(
-        text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
-    )
+    writer = csv_writer(text, (case + method for case, method, _ in results.curves))
     writer.writerows(
-        (_inert(case), _inert(method), step, metric, mean, variance)
+        (as_text(case), as_text(method), step, metric, mean, variance)
         for (case, method, metric), curve in results.curves.items()
         for step, mean, variance in zip(
             results.experiment.steps, curve.mean.tolist(), curve.variance.tolist(), strict=True
         )
     )
     return text.getvalue()
-
-
-def _inert(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run."""
-    return f"'{name}" if re.match(r"[-+=@＝＋－＠]", name) else name
 
 
 def _write_events(results: Results, folder: Path) -> None:

@@ -56,9 +56,10 @@ class Curves:
             its["spread"] + count * _squares(its["centre"] - means) for count, its in parts
         )
         if not np.isfinite(spread).all():
+            step = steps[np.isfinite(spread).argmin()]
             raise DivergenceError(
-                f"The weights stopped being finite by step {steps[np.isfinite(spread).argmin()]:,}. "
-                "Scale the features (--scale standard), or use a larger --lam or a smaller --radius."
+                f"The weights stopped being finite by step {step:,}. Scale the features (--scale "
+                "standard), or use a larger --lam or a smaller --radius."
             )
         losses = {"losses": self._sample.tally(means)[0]}
         samples = crew.gather(len(self._sample.targets), losses, when).values()

@@ -13,7 +13,7 @@ from pathlib import Path
 import yaml
 
 from ...errors import InputError
-from ...files import write_atomically
+from ...files import require_writable, write_atomically
 from .options import TrainOptions
 
 RESULTS = ("summary.json", "model.safetensors", "nodes.safetensors")
@@ -36,9 +36,7 @@ def default_folder(options: TrainOptions) -> str:
 
 def require_usable(folder: Path, options: TrainOptions) -> None:
     """Refuse a folder that can't be written, or whose earlier run would be lost."""
-    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not a folder that can be written. Choose another --out.")
+    require_writable(folder)
     found = [name for name in _CONTENTS if (folder / name).exists()]
     if options.resume and set(found) & set(RESULTS) and "checkpoints" not in found:
         raise InputError(

@@ -2,7 +2,6 @@
 
 import json
 import os
-import zlib
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -10,6 +9,7 @@ from operator import add
 from typing import Any
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from ...data.encoding import Encoding
 from ...data.loading import Dataset, load_labelled, load_training
@@ -147,9 +147,9 @@ def _fingerprint(encoding: Encoding, dataset: Dataset) -> int:
     matrix = dataset.features
     dense = isinstance(matrix, np.ndarray)
     parts = [matrix] if dense else [matrix.data, matrix.indices, matrix.indptr]
-    checksum = zlib.crc32(json.dumps([encoding.classes, dataset.sizes]).encode())
+    checksum = crc32(json.dumps([encoding.classes, dataset.sizes]).encode())
     for part in (*parts, dataset.targets):
-        checksum = zlib.crc32(part.data, checksum)
+        checksum = crc32(part.data, checksum)
     return checksum
 
 
