@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import psutil
+
 NAMES = ("fit", "sparse", "command", "step", "scaling", "network")
 
 if __name__ == "__main__":
@@ -10,5 +12,8 @@ if __name__ == "__main__":
         raise SystemExit(f"usage: python -m benchmarks DATA_FOLDER [{' '.join(NAMES)}]")
     for name in sys.argv[2:] or NAMES:
         print(f"\n## {name}\n", flush=True)
+        psutil.cpu_times_percent()
         # A process each, so that none inherits another's threads or caches.
         subprocess.run([sys.executable, "-m", f"benchmarks.{name}", sys.argv[1]], check=True)
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+        print(f"The machine's host took back {stolen:.0f}% of the CPU time meanwhile.", flush=True)

@@ -42,3 +42,9 @@ def test_binary_losses_equal_scikit_learns_however_labels_are_spelt(labels):
 def test_targets_are_never_broadcast_or_guessed(loss, targets, message):
     with pytest.raises(InputError, match=message):
         row_losses(loss, torch.zeros(2, 3), torch.tensor(targets))
+
+
+@pytest.mark.parametrize("targets", [[1, 2], [0, 2], [0.5, 1.0]])
+def test_one_output_refuses_labels_that_are_not_two_classes(targets):
+    with pytest.raises(InputError, match="0/1 or ±1"):
+        row_losses("hinge", torch.zeros(2, 1), torch.tensor(targets))

@@ -4,17 +4,20 @@ import codecs
 import re
 from pathlib import Path
 
-from .errors import InputError
+from .errors import InputError, require_count
 from .names import TOPOLOGIES
-from .topology import Topology, named_topology
+from .topology import Topology, named_topology, require_few_nodes
 
+DEFAULT_NODES = 4
 _MOST_BYTES = 2**28
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # #N/A and #REF! are a spreadsheet's errors.
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 
 
-def topology_from(source: str, nodes: int | None, default_nodes: int) -> Topology:
+def topology_from(source: str, nodes: int | None, default_nodes: int = DEFAULT_NODES) -> Topology:
     """Return the graph that `source` names or lists. A file can give the number of `nodes`."""
+    if nodes is not None:
+        require_count("--nodes", nodes)
     if source in TOPOLOGIES:
         return named_topology(source, nodes or default_nodes)
     path = Path(source)
@@ -36,6 +39,7 @@ def topology_from(source: str, nodes: int | None, default_nodes: int) -> Topolog
             f"{source}: the graph is disconnected, as node {absent} of {size} has no edge. "
             "Nodes are numbered from 0."
         )
+    require_few_nodes(size)
     try:
         return Topology.from_edges(size, edges)
     except InputError as error:

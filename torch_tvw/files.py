@@ -26,3 +26,9 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def draft_pattern(pattern: str) -> str:
+    """Return the glob for what `write_atomically` leaves of files like `pattern`, when killed."""
+    path = Path(pattern)
+    return str(path.with_name(f".{path.name}.{'[0-9a-f]' * 8}.part"))

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -46,9 +47,14 @@ def stop_now(number: int, frame: FrameType | None) -> None:
 
 
 class Interrupts:
-    """A handler that only notes the signal."""
+    """A handler that only notes the signal, unless someone loses patience and sends another."""
 
     signal = 0
+    _first_at = 0.0
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        self.signal = number
+        if not self.signal:
+            self.signal, self._first_at = number, time.monotonic()
+        # A child gets one Ctrl-C twice: from the terminal, and from its parent.
+        elif time.monotonic() > self._first_at + 1:
+            stop_now(number, frame)

@@ -12,6 +12,8 @@ def row_losses(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
     """Return each row's loss, summed over the outputs, for scores of shape (rows, outputs)."""
     loss = loss_name(loss)
     wanted = wanted_scores(loss, scores, targets)
+    if loss != "squared" and targets.numel() == scores.numel():
+        _require_two_classes(targets)
     if loss == "squared":
         losses = (wanted - scores).square()
     elif loss == "hinge":
@@ -45,6 +47,16 @@ def wanted_scores(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
             f"class indices run from 0 to {classes - 1}. Number the classes from 0."
         )
     return _signs(chosen, scores)
+
+
+def _require_two_classes(targets: Tensor) -> None:
+    # Looking at the labels would make a GPU wait.
+    signs = targets.float().abs() if targets.is_cpu else None
+    if signs is not None and len(odd := targets[(signs != 0) & (signs != 1)]):
+        raise InputError(
+            f"A target is {odd[0].item()}, but one output tells two classes apart, as 0/1 or ±1. "
+            "Number the classes from 0, and for more than two give the model one output each."
+        )
 
 
 def _signs(positive: Tensor, scores: Tensor) -> Tensor:

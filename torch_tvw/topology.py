@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError, require_choice, require_count, require_positive
+from .memory import require_memory
 from .names import TOPOLOGIES
 from .spectrum import Weights, dense_matrix, least_eigenvalue, second_singular_value
 
+MOST_NODES = 20_000
+_BYTES_A_LINK = 300
 _TOLERANCE = 1e-9
 
 
@@ -230,7 +233,17 @@ class Topology:
 
 def named_topology(name: str, n: int) -> Topology:
     """Return the graph on n nodes that a name such as "ring" stands for."""
-    return getattr(Topology, require_choice("topology", name, TOPOLOGIES))(n)
+    require_choice("topology", name, TOPOLOGIES)
+    require_few_nodes(len(_nodes(n)))
+    if name == "complete":
+        require_memory(_BYTES_A_LINK * n**2, "This complete graph", "Use fewer nodes.")
+    return getattr(Topology, name)(n)
+
+
+def require_few_nodes(n: int) -> None:
+    """Refuse a graph whose σ could take minutes to find."""
+    if n > MOST_NODES:
+        raise InputError(f"The graph has {n:,} nodes. Use {MOST_NODES:,} or fewer.")
 
 
 def distances(adjacent: list[list[int]], start: int) -> dict[int, int]:

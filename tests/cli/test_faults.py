@@ -17,6 +17,7 @@ from tests.cli.runs import (
     finish,
     is_alive,
     job_variables,
+    launch,
     logistic_gap,
     make_rows,
     started,
@@ -108,6 +109,25 @@ def test_when_the_graph_falls_apart_the_largest_part_gives_the_model(ranks, data
     assert (top["ranks"], part["ranks"]) == ([2, 3], [0])
     assert top["graph_fell_apart"]
     assert [(each["rank"], each["failed"]) for each in top["lost"]] == [(0, False), (1, True)]
+
+
+def test_a_rank_that_thaws_and_finishes_first_leaves_the_majority_alone(data, tmp_path):
+    out = tmp_path / "out"
+    words = ["train", data, "--processes", 3, "--nodes", 3, "--on-peer-loss", "continue"]
+    words += ["--epochs", 200, "--gossip-every", 10, "--checkpoint-every", 1, "--out", out]
+    with started(*words, "--timeout", 5) as parent:
+        wait_until(lambda: any(checkpoint_steps(out)))
+        first, victim, last = children(parent)
+        victim.suspend()
+        links = {each: len(each.net_connections()) for each in (first, last)}
+        wait_until(lambda: all(len(each.net_connections()) < n for each, n in links.items()))
+        victim.resume()
+        assert finish(parent).status == 0
+    assert summary(out)["ranks"] == [0, 2]
+    # The last checkpoint that all ranks hold is from before the loss.
+    assert launch(*words, "--resume", "--checkpoint-every", 100).status == 0
+    assert summary(out)["ranks"] == [0, 1, 2]
+    assert not any(out.glob("parts/*"))
 
 
 def train_with_an_odd_rank(rank, cases):

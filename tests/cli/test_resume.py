@@ -94,6 +94,13 @@ def test_a_signal_stops_the_run_at_a_checkpoint(data, tmp_path, stop, processes)
     assert model_bytes(out) == model_bytes(tmp_path / "whole")
 
 
+def test_a_folder_that_a_run_is_writing_to_is_refused(data, tmp_path):
+    with started("train", data, "--epochs", 10**9, "--out", tmp_path / "out"):
+        wait_until(lambda: checkpoint_steps(tmp_path / "out"))
+        result = tvw("train", data, "--out", tmp_path / "out", "--overwrite")
+    assert (result.status, "Another run is writing" in result.err) == (2, True)
+
+
 def test_a_full_disk_is_reported_and_leaves_the_last_checkpoint_whole(data, tmp_path, monkeypatch):
     def fill():
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -126,7 +133,7 @@ def test_more_epochs_keep_the_settings_that_the_run_chose(data, tmp_path, monkey
 def test_another_run_is_not_resumed_and_nothing_is_lost(data, tmp_path):
     out = tmp_path / "out"
     assert tvw("train", data, "--epochs", 3, "--out", out).status == 0
-    before = {path: path.read_bytes() for path in out.rglob("*.*")}
+    before = {path: path.read_bytes() for path in out.rglob("?*.*")}
     X, y = make_rows()
     swapped = write_csv(tmp_path / "swapped.csv", X[::-1], y[::-1])
     refusals = {
@@ -141,7 +148,32 @@ def test_another_run_is_not_resumed_and_nothing_is_lost(data, tmp_path):
     for message, words in refusals.items():
         result = tvw("train", *words, "--resume", "--out", out)
         assert (result.status, message in result.err) == (2, True), result.err
-    assert {path: path.read_bytes() for path in out.rglob("*.*")} == before
+    assert {path: path.read_bytes() for path in out.rglob("?*.*")} == before
+
+
+@pytest.mark.parametrize("remains", ["another rank's checkpoint", "a model", "a config"])
+def test_resume_never_starts_anew_over_what_is_there(data, tmp_path, remains):
+    out = tmp_path / "out"
+    assert tvw("train", data, "--epochs", 1, "--out", out).status == 0
+    (path,) = out.glob("checkpoints/*")
+    path.rename(path.with_name("step-150-rank-1.safetensors"))
+    if remains != "a model":
+        for name in ("model.safetensors", "nodes.safetensors", "summary.json"):
+            (out / name).unlink()
+    if remains != "another rank's checkpoint":
+        shutil.rmtree(out / "checkpoints")
+    if remains == "a model":
+        (out / "checkpoints").mkdir()
+    result = tvw("train", data, "--resume", "--lam", 1, "--out", out)
+    assert (result.status, "--overwrite" in result.err) == (2, True)
+
+
+def test_resume_finds_the_run_on_this_very_file(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "other").mkdir()
+    for path in (data, write_csv(tmp_path / "other" / data.name, *make_rows(seed=1))):
+        assert tvw("train", path, "--epochs", 1).status == 0
+    assert tvw("train", data, "--epochs", 2, "--resume").status == 0
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b[:1000] + b"\1" + b[1001:]])

@@ -135,8 +135,28 @@ def test_a_config_is_read_as_a_command_line_is(data, tmp_path):
     text = "data: nowhere.csv\npositive: 0\ngossip-every: 3\nlam: 1e-2\nignore: [2, e]\nquiet: yes"
     (tmp_path / "run.yaml").write_text(text)
     assert train(data, "a", "--config", "run.yaml").out == ""
-    train(data, "b", "--positive", 0, "--gossip-every", 3, "--lam", 0.01, "--ignore", 2, "e")
+    train(
+        data,
+        "b",
+        "--positive",
+        0,
+        "--gossip-every",
+        3,
+        "--lam",
+        0.01,
+        "--ignore",
+        2,
+        "--ignore",
+        "e",
+    )
     assert model_bytes(tmp_path / "a") == model_bytes(tmp_path / "b")
+
+
+def test_a_quoted_null_in_a_config_is_text(data, tmp_path):
+    data.write_text(data.read_text().replace(",", "~").replace("e~label", "e~null"))
+    train(data, "a", "--delimiter", "~", "--target", "null", "--epochs", 1)
+    assert tvw("train", "--config", "a/config.yaml", "--out", "b").status == 0
+    assert (tmp_path / "a/config.yaml").read_text() == (tmp_path / "b/config.yaml").read_text()
 
 
 def test_libsvm_and_compression_give_the_same_model(data, tmp_path):
@@ -165,7 +185,7 @@ def test_balanced_classes_reach_the_weighted_optimum(tmp_path):
 def test_an_earlier_run_is_kept_unless_overwrite_is_given(data, tmp_path):
     out = tmp_path / "out"
     train(data, out, "--epochs", 2)
-    (out / "notes.txt").write_text("mine")
+    (out / ".notes.part").write_text("mine")
     before = model_bytes(out)
     refused = tvw("train", data, "--out", out)
     assert (refused.status, "--overwrite" in refused.err) == (2, True)
@@ -174,7 +194,7 @@ def test_an_earlier_run_is_kept_unless_overwrite_is_given(data, tmp_path):
     train(data, out, "--epochs", 1, "--overwrite")
     assert model_bytes(out) != before
     assert max(curves(out)["nce"]) == 150
-    assert (out / "notes.txt").read_text() == "mine"
+    assert (out / ".notes.part").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -185,6 +205,7 @@ def test_an_earlier_run_is_kept_unless_overwrite_is_given(data, tmp_path):
         ("rows.csv --lam nan", "--lam must be"),
         ("rows.csv --lam much", "--lam must be a number, not much"),
         ("rows.csv --nodes 601", "only 600 rows"),
+        ("rows.csv --nodes 2000000000", "20,000 or fewer"),
         ("rows.csv --nodes 0", "--nodes must be a whole number"),
         ("rows.csv --nodes 2 --processes 3", "only 2 nodes"),
         ("rows.csv --topology split.txt", "disconnected"),
@@ -203,10 +224,15 @@ def test_an_earlier_run_is_kept_unless_overwrite_is_given(data, tmp_path):
         ("missing.csv", "missing.csv"),
         ("single.csv", "class"),
         ("--nodes 2", "Name the data"),
+        ("--ignore a rows.csv", "before --ignore"),
+        ("--resume --out old", "--config old/config.yaml"),
+        ("prices.csv --loss squared", 'needs plain numbers. Remove "$"'),
+        ("prices.csv --loss squared --target sold", "Choose a --loss for classes"),
     ],
 )
 def test_bad_input_gets_one_message_before_training(data, tmp_path, words, message):
     (tmp_path / "split.txt").write_text("0 1\n2 3\n")
+    (tmp_path / "prices.csv").write_text("area,sold,price\n1.5,yes,$150\n2.5,no,$170\n1.5,no,$9\n")
     write_csv(tmp_path / "single.csv", X, 0 * Y)
     result = tvw("train", *words.split())
     assert (result.status, result.out, result.err.count("tvw: ")) == (2, "", 1)

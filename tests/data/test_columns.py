@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.data.files import csv_text, dense, load, write
 from torch_tvw import InputError
 from torch_tvw.data.encoding import Encoding
-from torch_tvw.data.loading import load_labelled
-from torch_tvw.data.options import ReadOptions
+from torch_tvw.data.loading import load_labelled, load_training
+from torch_tvw.data.options import ReadOptions, Recipe
 
 ROWS = range(60)
 DAYS = [datetime.datetime(2023, 12, 20, 8, 5) + datetime.timedelta(row % 6 * 17) for row in ROWS]
@@ -88,7 +88,7 @@ def test_numbers_with_one_unit_are_numbers(tmp_path, style):
     ("cells", "message"),
     [
         ([row % 2 if row != 40 else "one" for row in ROWS], 'line 42: .* holds "one".*--ignore'),
-        ([row / 4 if row % 2 else "unknown" for row in ROWS], 'line 2: .*--missing "unknown"'),
+        ([row / 4 if row % 2 else "unknown" for row in ROWS], 'line 2: .*--missing unknown'),
         ([f"{row} kg" if row != 9 else "9 lb" for row in ROWS], 'line 11: .*numbers in "kg"'),
         ([f"{row} {'kg' if row % 2 else 'lb'}" for row in ROWS], 'line 2: .* holds "0 lb"'),
     ],
@@ -148,3 +148,12 @@ def test_a_lone_column_of_serial_numbers_is_kept(tmp_path):
 def test_a_table_with_nothing_to_learn_from_says_what_was_left_out(tmp_path):
     with pytest.raises(InputError, match=r'no column to learn from.*free text: "name"'):
         load(tmp_path, with_column("name", [f"Person {row}" for row in ROWS]), ignore=("x",))
+
+
+def test_consecutive_years_are_a_feature(tmp_path):
+    lines = [f"{year},{year % 7 / 3},{year / 50}" for year in range(1950, 2020)]
+    (tmp_path / "years.csv").write_text("\n".join(["year,rain,warmth", *lines]))
+    encoding, _ = load_training(
+        [str(tmp_path / "years.csv")], ReadOptions(), Recipe(regression=True)
+    )
+    assert encoding.width == 2

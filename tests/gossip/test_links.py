@@ -90,6 +90,29 @@ def test_all_ranks_name_the_lost_one_and_none_blames_a_rank_that_only_waits(faul
         assert ("silent for 1.5 s" if fault == "silence" else "connection closed") in str(error)
 
 
+def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
+    done = threading.Barrier(3)
+
+    def work(meeting):
+        peers = [[1], [0, 2], [1]][meeting.rank]
+        again = Meeting(meeting.store, meeting.rank, 3, meeting.timeout, local=True)
+        both = [Links(meeting, peers), Links(again, peers)]
+        try:
+            if meeting.rank < 2:  # Rank 0 waits for 1 on the first, and 1 for 2 on the second.
+                time.sleep(meeting.rank / 2)
+                channel = Channel.broadcasting(both[meeting.rank], 1, torch.float32)
+                channel.start(1)
+                transfers = [(1 + meeting.rank, dict(channel._receives)[1 + meeting.rank])]
+                both[meeting.rank].wait(transfers, "now")
+        except PeerLostError as error:
+            both[0].close(str(error))
+            raise
+        finally:
+            done.wait(30)
+
+    assert all("rank 2, now" in str(error) for error in on_threads(work, 3, seconds=1.5)[:2])
+
+
 def test_ranks_that_wait_for_each_other_in_different_ways_do_not_hang():
     def work(meeting):
         crew = Crew(Topology.ring(2), meeting)

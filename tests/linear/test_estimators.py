@@ -1,13 +1,14 @@
 import pickle
 import tracemalloc
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -94,6 +95,27 @@ def test_batches_reach_the_optimum_of_all_rows_through_a_pickle():
         model = pickle.loads(pickle.dumps(model.partial_fit(X[rows], y[rows], classes=[0, 1])))
     exact = LogisticRegression(C=1 / (0.01 * len(X)), fit_intercept=False).fit(with_ones(X), y)
     assert_allclose(coefficients(model), exact.coef_, atol=0.02)
+
+
+def test_a_refused_batch_leaves_the_estimator_as_it_was():
+    X, y = make_rows(classes=0)
+    clean, tried = (TVWRegressor(random_state=0).partial_fit(X, y) for _ in range(2))
+    with pytest.raises(InputError, match="NaN"):
+        tried.partial_fit(X * np.nan, y + 1e3, np.full(len(y), 1e6))
+    assert_array_equal(coefficients(tried.partial_fit(X, y)), coefficients(clean.partial_fit(X, y)))
+    with pytest.raises(InputError, match="NaN"):
+        tried.fit(X[:, :2] * np.nan, y)
+    with pytest.raises(NotFittedError):
+        tried.predict(X[:, :2])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_an_estimator_pickled_in_format_1_predicts_and_goes_on():
+    X, y = make_rows(40, classes=3)
+    stored = pickle.loads(Path(__file__).with_name("classifier-v1.pickle").read_bytes())
+    fresh = TVWClassifier("logistic", epochs=3, gossip_every=4, random_state=0).fit(X, y)
+    assert_allclose(stored.predict_proba(X), fresh.predict_proba(X), atol=1e-12)
+    assert_allclose(stored.partial_fit(X, y).coef_, fresh.partial_fit(X, y).coef_, atol=1e-12)
 
 
 def test_threads_change_no_bit_and_the_seed_does():

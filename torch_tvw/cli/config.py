@@ -34,9 +34,17 @@ class _PlainHelp(DefaultHelpFormatter):
         return action.help or ""  # Without "(type: str, default: null)" on every line.
 
 
+class _Extend(argparse.Action):
+    """Makes `--ignore a --ignore b` mean both."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest, None) or ()), *values])
+
+
 def add_option(group: Any, flag: str, value: str, about: str, **options: Any) -> None:
     """Add an option whose default is None, so that a file's value shows through."""
-    group.add_argument(flag, metavar=value, help=about, **{"type": str, **options})
+    kind = {"action": _Extend} if options.get("nargs") == "+" else {"type": str}
+    group.add_argument(flag, metavar=value, help=about, **kind | options)
 
 
 def add_switch(group: Any, flag: str, about: str) -> None:
@@ -55,7 +63,7 @@ def with_config(parser: ArgumentParser, args: Any) -> dict[str, Any]:
         name = str(key).lstrip("-").replace("-", "_")
         if name not in actions or name in ("config", "help"):
             raise InputError(f"{path}: {key!r} is not an option of `{parser.prog}`.")
-        if value not in ("", "~", "null", []):
+        if value not in (None, []):
             try:
                 saved[name] = _parse(parser, actions[name], value)
             except InputError as error:
@@ -67,8 +75,13 @@ def _read(path: Path) -> dict[Any, Any]:
     """Return the file's values as text, as on a command line: a label `no` or `1.0` stays so."""
     import yaml
 
+    class Loader(yaml.BaseLoader):
+        def construct_scalar(self, node: Any) -> Any:
+            empty = node.style is None and node.value in ("", "~", "null")
+            return None if empty else super().construct_scalar(node)
+
     try:
-        content = yaml.load(path.read_bytes(), yaml.BaseLoader)
+        content = yaml.load(path.read_bytes(), Loader)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. --config takes a YAML file.") from None
     except yaml.YAMLError as error:

@@ -30,7 +30,10 @@ class Console:
         """Train in view, and return the ranks that were seen to fail."""
         from ..linear.run.training import train
 
-        with progress(self.quiet or os.environ.get("LOCAL_RANK", "0") != "0", "step") as show:
+        hidden = self.quiet or os.environ.get("LOCAL_RANK", "0") != "0"
+        if options.resume and options.out and not hidden and not os.path.exists(options.out):
+            print(f"There is no run in {options.out} to resume, so one begins.", file=sys.stderr)
+        with progress(hidden, "step") as show:
             summary = train(options, topology, meeting, show, self.began)
         if summary is None:
             return []
@@ -54,14 +57,22 @@ def progress(hidden: bool, unit: str) -> Iterator[Callable[[int, int], None]]:
         if not bars:
             # A log file gets a line now and then, not ten a second.
             pause = 0.1 if sys.stderr.isatty() else 10
-            options = {"unit": unit, "unit_scale": True, "mininterval": pause, "disable": hidden}
+            options = {
+                "unit": unit,
+                "unit_scale": total >= 1000,
+                "mininterval": pause,
+                "disable": hidden,
+            }
             bars.append(tqdm(desc="Training", total=total, initial=done, **options))
         bars[0].total = total
         bars[0].update(done - bars[0].n)
 
-    def announce() -> None:
+    def announce(cached: bool) -> None:
+        later = (
+            "Later runs skip this" if cached else "To keep them, set NUMBA_CACHE_DIR to a folder"
+        )
         if not hidden:
-            tqdm.write("Compiling the kernels for this CPU. Later runs skip this.", sys.stderr)
+            tqdm.write(f"Compiling the kernels for this kind of data. {later}.", sys.stderr)
 
     try:
         with on_first_compilation(announce):

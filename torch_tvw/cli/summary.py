@@ -12,11 +12,11 @@ def describe(summary: dict[str, Any]) -> str:
     scores = f"{_score(summary, 'train_score')} on the training rows"
     if summary["test_score"] is not None:
         scores += f", {_score(summary, 'test_score')} on the test rows"
-    traffic = f"{_size(summary['bytes_sent'])} between nodes in {summary['rounds']:,} rounds"
+    traffic = f"{_size(summary['bytes_sent'])} between nodes in {_count(summary, 'rounds')}"
     if summary["processes"] > 1:
         traffic += f", {_size(summary['bytes_between_processes'])} between processes"
     lines = [
-        ("data", f"{summary['rows']:,} rows, {summary['features']:,} features, {task}"),
+        ("data", f"{_count(summary, 'rows')}, {_count(summary, 'features')}, {task}"),
         *(("", note) for note in summary["columns"]),
         ("objective", f"{summary['objective']:.6g} ({summary['loss']}, λ = {summary['lam']:g})"),
         ("R²" if summary["score"] == "r2" else "accuracy", scores),
@@ -26,11 +26,15 @@ def describe(summary: dict[str, Any]) -> str:
         *([("", _wholeness(summary))] if summary["lost"] else []),
         ("sent", traffic),
         ("time", f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for "
-                 f"{summary['epochs']:,} epochs"),
+                 f"{_count(summary, 'epochs')}"),
         ("model", str(out / "model.safetensors")),
         ("curves", f"tensorboard --logdir {shlex.quote(summary['tensorboard'])}"),
     ]  # fmt: skip
     return "\n".join(f"{label:<12}{_printable(text)}" for label, text in lines)
+
+
+def _count(summary: dict[str, Any], things: str) -> str:
+    return f"{summary[things]:,} {things.removesuffix('s') if summary[things] == 1 else things}"
 
 
 def _score(summary: dict[str, Any], key: str) -> str:

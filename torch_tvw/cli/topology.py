@@ -20,9 +20,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Any) -> None:
     """Print the graph's figures, and draw it if asked."""
-    from ..experiments.graphs import describe, load_graph
+    from ..edge_list import topology_from
+    from ..experiments.graphs import describe
 
-    topology = load_graph(args.graph, args.nodes)
+    topology = topology_from(args.graph, args.nodes)
     if args.plot is not None:
         from ..experiments.drawing import save_graph
 

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from ..gossip.meeting import Meeting
     from ..topology import Topology
 
-_DEFAULT_NODES = 4
-
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the options. Their defaults are `TrainOptions`'s."""
@@ -85,13 +83,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Any) -> None:
     """Train here, as one rank of a launcher's job, or on local processes."""
-    from ..edge_list import topology_from
+    from ..edge_list import DEFAULT_NODES, topology_from
     from .progress import Console
 
     given = with_config(command_parser("train"), args)
     console = Console(given.pop("quiet", False), given.pop("json", False), time.time())
     if "data" not in given:
-        raise InputError("Name the data to train on, as in `tvw train sample:breast_cancer`.")
+        hint = ", as in `tvw train sample:breast_cancer`"
+        if given.keys() & {"ignore", "missing"}:
+            hint = ", before --ignore and --missing, which take all words after them"
+        elif given.get("resume"):
+            hint = f", or the run's options with --config {given.get('out', 'DIR')}/config.yaml"
+        raise InputError(f"Name the data to train on{hint}.")
     options = TrainOptions(**given)
     rank, launched = _launcher_rank()
     if launched and options.processes not in (None, launched):
@@ -100,7 +103,7 @@ def run(args: Any) -> None:
         )
     processes = launched or options.processes
     one_each = options.engine == "lightning"
-    least = processes if one_each and processes else max(_DEFAULT_NODES, processes or 1)
+    least = processes if one_each and processes else max(DEFAULT_NODES, processes or 1)
     topology = topology_from(options.topology, options.nodes, least)
     processes = processes or (topology._size if one_each else 1)
     _require_nodes_for(processes, topology._size, one_each)

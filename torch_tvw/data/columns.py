@@ -1,6 +1,7 @@
 """The two kinds of column that a model uses, and how their cells become numbers."""
 
 import math
+import shlex
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -134,5 +135,5 @@ def _stray_word(finding: str, text: str, unit: str, cure: str) -> InputError:
     numbers = f"numbers in {quoted(unit)}" if unit else "numbers"
     return InputError(
         f"{finding}, but it is a column of {numbers}. Fix the cell{cure}, "
-        f"or read it as missing with --missing {quoted(text)}."
+        f"or read it as missing with --missing {shlex.quote(quoted(text)[1:-1])}."
     )

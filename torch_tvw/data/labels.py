@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from . import limits
-from .cells import is_missing, listed, parse_number, quoted, tidy, word_key
+from .cells import is_missing, is_numeral, listed, parse_number, quoted, split_unit, tidy, word_key
 from .columns import MissingCodes, read_numbers
 from .table import Cells, Places, Words, as_words
 
@@ -151,12 +151,29 @@ def read_targets(blocks: LabelBlocks, title: str, missing: MissingCodes) -> NDAr
     """Return the numbers that a regression predicts."""
     parts = []
     for cells, places in blocks:
+        _refuse_words(cells, places, title, missing)
         cure = ", choose a --loss for classes"
         values = read_numbers(cells, places, title, missing, cure=cure).astype(np.float64)
         if np.isnan(values).any():
             raise _no_label(places[int(np.argmax(np.isnan(values)))])
         parts.append(values)
     return np.concatenate(parts)
+
+
+def _refuse_words(cells: Cells, places: Places, title: str, missing: MissingCodes) -> None:
+    """Refuse targets of which none is a number, where no single cell is to blame."""
+    if not isinstance(cells, Words):
+        return
+    keys = missing.keys_of(cells)
+    texts = [text for key, text in zip(keys, cells.texts, strict=True) if key]
+    if texts and not any(map(is_numeral, texts)) and not set(keys) <= {"true", "false", ""}:
+        amount, unit = split_unit(texts[0])
+        classes = f"Choose a --loss for classes, {_OTHER_TARGET}"
+        raise InputError(
+            f"{places[cells.first_row(cells.texts.index(texts[0]))]}: the label column {title} "
+            f"holds {quoted(texts[0])}, but --loss squared needs plain numbers. "
+            + (f"Remove {quoted(unit)} from it." if unit and is_numeral(amount) else classes)
+        )
 
 
 def _labelled_words(cells: Cells, places: Places) -> Words:
@@ -167,7 +184,10 @@ def _labelled_words(cells: Cells, places: Places) -> Words:
 
 
 def _no_label(place: str) -> InputError:
-    return InputError(f"{place}: the row has no label. Give it one, remove it, {_OTHER_TARGET}")
+    return InputError(
+        f"{place}: the row has no label. Give it one or remove it. The label is the last column, "
+        "unless --target names another."
+    )
 
 
 def _strays(counts: Counter[str]) -> Iterable[str]:

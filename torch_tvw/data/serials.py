@@ -8,7 +8,7 @@ from .table import Numbers
 
 _IDENTIFIER_NAME = re.compile(r"(?:.*id|id\W.*|(?:row\W?)?(?:index|idx|key)|unnamed.*|)")
 _ORDINARY_WORD = re.compile(r"(?:pa|\b[ak]|\bb|\bm|val|gr|ac|lip|liqu|flu|sol|hum|rap|br|o)id$")
-_VARIABLE_NAME = re.compile(r"(?:[a-z]|feature|feat|var|col|column)\W?\d*")
+_VARIABLE_NAME = re.compile(r"(?:[a-z]|feature|feat|var|col|column)\W?\d*|.*\b(?:year|age)\b.*")
 _DATE_NAME = re.compile(r"date\b|\bdate|timestamp|datum|fecha")
 _TIME_NAME = re.compile(r"time|\b(?:created|updated|at|ts)\b")
 
@@ -21,7 +21,7 @@ def numbers_the_rows(parts: list[Numbers], name: str | None, first: bool) -> boo
     """Tell whether a column holds whole numbers that all differ, and not by chance.
 
     Either its `name` says so, or the numbers lie too close together for that. The second test is
-    spared a name such as x1, and in a table without names, all columns but the `first`.
+    spared a name such as x1 or year, and in a table without names, all columns but the `first`.
     """
     if not float(parts[0][0]).is_integer():
         return False

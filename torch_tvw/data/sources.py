@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -24,6 +24,8 @@ def read_rows(data: Any, options: ReadOptions, expected: Expectation) -> Rows:
         if not count_rows(rows):
             raise InputError(f"{rows.source} has no rows of data. Check the export that made it.")
         return rows
+    if isinstance(data, Mapping):
+        raise InputError("Named columns must come as a table. Pass pandas.DataFrame(columns).")
     if hasattr(data, "tocsr"):
         return arrays.from_sparse("the matrix", data)
     if hasattr(data, "to_pandas"):

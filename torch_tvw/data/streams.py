@@ -58,7 +58,8 @@ def open_chunks(path: str) -> Iterator[Iterator[bytes]]:
         try:
             file = stack.enter_context(open(os.path.expanduser(path), "rb"))
         except FileNotFoundError:
-            raise InputError(f"There is no file {path}. Check the path.") from None
+            cure = "Only training's DATA takes {node}." if "{node}" in path else "Check the path."
+            raise InputError(f"There is no file {path}. {cure}") from None
         except IsADirectoryError:
             raise InputError(f"{path} is a folder. Give the path of a data file in it.") from None
         except OSError as error:

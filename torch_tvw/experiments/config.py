@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..data.options import SCALES, ReadOptions, Recipe
+from ..edge_list import topology_from
 from ..errors import InputError, require_count
 from ..names import LOSSES, MODES, TOPOLOGIES
+from ..topology import MOST_NODES
 from .data_file import DataFile
 from .document import CONTROLS, Section, choice, number, switch, whole
-from .graphs import MOST_NODES, load_graph
 from .methods import AVERAGES, STEPS, Case, Method
 from .population import Signal
 
@@ -172,7 +173,7 @@ def _read_case(
             "radius", f"case {name!r} needs a radius of 1 or more, so that the ball holds w*."
         )
     try:
-        return Case(name, graph, load_graph(graph, nodes), radius)
+        return Case(name, graph, topology_from(graph, nodes), radius)
     except InputError as error:
         raise case.error("topology", str(error)) from None
 

@@ -1,27 +1,8 @@
-"""Graphs as the experiments and `tvw topology` load and describe them."""
+"""Graphs as the experiments and `tvw topology` describe them."""
 
 import math
 
-from ..edge_list import topology_from
-from ..errors import InputError, require_count
-from ..memory import require_memory
 from ..topology import Topology
-
-# Beyond this, finding σ of a slowly mixing graph takes minutes.
-MOST_NODES = 20_000
-_DEFAULT_NODES = 4
-_BYTES_A_LINK = 300
-
-
-def load_graph(source: str, nodes: int | None) -> Topology:
-    """Return the graph that `source` names or lists, unless it is too large to study."""
-    if nodes is not None:
-        _require_few(require_count("--nodes", nodes))
-        if source == "complete":
-            require_memory(_BYTES_A_LINK * nodes**2, "This complete graph", "Use fewer nodes.")
-    topology = topology_from(source, nodes, _DEFAULT_NODES)
-    _require_few(topology._size)
-    return topology
 
 
 def edges(topology: Topology) -> list[tuple[int, int]]:
@@ -52,8 +33,3 @@ def describe(topology: Topology) -> dict[str, str]:
         "σ": f"{sigma(topology):.{max(4, 2 - int(math.log10(1 - sigma(topology))))}f}",
         "rounds to mix": f"{rounds_to_mix(topology, 100):,} (to 1% of any disagreement)",
     }
-
-
-def _require_few(nodes: int) -> None:
-    if nodes > MOST_NODES:
-        raise InputError(f"The graph has {nodes:,} nodes. Use {MOST_NODES:,} or fewer here.")

@@ -13,6 +13,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import timedelta
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -67,17 +68,25 @@ class _Supervisor:
         self._signal = 0
 
     def watch(self) -> Outcome:
-        given_up: set[int] = set()
         with handling(self._pass_on):
             while self._reports and time.monotonic() < self._deadline:
                 for reader in wait(list(self._reports), 0.1):
                     outcome = self._hear(reader, self._reports.pop(reader))
                     self._outcomes.append(outcome)
-                    given_up.update(outcome.lost)
-                    failed = outcome.status and not (self._tolerant and outcome.status < 0)
-                    if failed or given_up >= set(self._reports.values()):
+                    if outcome.status and not (self._tolerant and outcome.status < 0):
                         self._end_within(_FAILURE_GRACE)
+                if self._only_stragglers_remain():
+                    self._end_within(_FAILURE_GRACE)
         return self._verdict()
+
+    def _only_stragglers_remain(self) -> bool:
+        """Return whether a part has finished, and the rest are frozen or an outvoted few."""
+        finished = [outcome for outcome in self._outcomes if not outcome.status]
+        remaining = set(self._reports.values())
+        given_up = {rank for outcome in finished for rank in outcome.lost}
+        if remaining <= given_up and len(remaining) < len(finished):
+            return True
+        return bool(finished) and all(_is_stopped(self._processes[rank]) for rank in remaining)
 
     def _hear(self, reader: Any, rank: int) -> Outcome:
         try:
@@ -111,6 +120,13 @@ class _Supervisor:
             return Outcome(1, "tvw: Every process was killed.")
         first = min(failures, key=lambda each: (each.status == 1, "another did" in each.message))
         return first._replace(status=abs(first.status))
+
+
+def _is_stopped(process: BaseProcess) -> bool:
+    with suppress(AttributeError, ChildProcessError):
+        flags = os.WSTOPPED | os.WNOHANG | os.WNOWAIT
+        return os.waitid(os.P_PID, process.pid or 0, flags) is not None
+    return False
 
 
 def _serve(

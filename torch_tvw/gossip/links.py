@@ -2,8 +2,9 @@
 
 A silent peer is lost after the timeout. But a peer that is held up by a third rank is silent too,
 so a rank that waits sends beats, and a beat from a peer that is behind restarts its clock. The rank
-furthest behind gets no such beat, so no wait is endless. A rank that stops says why before it
-closes its edges, and so the first cause reaches everyone.
+furthest behind gets no such beat, so no wait is endless; where ranks wait for each other on
+different Links, a timeout for each rank ends it. A rank that stops says why before it closes its
+edges, and so the first cause reaches everyone.
 """
 
 import os
@@ -17,6 +18,9 @@ from ..errors import PeerLostError
 from .edge import Edge, connect
 from .meeting import Meeting
 
+# A thread that waits on any of its Links is held up, and says so on all of them.
+_BY_THREAD = threading.local()
+
 
 class Links:
     """Connections to `peers`. If `tolerant`, a lost one is noted in `lost` and not raised."""
@@ -27,8 +31,10 @@ class Links:
         self.lost: dict[int, str] = {}
         self._patience = meeting.timeout.total_seconds()
         self._last_resort = meeting.timeout * (meeting.size + 1)
-        self._position = 0
+        self._position = 1
         self._waiting: tuple[Edge, float] | None = None
+        self._siblings = vars(_BY_THREAD).setdefault("links", [])
+        self._siblings[:] = [*(each for each in self._siblings if each()), weakref.ref(self)]
         self._heard: dict[int, float] = {}
         self._silent: set[int] = set()
         self._cause: list[str] = []
@@ -51,6 +57,8 @@ class Links:
                     try:
                         transfer.wait(self._last_resort)
                     except RuntimeError:
+                        if time.monotonic() - since >= self._last_resort.total_seconds():
+                            self._silent.add(peer)
                         self._lose(edge, when)
         finally:
             self._waiting = None
@@ -88,11 +96,12 @@ class Links:
 
     def _tick(self) -> None:
         now, waiting = time.monotonic(), self._waiting
+        held_up = any(getattr(each(), "_waiting", None) for each in list(self._siblings))
         for edge in list(self.edges.values()):
             while position := edge.take_beat():
                 if position < self._position:
                     self._heard[edge.peer] = now
-            if waiting:
+            if held_up:
                 edge.send_beat(self._position)
         if waiting and waiting is self._waiting:
             edge, since = waiting

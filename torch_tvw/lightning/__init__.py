@@ -61,7 +61,7 @@ class NetworkMonitor(MonitorMixin, Callback):
 class LinearModel(LinearMixin, LightningModule):
     """A linear model that starts from zero and trains with `TVW`, on batches `(inputs, targets)`.
 
-    With one output, a target above 0 is the positive class; with more, targets are class indices.
+    With one output, targets are 0/1 or ±1; with more, they are class indices from 0.
     It logs `val_loss` and `val_accuracy`, or `test_loss` and `test_accuracy`, and keeps its weights
     in `linear`, a `torch.nn.Linear`.
 

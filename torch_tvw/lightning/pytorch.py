@@ -3,8 +3,12 @@
 # The mixins are typed against pytorch_lightning, whose classes mirror these (see bases.py).
 # mypy: disable-error-code="misc"
 
-from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
+try:
+    from lightning.pytorch import Callback, LightningModule
+    from lightning.pytorch.strategies import DDPStrategy, StrategyRegistry
+except ModuleNotFoundError as error:
+    error.add_note("Install `lightning`, or for pytorch_lightning import torch_tvw.lightning.")
+    raise
 
 from .averaging import AveragingMixin
 from .linear_model import LinearMixin

@@ -34,7 +34,6 @@ class Estimator(BaseEstimator):
     n_jobs: int | None
     random_state: Any
     _progress: dict[str, Any]
-    _weighed: tuple[float, int]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -45,6 +44,8 @@ class Estimator(BaseEstimator):
         return hasattr(self, "coef_")
 
     def _read(self, X: Any, y: Any, *, reset: bool, numeric: bool) -> tuple[Any, NDArray[Any]]:
+        if reset:  # The old model must not outlive the record of its features.
+            self.__dict__.pop("coef_", None)
         # The pass that measures the columns finds NaN too, so scikit-learn needn't look.
         X, y = validate_data(
             self, X, y, reset=reset, accept_sparse="csr", dtype=_FLOATS, order="C",
@@ -59,6 +60,7 @@ class Estimator(BaseEstimator):
         return X, y
 
     def _learn(self, problem: Problem, *, goes_on: bool, one_pass: bool) -> Floats:
+        """Train, and only if that succeeds, keep the progress. Return the model."""
         epochs = 1 if one_pass else _optional_count("epochs", self.epochs)
         seed = int(check_random_state(self.random_state).randint(2**31))
         gossip_every = _optional_count("gossip_every", self.gossip_every)
@@ -71,17 +73,6 @@ class Estimator(BaseEstimator):
             warn_if_badly_scaled(progress, problem.lam, self.nodes, ConvergenceWarning)
         self._progress = progress.to_plain()
         return coefficients
-
-    def _relative(self, weights: Floats | None, rows: int, goes_on: bool) -> Floats | None:
-        """Return the weights over the mean weight of all rows so far."""
-        total, count = self._weighed if goes_on else (0.0, 0)
-        total, count = total + (rows if weights is None else float(weights.sum())), count + rows
-        if not total:
-            raise InputError("Every row's weight is zero. Give at least one a positive weight.")
-        self._weighed = total, count
-        if weights is None:
-            return None if total == count else np.full(rows, count / total)
-        return weights * (count / total)
 
     def _problem(self, X: Any, targets: Any, loss: str, outputs: int, weights: Any) -> Problem:
         lam = require_positive("lam", self.lam)

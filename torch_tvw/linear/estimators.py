@@ -96,13 +96,15 @@ class TVWClassifier(ClassifierMixin, Estimator):
     def _fit(
         self, X: Any, y: Any, classes: Any, sample_weight: Any, goes_on: bool, one_pass: bool
     ) -> Self:
+        if self.loss not in ("hinge", "squared-hinge", "squared_hinge", "logistic"):
+            raise InputError(
+                f"loss must be hinge, squared-hinge or logistic, not {self.loss!r}. "
+                "For the squared loss, use TVWRegressor."
+            )
         loss = loss_name(self.loss)
-        if loss == "squared":
-            raise InputError('loss="squared" is regression. Use TVWRegressor, or "squared-hinge".')
         indices = class_indices(y, classes)
         weights = sample_weights(sample_weight, len(y))
         weights = weigh_classes(self.class_weight, classes, indices, weights)
-        weights = self._relative(weights, len(y), goes_on)
         problem = self._problem(X, indices, loss, 1 if len(classes) == 2 else len(classes), weights)
         coefficients = self._learn(problem, goes_on=goes_on, one_pass=one_pass)
         self.classes_ = classes
@@ -184,12 +186,9 @@ class TVWRegressor(RegressorMixin, Estimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, goes_on: bool, one_pass: bool) -> Self:
         X, y = self._read(X, y, reset=not goes_on, numeric=True)
         y = y.astype(np.float64)
-        weights = self._relative(sample_weights(sample_weight, len(y)), len(y), goes_on)
-        if not goes_on:
-            self._centre = float(np.average(y, weights=weights)) if self.fit_intercept else 0.0
-        problem = self._problem(X, y - self._centre, "squared", 1, weights)
+        problem = self._problem(X, y, "squared", 1, sample_weights(sample_weight, len(y)))
         (coefficients,) = self._learn(problem, goes_on=goes_on, one_pass=one_pass)
-        self.coef_, self.intercept_ = coefficients[:-1].copy(), coefficients[-1] + self._centre
+        self.coef_, self.intercept_ = coefficients[:-1].copy(), coefficients[-1]
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..gossip.crew import Crew
 from ..memory import require_memory
 from ..parcels import Arrays
@@ -36,18 +37,23 @@ class Progress:
     """Where training stands. An estimator keeps it in plain form, so that its pickles last."""
 
     steps: int
+    total_weight: float  # Of all rows so far, as the user gave them.
+    target_mean: float  # What regression takes off the targets.
     moments: Moments
     arrays: Arrays
 
     def to_plain(self) -> dict[str, Any]:
         """Return the same in built-in types and arrays."""
-        moments = self.moments.to_array()
-        return {"format": FORMAT, "steps": self.steps, "moments": moments, "arrays": self.arrays}
+        return {"format": FORMAT, **vars(self), "moments": self.moments.to_array()}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Progress":
         """Return what `to_plain` was called on."""
-        return cls(plain["steps"], Moments.from_array(plain["moments"]), plain["arrays"])
+        if plain["format"] > FORMAT:
+            raise InputError("This estimator was saved by a later torch-tvw. Upgrade torch-tvw.")
+        fields: dict[str, Any] = plain | {"moments": Moments.from_array(plain["moments"])}
+        del fields["format"]
+        return cls(**fields)
 
 
 def train(problem: Problem, setup: Setup, before: Progress | None) -> tuple[Floats, Progress]:
@@ -58,6 +64,10 @@ def train(problem: Problem, setup: Setup, before: Progress | None) -> tuple[Floa
         f"Training {nodes:,} nodes on {problem.width:,} features and {problem.outputs:,} outputs",
         "Use fewer nodes or fewer features.",
     )
+    problem, total_weight = _weigh_against_all_rows(problem, before)
+    target_mean = before.target_mean if before else _target_mean(problem)
+    if target_mean:
+        problem = replace(problem, targets=problem.targets - target_mean)
     moments = measure(problem, setup.threads)
     moments = moments + before.moments if before else moments
     done = before.steps if before else 0
@@ -73,7 +83,27 @@ def train(problem: Problem, setup: Setup, before: Progress | None) -> tuple[Floa
     if before:
         engine.load(done, before.arrays)
     engine.run(stop)
-    return engine.averages().mean(axis=0), Progress(stop, moments, engine.save())
+    model = engine.averages().mean(axis=0)
+    model[:, -1] += target_mean
+    return model, Progress(stop, total_weight, target_mean, moments, engine.save())
+
+
+def _weigh_against_all_rows(problem: Problem, before: Progress | None) -> tuple[Problem, float]:
+    """Divide the rows' weights by the mean of all so far. Also return the sum of all."""
+    weights, rows = problem.row_weights, len(problem.targets)
+    total, count = (before.total_weight, before.moments.rows + rows) if before else (0.0, rows)
+    total += rows if weights is None else float(weights.sum())
+    if not total:
+        raise InputError("Every row's weight is zero. Give at least one a positive weight.")
+    if weights is None and total == count:
+        return problem, total
+    weights = np.ones(rows) if weights is None else weights
+    return replace(problem, row_weights=weights * (count / total)), total
+
+
+def _target_mean(problem: Problem) -> float:
+    centred = problem.loss == "squared" and problem.bias
+    return float(np.average(problem.targets, weights=problem.row_weights)) if centred else 0.0
 
 
 def warn_if_badly_scaled(

@@ -174,7 +174,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     file = Path(path).expanduser()
     if file.is_dir():
         file /= "model.safetensors"
-    cure = "Give the model.safetensors that tvw train wrote."
+    cure = "Give the model.safetensors that tvw train wrote; in a command, MODEL comes first."
     if not file.exists():
         raise InputError(f"There is no file {file}. {cure}")
     try:

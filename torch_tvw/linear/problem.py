@@ -43,7 +43,7 @@ class Problem:
 
     def penalties(self, models: Floats) -> Floats:
         """Return λ/2 · (‖w‖² + b²) for each of a stack of models."""
-        return self.lam / 2 * np.einsum("mkf,mkf->m", models, models)
+        return self.lam / 2 * squared_norms(models)
 
     def tally(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
         """Return, for each model, the sums over `rows` (or all) of the loss and of the mistakes.
@@ -75,6 +75,11 @@ class Problem:
             features = self.features[block].astype(np.float64, copy=False)
             scores = weights.T @ features.T if dense else (features @ weights).T
             yield block, (scores + biases).reshape(len(models), self.outputs, -1)
+
+
+def squared_norms(models: Floats) -> Floats:
+    """Return ‖w‖² + b² for each of a stack of models."""
+    return np.einsum("mkf,mkf->m", models, models)
 
 
 def loss_at_zero(loss: str, outputs: int, target_square: float) -> float:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ _INLINE = {**_OPTIONS, "forceinline": True}
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_UNCACHED: list[Any] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -25,8 +26,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     # function, so the name takes in the other files.
     function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # No folder is writable, not even the user's cache.
+    try:
         compiled.enable_caching()
+    except RuntimeError:  # No folder is writable, not even the user's cache.
+        _UNCACHED.append(compiled)
     return compiled
 
 
@@ -49,14 +52,14 @@ def if_array(then: Callable[..., Any], otherwise: Callable[..., Any]) -> Any:
 
 
 @contextmanager
-def on_first_compilation(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once if, inside the block, a kernel is not found in the cache."""
+def on_first_compilation(announce: Callable[[bool], None]) -> Iterator[None]:
+    """If the block compiles a kernel, call `announce` once, with whether it will be cached."""
     pending = [announce]
 
     class Listener(event.Listener):
         def on_start(self, _: Any) -> None:
             if pending:
-                pending.pop()()
+                pending.pop()(not _UNCACHED)
 
         def on_end(self, _: Any) -> None:
             pass

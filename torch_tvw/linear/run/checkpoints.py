@@ -14,6 +14,7 @@ from ...files import write_atomically
 from ...gossip.crew import Crew
 from ...parcels import Arrays, Parcel
 from ..settings import Settings
+from .folder import RESULTS
 from .options import TrainOptions
 from .plan import Plan
 
@@ -35,10 +36,13 @@ class Checkpoints:
             "settings": asdict(plan.settings),
             "run": self._identity(plan),
         }
-        self._folder.mkdir(parents=True, exist_ok=True)
-        content = Parcel(note | {"checksum": _checksum(note, arrays)}, arrays).to_bytes()
-        write_atomically(self._path(step), content)
-        if len(self._crew.gather(None, when=f"at step {step:,}")) == self._crew.size:
+        # What a rank holds after losing a link fits no other rank's, and could not be resumed.
+        whole = not (self._crew.links and self._crew.links.lost)
+        if whole:
+            content = Parcel(note | {"checksum": _checksum(note, arrays)}, arrays).to_bytes()
+            write_atomically(self._path(step), content)
+        written = self._crew.gather(whole, when=f"at step {step:,}").values()
+        if sum(each.note for each in written) == self._crew.size:
             for other in self._steps():
                 if other != step:
                     self._path(other).unlink()
@@ -57,11 +61,12 @@ class Checkpoints:
             )
         held = [set(steps) for steps in self._crew.concatenate([list(saved)])]
         common = set.intersection(*held)
-        if not common and max(map(max, filter(None, held)), default=0) > 0:
+        if not common and any(self._crew.concatenate([self._holds_work()])):
             poorest = min(range(len(held)), key=lambda rank: max(held[rank], default=-1))
             raise InputError(
-                f"No checkpoint is held by all ranks: rank {poorest} lacks the others'. Start each "
-                "rank on the host and with the --out that it had, or start anew with --overwrite."
+                f"{self._folder} has no step that all ranks hold: rank {poorest} lacks its file. "
+                "Start as many ranks as before, each on its own host and with its own --out, or "
+                "start anew with --overwrite."
             )
         if not common:
             return plan, 0, {}
@@ -74,6 +79,11 @@ class Checkpoints:
             )
         plan = replace(plan, epochs=epochs, settings=Settings(**note["settings"]))
         return plan, note["step"], arrays
+
+    def _holds_work(self) -> bool:
+        """Return whether starting from zero would lose anything here, of any rank's."""
+        results = (self._folder.parent / name for name in RESULTS)
+        return any(self._folder.glob("step-[1-9]*")) or any(map(Path.exists, results))
 
     def _identity(self, plan: Plan) -> dict[str, Any]:
         return self._options.binding() | {

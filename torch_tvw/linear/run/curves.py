@@ -10,7 +10,7 @@ from ...errors import DivergenceError
 from ...events import EventFile
 from ...gossip.crew import Crew
 from ...schedule import step_size
-from ..problem import Floats
+from ..problem import Floats, squared_norms
 from .folder import try_lock
 from .plan import Plan
 
@@ -24,7 +24,7 @@ class Curves:
     """
 
     def __init__(self, folder: Path, plan: Plan, crew: Crew, first_step: int) -> None:
-        self._folder, self._plan, self._crew = folder / "tensorboard", plan, crew
+        self._folder, self._plan, self._crew = folder, plan, crew
         self._last_step = first_step
         self._lock: int | None = None
         self._file: EventFile | None = None
@@ -38,7 +38,7 @@ class Curves:
     def note(self, step: int, averages: Floats, errors: Floats) -> None:
         """Keep a point, from this process's nodes' `averages` and summed squared `errors`."""
         centre = averages.mean(axis=0)
-        self._pending.append((step, centre, _squares(averages - centre).sum(), errors.sum()))
+        self._pending.append((step, centre, squared_norms(averages - centre).sum(), errors.sum()))
 
     @np.errstate(all="ignore")
     def flush(self) -> None:
@@ -53,7 +53,7 @@ class Curves:
         nodes = sum(count for count, _ in parts)
         means = np.asarray(sum(count / nodes * its["centre"] for count, its in parts))
         spread = sum(
-            its["spread"] + count * _squares(its["centre"] - means) for count, its in parts
+            its["spread"] + count * squared_norms(its["centre"] - means) for count, its in parts
         )
         if not np.isfinite(spread).all():
             step = steps[np.isfinite(spread).argmin()]
@@ -73,7 +73,7 @@ class Curves:
             "lr": [step_size(int(step), *schedule) for step in steps],
         }
         if plan.reference is not None:
-            curves["msd"] = spread / nodes + _squares(means - plan.reference)
+            curves["msd"] = spread / nodes + squared_norms(means - plan.reference)
         for k, step in enumerate(steps.tolist()):
             self._write(step, {f"network/{name}": float(c[k]) for name, c in curves.items()})
 
@@ -85,13 +85,9 @@ class Curves:
 
     def _write(self, step: int, scalars: dict[str, float]) -> None:
         if self._file is None:
-            self._lock = try_lock(self._folder)
+            self._lock = try_lock(self._folder, "curves")
             if self._lock is not None:
-                self._file = EventFile(self._folder, self._last_step)
+                self._file = EventFile(self._folder / "tensorboard", self._last_step)
         if self._file is not None:
             self._file.write(step, scalars)
         self._last_step = step
-
-
-def _squares(models: Floats) -> Floats:
-    return np.einsum("mkf,mkf->m", models, models)

@@ -7,18 +7,18 @@ import re
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import yaml
 
 from ...errors import InputError
-from ...files import require_writable, write_atomically
+from ...files import draft_pattern, require_writable, write_atomically
 from .options import TrainOptions
 
 RESULTS = ("summary.json", "model.safetensors", "nodes.safetensors")
 _CONTENTS = (*RESULTS, "config.yaml", "tensorboard", "checkpoints", "parts")
-_LOCK_SECONDS = 120
+_LOCK_SECONDS, _CLAIM_SECONDS = 120, 1
 
 
 def default_folder(options: TrainOptions) -> str:
@@ -28,20 +28,28 @@ def default_folder(options: TrainOptions) -> str:
     if not options.resume:
         return f"runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}"
     configs = Path("runs").glob(f"{name}-{'[0-9]' * 8}-*/config.yaml")
-    newest = max(configs, key=os.path.getmtime, default=None)
+    data = options.config()["data"]
+    newest = max((c for c in configs if _data_of(c) == data), key=os.path.getmtime, default=None)
     if newest is None:
         raise InputError(f"runs/ holds no run on {options.data}. Name the run's folder with --out.")
     return str(newest.parent)
+
+
+def _data_of(config: Path) -> object:
+    try:
+        return yaml.safe_load(config.read_bytes())["data"]
+    except (yaml.YAMLError, KeyError, TypeError):
+        return None
 
 
 def require_usable(folder: Path, options: TrainOptions) -> None:
     """Refuse a folder that can't be written, or whose earlier run would be lost."""
     require_writable(folder)
     found = [name for name in _CONTENTS if (folder / name).exists()]
-    if options.resume and set(found) & set(RESULTS) and "checkpoints" not in found:
+    if options.resume and found and "checkpoints" not in found:
         raise InputError(
-            f"{folder} holds a finished run without its checkpoints, so it can't be resumed. "
-            "Choose another --out, or replace the run with --overwrite."
+            f"{folder} holds {found[0]} but no checkpoints, so it is no run to resume. "
+            "Choose another --out, or replace what is there with --overwrite."
         )
     if found and not (options.resume or options.overwrite):
         raise InputError(
@@ -50,26 +58,30 @@ def require_usable(folder: Path, options: TrainOptions) -> None:
         )
 
 
-def clear(folder: Path) -> None:
-    """Remove an earlier run's files, and nothing else."""
+@contextmanager
+def claimed(folder: Path, options: TrainOptions, rank: int) -> Iterator[None]:
+    """Keep other runs out of `folder` during the block."""
+    refusal = InputError(f"Another run is writing to {folder}. Choose another --out, or end it.")
+    with _lock(folder, f"rank-{rank}", _CLAIM_SECONDS, refusal):
+        require_usable(folder, options)  # One may have come and gone while the data was read.
+        yield
+
+
+def clear(folder: Path, *, everything: bool) -> None:
+    """Remove a killed run's drafts and a split run's parts, or `everything` of a run's own."""
+    own = [*RESULTS, "config.yaml", "checkpoints/step-*.safetensors"]
+    patterns = [draft_pattern(pattern) for pattern in own]
+    patterns += [*own, "tensorboard/events.out.tfevents.*"] if everything else []
     with locked(folder):
-        for name in (*RESULTS, "config.yaml"):
-            (folder / name).unlink(missing_ok=True)
-        for pattern in ("tensorboard/events.out.tfevents.*", "checkpoints/step-*.safetensors"):
-            for path in folder.glob(pattern):
-                path.unlink()
+        for path in [path for pattern in patterns for path in folder.glob(pattern)]:
+            path.unlink()
         for part in folder.glob("parts/from-rank-*"):
             shutil.rmtree(part)
 
 
-def sweep(folder: Path) -> None:
-    """Remove the unfinished drafts that a killed run left."""
-    for draft in (*folder.glob(".*.part"), *folder.glob("checkpoints/.*.part")):
-        draft.unlink(missing_ok=True)
-
-
 def write_config(folder: Path, options: TrainOptions) -> None:
     """Write the file that `--config` repeats the run from."""
+    (folder / "checkpoints").mkdir(exist_ok=True)  # First, as it marks the folder as a run's.
     text = yaml.safe_dump(options.config(), sort_keys=False, allow_unicode=True)
     write_atomically(folder / "config.yaml", text)
 
@@ -103,10 +115,10 @@ def _writers(summary: Path, run_id: str) -> list[int]:
         return []
 
 
-def try_lock(folder: Path) -> int | None:
-    """Return a descriptor that holds the folder's lock until it is closed or its process dies."""
-    folder.mkdir(parents=True, exist_ok=True)
-    descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+def try_lock(folder: Path, name: str) -> int | None:
+    """Return a descriptor that holds a lock until it is closed or its process dies."""
+    (folder / ".locks").mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(folder / ".locks" / name, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -115,13 +127,18 @@ def try_lock(folder: Path) -> int | None:
     return descriptor
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> AbstractContextManager[None]:
     """Keep the other ranks on this disk out of `folder` during the block."""
-    deadline = time.monotonic() + _LOCK_SECONDS
-    while (descriptor := try_lock(folder)) is None:
+    refusal = TimeoutError(f"Another process has held {folder} for {_LOCK_SECONDS} s.")
+    return _lock(folder, "files", _LOCK_SECONDS, refusal)
+
+
+@contextmanager
+def _lock(folder: Path, name: str, seconds: float, refusal: Exception) -> Iterator[None]:
+    deadline = time.monotonic() + seconds
+    while (descriptor := try_lock(folder, name)) is None:
         if time.monotonic() > deadline:
-            raise TimeoutError(f"Another process has held {folder} for {_LOCK_SECONDS} s.")
+            raise refusal
         time.sleep(0.01)
     try:
         yield

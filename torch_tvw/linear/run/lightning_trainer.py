@@ -14,7 +14,7 @@ import torch.distributed as dist
 from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from ...errors import InputError
+from ...errors import InputError, PeerLostError
 from ...lightning import GossipStrategy
 from .overseer import Job
 
@@ -83,13 +83,22 @@ def _process_group(job: Job, device: torch.device) -> Iterator[None]:
         os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     # NCCL refuses two ranks on one GPU.
     crowded = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count()
-    dist.init_process_group(
-        "gloo" if device.type == "cpu" or crowded else "nccl",
-        store=dist.PrefixStore("lightning", meeting.store) if meeting else dist.HashStore(),
-        rank=job.crew.rank,
-        world_size=job.crew.size,
-        timeout=timedelta(seconds=job.options.timeout),
-    )
+    job.crew.gather(None)  # Unlike torch's own start-up, this names a rank that has died.
+    try:
+        dist.init_process_group(
+            "gloo" if device.type == "cpu" or crowded else "nccl",
+            store=dist.PrefixStore("lightning", meeting.store) if meeting else dist.HashStore(),
+            rank=job.crew.rank,
+            world_size=job.crew.size,
+            timeout=timedelta(seconds=job.options.timeout),
+        )
+    except RuntimeError as error:
+        job.crew.gather(None)
+        raise PeerLostError(
+            f"Rank {job.crew.rank} could not join Lightning's process group. Set "
+            "GLOO_SOCKET_IFNAME to the interface between the hosts. "
+            f"torch said: {str(error).splitlines()[0]}"
+        ) from None
     try:
         yield
     finally:

@@ -21,7 +21,6 @@ from .plan import Plan
 
 _CHECKPOINT_SECONDS = 30
 _MOST_POINTS, _LEAST_POINTS = 40, 4
-_BRIEF_STEPS = {"compiled": 2**18, "lightning": 2**8}
 _POINT_COST = 20  # In steps on rows as long as the model.
 
 
@@ -73,7 +72,7 @@ class Overseer:
         epochs = job.options.checkpoint_every
         self._save_every = job.plan.steps(epochs) if epochs else self.steps
         # No pace is known yet, so the first roll call comes after what can't take long.
-        brief = min(32 * job.plan.settings.gossip_every, _BRIEF_STEPS[job.options.engine])
+        brief = min(32 * job.plan.settings.gossip_every, _brief_steps(job))
         self._roll_call, self._last_call = done + brief, done
         self.seconds, self._began = 0.0, time.perf_counter()  # Up to the last step so far.
         self._called_at = self._saved_at = time.monotonic()
@@ -137,3 +136,11 @@ class Overseer:
             self._roll_call = min(self._roll_call, self.steps)
         regular = (done - done % every + every for every in (self._log_every, self._save_every))
         return min(self.steps, self._roll_call, *regular)
+
+
+def _brief_steps(job: Job) -> int:
+    """Return about a tenth of a second's steps, from figures that all ranks share."""
+    plan, problem = job.plan, job.plan.problem
+    numbers = (plan.density * problem.width + 32) * problem.outputs * plan.batch_size
+    steps = int(2**26 / (numbers * len(plan.shards.sizes))) + 1
+    return min(steps, 64) if job.options.engine == "lightning" else steps

@@ -61,26 +61,35 @@ def _train(options: TrainOptions, crew: Crew, show: Show, began: float) -> dict[
 
         require_accelerator(options.accelerator)
     threads = max(available_threads() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
-    plan, done = make_plan(options, crew, threads), 0
+    plan = make_plan(options, crew, threads)
+    crew.gather(None)  # Nothing is touched until every rank has found its input good.
+    with folder.claimed(out, options, crew.rank):
+        job, done, arrays = _begin(Job(options, crew, out, plan, threads))
+        return _finish(job, done, arrays, show, (run_id, began))
+
+
+def _begin(job: Job) -> tuple[Job, int, Arrays]:
+    """Make the folder this run's. Return the job, with the step and the state to go on from."""
+    options, crew, plan, done = job.options, job.crew, job.plan, 0
     arrays: Arrays = {}
-    checkpoints = Checkpoints(out, options, crew)
+    checkpoints = Checkpoints(job.folder, options, crew)
     if options.resume:
         plan, done, arrays = checkpoints.resume(plan)
-
-    # Nothing is removed until every rank has found its input good, nor written before that is done.
+        # A run that is given more epochs keeps a rate of gossip that they would not choose.
+        options = replace(options, epochs=plan.epochs, gossip_every=plan.settings.gossip_every)
+    # On a shared disk, all ranks look before any removes, and all remove before any writes.
     crew.gather(None)
-    if options.overwrite:
-        folder.clear(out)
-    folder.sweep(out)
+    folder.clear(job.folder, everything=options.overwrite)
     crew.gather(None)
-    out.mkdir(parents=True, exist_ok=True)
-    # A run that was given more epochs keeps a rate of gossip that they would not choose.
-    kept = replace(options, epochs=plan.epochs, gossip_every=plan.settings.gossip_every)
-    folder.write_config(out, kept if done else options)
-    # An empty checkpoint records the run, so that a lost file can't pass for a run not yet begun.
+    folder.write_config(job.folder, options)
     checkpoints.write(plan, done, arrays)
+    return replace(job, plan=plan), done, arrays
 
-    job = Job(options, crew, out, plan, threads)
+
+def _finish(
+    job: Job, done: int, arrays: Arrays, show: Show, origin: tuple[str, float]
+) -> dict[str, Any] | None:
+    run_id, began = origin
     overseer = Overseer(job, done, show)
     try:
         show(done, overseer.steps)
@@ -90,7 +99,7 @@ def _train(options: TrainOptions, crew: Crew, show: Show, began: float) -> dict[
             times = {"seconds": time.time() - began, "training_seconds": overseer.seconds}
             return results.write(job, collected, times | {"run_id": run_id})
     except (Interrupted, PeerLostError, OSError) as error:
-        error.add_note(f"To go on from the last checkpoint in {out}, add --resume to the command.")
+        error.add_note(f"To go on from the last checkpoint in {job.folder}, add --resume.")
         raise
     finally:
         overseer.curves.close()
