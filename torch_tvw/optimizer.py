@@ -109,7 +109,7 @@ class TVW(Optimizer):
         groups = self.param_groups
         for group in groups:
             _refuse_scheduler(group)
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             weights = [_descend(group) for group in groups]
             if self._before_projection is not None:
                 self._before_projection()
@@ -160,11 +160,19 @@ def _descend(group: Group) -> list[Tensor]:
     """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights."""
     rate = _announce_step_size(group)
     trainable = [each for each in group["params"] if each.requires_grad]
-    if group["penalize"] and trainable:
-        torch._foreach_mul_(trainable, 1 - rate * group["lam"])
-    if used := [each for each in trainable if each.grad is not None]:
-        torch._foreach_add_(used, [each.grad for each in used], alpha=-rate)
+    if group["penalize"]:
+        # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
+        _add(trainable, trainable, -rate * group["lam"])
+    used = [each for each in trainable if each.grad is not None]
+    _add(used, [each.grad for each in used], -rate)
     return trainable
+
+
+def _add(tensors: list[Tensor], others: list[Tensor], factor: float) -> None:
+    if len(tensors) == 1:  # A foreach call pays for itself only from two tensors on.
+        tensors[0].add_(others[0], alpha=factor)
+    elif tensors:
+        torch._foreach_add_(tensors, others, alpha=factor)
 
 
 def _announce_step_size(group: Group) -> float:

@@ -16,8 +16,8 @@ from .machine import atomic_increment, atomic_increment_from, atomic_read, nap
 # The board's counters lie this far apart, so that no two share a cache line. It counts the shares
 # that are finished, and then for each share the phases in which it was taken.
 _APART = 16
-# A wait of a few microseconds spins. A thread that naps falls behind, but holds nobody up.
-_LEAST_SPINS, _MOST_SPINS = 2**14, 2**20
+# A wait spins for about 0.1 to 1 ms. A thread that then naps falls behind, but holds nobody up.
+_LEAST_SPINS, _MOST_SPINS = 2**19, 2**22
 _NAP_MICROSECONDS = 2000
 
 
@@ -66,7 +66,7 @@ def finish(team: Team) -> None:
 @inline
 def await_phase(team: Team, phase: int, share_work: int) -> None:
     """Wait until all shares of `phase` are done. One that takes far too long has lost its core."""
-    patience = min(max(share_work, _LEAST_SPINS), _MOST_SPINS)
+    patience = min(max(8 * share_work, _LEAST_SPINS), _MOST_SPINS)
     while atomic_read(team.board, 0) < (phase + 1) * team.threads:
         patience -= 1
         if patience < 0:
