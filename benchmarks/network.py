@@ -30,7 +30,8 @@ def delay_links(hosts: Hosts, scratch: Path) -> None:
 
     def start(*words: object) -> None:
         command = ["ip", "netns", "exec", hosts.switch, *map(str, words)]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+        quiet = subprocess.DEVNULL
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
         hosts.callback(process.wait, 10)
         hosts.callback(process.kill)
 
@@ -82,7 +83,7 @@ def print_model(hop: float, reduce_hop: float) -> None:
         cells = {"ring all-reduce": 2 * (n - 1) * reduce_hop}
         cells["tree all-reduce"] = 2 * math.log2(n) * reduce_hop
         for name in ("ring", "exponential"):
-            rounds = math.ceil(math.log(0.1) / math.log(getattr(Topology, name)(n).sigma))
+            rounds = math.ceil(math.log(0.1) / math.log(max(getattr(Topology, name)(n).sigma, 0.1)))
             cells[f"{rounds:,} rounds on the {name} graph"] = rounds * hop
         print(f"  {n:,} machines: " + "; ".join(f"{k} {v:.3g} s" for k, v in cells.items()))
 
@@ -96,6 +97,7 @@ def main(folder: Path, scratch: Path) -> None:
     with Hosts(HOSTS) as hosts:
         splits = ("shuffle", "by-label")
         plans = {split: on_hosts(hosts, "benchmarks.batched", data, split) for split in splits}
+        on_hosts(hosts, "torch_tvw", *train)  # Compiles.
         delay_links(hosts, scratch)
         for split in splits:
             print(f"--split {split}: {plans[split]}")

@@ -88,7 +88,7 @@ def test_numbers_with_one_unit_are_numbers(tmp_path, style):
     ("cells", "message"),
     [
         ([row % 2 if row != 40 else "one" for row in ROWS], 'line 42: .* holds "one".*--ignore'),
-        ([row / 4 if row % 2 else "unknown" for row in ROWS], 'line 2: .*--missing unknown'),
+        ([row / 4 if row % 2 else "unknown" for row in ROWS], "line 2: .*--missing unknown"),
         ([f"{row} kg" if row != 9 else "9 lb" for row in ROWS], 'line 11: .*numbers in "kg"'),
         ([f"{row} {'kg' if row % 2 else 'lb'}" for row in ROWS], 'line 2: .* holds "0 lb"'),
     ],

@@ -102,7 +102,7 @@ def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
                 time.sleep(meeting.rank / 2)
                 channel = Channel.broadcasting(both[meeting.rank], 1, torch.float32)
                 channel.start(1)
-                transfers = [(1 + meeting.rank, dict(channel._receives)[1 + meeting.rank])]
+                transfers = [(1 + meeting.rank, channel._posted[1 + meeting.rank][0][1])]
                 both[meeting.rank].wait(transfers, "now")
         except PeerLostError as error:
             both[0].close(str(error))

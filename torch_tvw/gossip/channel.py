@@ -1,5 +1,6 @@
 """Rounds of gossip: one flat, numbered message to and from each peer."""
 
+from collections import deque
 from typing import Any, Self
 
 import torch
@@ -25,8 +26,8 @@ class Message:
 class Channel:
     """Sends `outgoing[peer]` to each peer, and gets `incoming[peer]` numbers back.
 
-    The next round's receive is always posted, into the second of two buffers, so a message
-    crosses the network once and needs no handshake first.
+    gloo sends only once it has heard that the receive is posted. So the receives of the next two
+    rounds are always posted, and a round costs one trip across the network, not two.
     """
 
     outbox: torch.Tensor
@@ -34,14 +35,12 @@ class Channel:
     def __init__(self, links: Links, outgoing: dict[int, Message], incoming: dict[int, int]):
         self.bytes_sent = 0
         self._links, self._outgoing = links, outgoing
-        self._inboxes = {
-            peer: [Message(numel, outgoing[peer].vector.dtype) for _ in range(2)]
-            for peer, numel in incoming.items()
-        }
-        self._receives = [
-            (peer, edge.receive(self._inboxes[peer][0].raw, Tag.ROUND))
-            for peer, edge in links.edges.items()
-        ]
+        self._posted: dict[int, deque[tuple[Message, Any]]] = {p: deque() for p in links.edges}
+        self._in_use = {}  # What the last round returned.
+        for peer, edge in links.edges.items():
+            dtype = outgoing[peer].vector.dtype
+            self._in_use[peer], *inboxes = (Message(incoming[peer], dtype) for _ in range(3))
+            self._posted[peer].extend((box, edge.receive(box.raw, Tag.ROUND)) for box in inboxes)
         self._sends: list[tuple[int, Any]] = []
         self._step = 0
 
@@ -64,12 +63,13 @@ class Channel:
 
     def finish(self) -> dict[int, torch.Tensor]:
         """Return each live peer's vector, which stays valid until the next `finish`."""
-        self._links.wait(self._receives + self._sends, f"at step {self._step:,}")
-        vectors, self._receives = {}, []
+        receives = [(peer, self._posted[peer][0][1]) for peer in self._links.edges]
+        self._links.wait(receives + self._sends, f"at step {self._step:,}")
+        vectors = {}
         for peer, edge in self._links.edges.items():
-            full, free = inboxes = self._inboxes[peer]
-            inboxes.reverse()
-            self._receives.append((peer, edge.receive(free.raw, Tag.ROUND)))
+            free, (full, _) = self._in_use[peer], self._posted[peer].popleft()
+            self._in_use[peer] = full
+            self._posted[peer].append((free, edge.receive(free.raw, Tag.ROUND)))
             if full.header[0] != self._step:
                 raise self._out_of_step(peer, full.header[0])
             vectors[peer] = full.vector
