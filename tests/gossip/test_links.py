@@ -55,6 +55,17 @@ def test_each_round_brings_each_neighbours_vector():
         assert heard == [{peer: 100 * peer + step for peer in peers} for step in range(1, 50)]
 
 
+@pytest.mark.parametrize("size", [3, 7])
+def test_the_bytes_of_a_round_do_not_grow_with_the_ring(size):
+    def work(meeting):
+        _, channel = ring_channel(meeting)
+        channel.start(1)
+        channel.finish()
+        return channel.bytes_sent
+
+    assert on_threads(work, size) == [2 * (16 + 3 * 4)] * size
+
+
 def test_ranks_at_different_steps_are_told_so():
     def work(meeting):
         _, channel = ring_channel(meeting)
