@@ -17,7 +17,7 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q --numprocesses 2 $(ARGS)
+	$(BIN)/pytest -q --numprocesses 2
 
 soak: install
 	$(BIN)/python -m tests.soak
