@@ -50,7 +50,7 @@ class Edge:
         self._beat = torch.zeros(1, dtype=torch.int64)
         self._farewell = torch.zeros(_FAREWELL_BYTES, dtype=torch.uint8)
         self._beat_arrival = self.receive(self._beat, Tag.BEAT)
-        self._farewell_arrival = self.receive(self._farewell, Tag.FAREWELL)
+        self._farewell_arrival = self.receive(self._farewell, Tag.FAREWELL)  # Only kept alive.
 
     def send(self, tensor: torch.Tensor, tag: int) -> Any:
         """Start sending a CPU tensor, which may be shorter than the buffer that receives it."""
