@@ -79,7 +79,8 @@ def test_after_a_kill_in_mid_write_the_resumed_model_is_the_unbroken_one(
 
 @pytest.mark.parametrize(("stop", "processes"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
 def test_a_signal_stops_the_run_at_a_checkpoint(data, tmp_path, stop, processes):
-    words = ["train", data, "--epochs", 40_000, "--processes", processes, "--out"]
+    # A signal is heard at the next roll call, about a second on, so the run must last well beyond.
+    words = ["train", data, "--epochs", 200_000, "--processes", processes, "--out"]
     assert tvw(*words[:4], "--out", tmp_path / "whole").status == 0
     out = tmp_path / "broken"
     with started(*words, out, start_new_session=True) as process:
@@ -88,7 +89,7 @@ def test_a_signal_stops_the_run_at_a_checkpoint(data, tmp_path, stop, processes)
         result = finish(process)
     assert (result.status, result.err.count("--resume")) == (128 + stop, 1)
     (step,) = set(checkpoint_steps(out))
-    assert f"Stopped at step {step:,} of 6,000,000" in result.err
+    assert f"Stopped at step {step:,} of 30,000,000" in result.err
     with started(*words, out, "--resume") as process:
         assert finish(process).status == 0
     assert model_bytes(out) == model_bytes(tmp_path / "whole")
