@@ -24,7 +24,7 @@ from torch.nn.utils import parameters_to_vector
 
 from benchmarks.covertype import LAM, OPTIMA
 from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology, suggest_settings
-from torch_tvw.linear.shards import deal
+from torch_tvw.linear.engine.shards import deal
 
 GAP = 1e-2
 Plan = dict[str, Any]

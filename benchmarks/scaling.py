@@ -13,12 +13,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks import covertype
 from benchmarks.timing import duration, race, ratio, report
 from torch_tvw import Topology, TVWClassifier
-from torch_tvw.gossip.crew import Crew
-from torch_tvw.linear.compiled import CompiledEngine
+from torch_tvw.distributed.partition import Partition
+from torch_tvw.linear.engine.compiled import CompiledEngine
+from torch_tvw.linear.engine.shards import deal
 from torch_tvw.linear.moments import measure
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import choose_settings, count_steps
-from torch_tvw.linear.shards import deal
 
 
 def epoch(X: Any, y: Any, loss: str, threads: int) -> Callable[[], None]:
@@ -27,7 +27,7 @@ def epoch(X: Any, y: Any, loss: str, threads: int) -> Callable[[], None]:
     steps = count_steps(len(X), 4, 1)
     rule = choose_settings(problem, measure(problem), ring, steps).rule(problem, ring)
     shards, rule = deal(y, 4, "shuffle", 0, range(4)), rule._replace(predicts=False)
-    return lambda: CompiledEngine(problem, rule, Crew(ring), shards, threads).run(steps)
+    return lambda: CompiledEngine(problem, rule, Partition(ring), shards, threads).run(steps)
 
 
 def peak_bytes(work: Callable[[], object]) -> int:

@@ -20,7 +20,7 @@ import yaml
 
 from tests.cli.runs import children, is_alive, make_rows, model_bytes, started, summary, write_csv
 from torch_tvw import load_model
-from torch_tvw.parcels import Parcel
+from torch_tvw._support.payloads import Payload
 
 # A checkpoint every few rounds, so that many blows fall in the middle of a write.
 OPTIONS = "--processes 3 --nodes 5 --epochs 900 --gossip-every 50 --checkpoint-every 2 --quiet"
@@ -36,7 +36,7 @@ FAULTS = ("hangs", "orphans", "damaged files", "tracebacks", "wrong statuses", "
 
 def damaged_files(out):
     readers = {
-        "checkpoints/step-*": lambda path: Parcel.from_bytes(path.read_bytes()),
+        "checkpoints/step-*": lambda path: Payload.from_bytes(path.read_bytes()),
         "model.safetensors": load_model,
         "summary.json": lambda path: json.loads(path.read_text()),
         "config.yaml": lambda path: yaml.safe_load(path.read_text())["seed"],

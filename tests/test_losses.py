@@ -6,8 +6,8 @@ from sklearn.metrics import hinge_loss, log_loss
 
 from tests.paper import slope
 from torch_tvw import InputError
+from torch_tvw._support.choices import LOSSES
 from torch_tvw.losses import row_losses
-from torch_tvw.names import LOSSES
 
 
 @pytest.mark.parametrize("outputs", [1, 3])

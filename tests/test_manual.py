@@ -6,9 +6,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.cli.runs import tvw
-from torch_tvw.cli import command_parser
+from torch_tvw.cli import COMMANDS, command_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,6 +40,7 @@ def run_line(line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_samples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
     names = {}
     for language, code in blocks(page):
         assert language in ("python", "sh", "console", "yaml", "text")
@@ -53,6 +55,10 @@ def test_a_pages_samples_run_in_order(page, tmp_path, monkeypatch):
         elif language == "yaml":
             Path("sample.yaml").write_text(code)
             assert tvw("experiment", "sample.yaml", "--trials", 2, "--out", "sample").status == 0
+    if page.name == "pytorch.md":
+        assert torch.allclose(names["model"].weight, torch.tensor([1.0, 0, 0]), atol=0.05)
+        assert names["saved"]["hook"]["step"] == 100
+        assert names["trainer"].world_size == 4
 
 
 def test_the_readme_shows_the_demo_as_it_is():
@@ -72,5 +78,16 @@ def test_every_link_leads_somewhere(page):
 def test_the_api_page_names_every_public_name():
     page = (ROOT / "docs/api.md").read_text()
     lines = (ROOT / "tests/public_names.txt").read_text().splitlines()
-    names = {re.split(r"[( ]", line)[0].rpartition(".")[2] for line in lines}
+    names = {
+        re.split(r"[( ]", line)[0].rpartition(".")[2]
+        for line in lines
+        if not line.startswith("tvw ")
+    }
     assert {name for name in names if not re.search(rf"\b{name}\b", page)} == set()
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_flag_is_in_some_page(command):
+    manual = "".join(page.read_text() for page in PAGES)
+    flags = {flag for action in command_parser(command)._actions for flag in action.option_strings}
+    assert {flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", manual)} == set()

@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from .errors import DivergenceError, InputError, PeerLostError
     from .gossip.hook import GossipHook
     from .linear.estimators import TVWClassifier, TVWRegressor
-    from .linear.model import load_model
+    from .linear.model_file import load_model
     from .linear.suggest import suggest_settings
     from .optimizer import TVW
     from .projections import Box, L1Ball, L2Ball, Simplex
-    from .topology import Topology
+    from .topology.graph import Topology
 
 __version__ = "0.1.0"
 
@@ -42,7 +42,7 @@ _MODULES = {
     "errors": ["DivergenceError", "InputError", "PeerLostError"],
     "gossip.hook": ["GossipHook"],
     "linear.estimators": ["TVWClassifier", "TVWRegressor"],
-    "linear.model": ["load_model"],
+    "linear.model_file": ["load_model"],
     "linear.suggest": ["suggest_settings"],
     "optimizer": ["TVW"],
     "projections": ["Box", "L1Ball", "L2Ball", "Simplex"],

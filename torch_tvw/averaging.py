@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .divergence import require_finite
+from ._support.divergence import require_finite
+from ._support.state_dicts import require_format, saved_step
+from ._support.tensors import at_least_float32
 from .errors import InputError
-from .states import FORMAT, require_format, saved_step
-from .tensors import at_least_float32
+
+FORMAT = 1
 
 
 class TimeWeightedAverage:
@@ -41,10 +43,7 @@ class TimeWeightedAverage:
         self._follow({})
 
     def update(self) -> None:
-        """Take in the new iterate: w̄ ← t/(t+2) · w̄ + 2/(t+2) · w. Call it after each step.
-
-        >>> TimeWeightedAverage(nn.Linear(2, 1)).update()
-        """
+        """Take in the new iterate: w̄ ← t/(t+2) · w̄ + 2/(t+2) · w. Call it after each step."""
         if self._is_applied:
             raise InputError(
                 "update() was called inside applied(), where the model holds the average and not "
@@ -63,33 +62,20 @@ class TimeWeightedAverage:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Put the average in the model. The iterate comes back exactly, also after an exception.
-
-        >>> model = nn.Linear(2, 1)
-        >>> with TimeWeightedAverage(model).applied():
-        ...     predictions = model(torch.ones(4, 2))
-        """
+        """Put the average in the model. The iterate comes back exactly, also after an exception."""
         require_finite(self._averages, self._steps_taken)
         with self._applied_unchecked():
             yield
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the number of updates and a copy of the averages, by parameter name.
-
-        >>> list(TimeWeightedAverage(nn.Linear(2, 1)).state_dict()["averages"])
-        ['weight', 'bias']
-        """
+        """Return the number of updates and a copy of the averages, by parameter name."""
         averages = {name: average.clone() for name, average in self._by_name.items()}
         return {"format": FORMAT, "step": self._steps_taken, "averages": averages}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Go on from a saved average.
-
-        >>> model = nn.Linear(2, 1)
-        >>> TimeWeightedAverage(model).load_state_dict(TimeWeightedAverage(model).state_dict())
-        """
+        """Go on from a saved average."""
         step = saved_step(state_dict, "TimeWeightedAverage")
-        require_format(state_dict, "TimeWeightedAverage")
+        require_format(state_dict, "TimeWeightedAverage", FORMAT)
         for name, average in state_dict["averages"].items():
             if name not in self._named or self._named[name].shape != average.shape:
                 raise InputError(

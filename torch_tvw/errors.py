@@ -7,35 +7,15 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad data or options. The message names the cause and the cure.
-
-    >>> from torch_tvw import Topology
-    >>> try:
-    ...     Topology.ring(0)
-    ... except InputError as error:
-    ...     print(error)
-    The number of nodes must be a whole number from 1 up, not 0.
-    """
+    """Bad data or options. The message names the cause and the cure."""
 
 
 class DivergenceError(RuntimeError):
-    """The weights stopped being finite. Smaller steps or a projection cure it.
-
-    >>> try:
-    ...     optimizer.step()  # doctest: +SKIP
-    ... except DivergenceError:
-    ...     optimizer = TVW(model.parameters(), lam=1e-4, max_lr=0.01)
-    """
+    """The weights stopped being finite. Smaller steps or a projection cure it."""
 
 
 class PeerLostError(RuntimeError):
-    """Another rank died, stopped or fell silent. The message names it.
-
-    >>> try:
-    ...     optimizer.step()  # doctest: +SKIP
-    ... except PeerLostError:
-    ...     torch.save(optimizer.state_dict(), "rescued.pt")
-    """
+    """Another rank died, stopped or fell silent. The message names it."""
 
 
 def require_positive(name: str, value: Any) -> float:

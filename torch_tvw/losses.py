@@ -4,30 +4,30 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ._support.choices import loss_name
 from .errors import InputError
-from .names import loss_name
 
 
 def row_losses(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
     """Return each row's loss, summed over the outputs, for scores of shape (rows, outputs)."""
     loss = loss_name(loss)
-    wanted = wanted_scores(loss, scores, targets)
+    desired = target_scores(loss, scores, targets)
     if loss != "squared" and targets.numel() == scores.numel():
         _require_two_classes(targets)
     if loss == "squared":
-        losses = (wanted - scores).square()
+        losses = (desired - scores).square()
     elif loss == "hinge":
-        losses = (1 - wanted * scores).relu()
+        losses = (1 - desired * scores).relu()
     elif loss == "squared-hinge":
-        losses = (1 - wanted * scores).relu().square()
+        losses = (1 - desired * scores).relu().square()
     elif scores.shape[1] == 1:
-        losses = -logsigmoid(wanted * scores)
+        losses = -logsigmoid(desired * scores)
     else:
-        losses = -scores.log_softmax(dim=1) * (wanted > 0)
+        losses = -scores.log_softmax(dim=1) * (desired > 0)
     return losses.sum(dim=1)
 
 
-def wanted_scores(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
+def target_scores(loss: str, scores: Tensor, targets: Tensor) -> Tensor:
     """Return the paper's d in the shape of `scores`: the target, or ±1 for each class."""
     if _without_ones(targets) == _without_ones(scores):
         targets = targets.reshape(scores.shape)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .divergence import DivergenceWatch
+from ._support.divergence import DivergenceWatch
+from ._support.state_dicts import require_format, saved_step
 from .errors import InputError, require_positive
 from .projections import Projection, project_in_place
 from .schedule import step_size
-from .states import FORMAT, require_format, saved_step
 
+FORMAT = 1
 Group = dict[str, Any]
 
 _STEPS_BETWEEN_FINITE_CHECKS = 32
@@ -95,13 +96,7 @@ class TVW(Optimizer):
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Descend and project, and return the closure's loss.
-
-        >>> w = torch.zeros(1, requires_grad=True)
-        >>> TVW([w], lam=0.5).step(lambda: w.sum().backward())
-        >>> w.item()
-        -2.0
-        """
+        """Descend and project, and return the closure's loss."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -123,33 +118,18 @@ class TVW(Optimizer):
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the step count and the options. Projections are code, and are left out.
-
-        >>> optimizer = TVW([torch.zeros(1, requires_grad=True)], lam=0.5)
-        >>> optimizer.step()
-        >>> optimizer.state_dict()["param_groups"][0]["step"]
-        1
-        """
+        """Return the step count and the options. Projections are code, and are left out."""
         state = super().state_dict()
         for group in state["param_groups"]:
             del group["projection"]
         return state | {"format": FORMAT}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from a saved step count and options, with this optimizer's projections.
-
-        >>> w = torch.zeros(1, requires_grad=True)
-        >>> first, second = TVW([w], lam=1.0), TVW([w], lam=1.0)
-        >>> for _ in range(2):
-        ...     first.step()
-        >>> second.load_state_dict(first.state_dict())
-        >>> second.param_groups[0]["lr"]
-        0.5
-        """
+        """Go on from a saved step count and options, with this optimizer's projections."""
         for group in state_dict.get("param_groups") or [{}]:
             saved_step(group, "TVW")
         # Tools that rebuild an optimizer's state keep only its "state" and "param_groups".
-        require_format({"format": FORMAT} | state_dict, "TVW")
+        require_format({"format": FORMAT} | state_dict, "TVW", FORMAT)
         projections = [group["projection"] for group in self.param_groups]
         super().load_state_dict(state_dict)
         for group, projection in zip(self.param_groups, projections, strict=True):

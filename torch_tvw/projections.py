@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._support.tensors import at_least_float32, flatten, shaped_like, widest_type
 from .errors import InputError, require_choice, require_positive
-from .tensors import at_least_float32, flatten, shaped_like, widest_type
 
 # It returns a Tensor. Saying so would make LightningCLI expect a subclass of Tensor in YAML.
 Projection = Callable[[Tensor], Any]

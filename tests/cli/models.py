@@ -3,7 +3,8 @@
 import numpy as np
 
 from tests.data.files import load
-from torch_tvw.linear.model import model_from_scaled, save_model
+from torch_tvw.linear.model import model_from_scaled
+from torch_tvw.linear.model_file import save_model
 
 
 def model_file(folder, training, coefficients, loss="hinge", **options):

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, impute, preprocessing
 
 from tests.data.files import csv_text, dense, load
-from torch_tvw.data import streams
 from torch_tvw.data.loading import load_training
 from torch_tvw.data.options import ReadOptions, Recipe
+from torch_tvw.data.readers import streams
 
 SCALERS = {
     "auto": preprocessing.scale,

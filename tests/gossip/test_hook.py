@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from tests.streams import Streams, average_matrix, matrix, refusal
 from torch_tvw import TVW, GossipHook, InputError, L2Ball, TimeWeightedAverage, Topology
-from torch_tvw.names import MODES
+from torch_tvw._support.choices import MODES
 
 
 def cases(nodes):

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from tests.gossip.test_hook import assert_follows_paper, train
 from tests.streams import Streams, average_matrix, matrix
 from torch_tvw import TVW, DivergenceError, GossipHook, TimeWeightedAverage, Topology
-from torch_tvw.gossip.devices import BatchedLine
+from torch_tvw.gossip.transports import BatchedTransport
 
 OPTIONS = [{}, {"mode": "consensus", "gossip_every": 2, "correct_drift": True}]
 
@@ -22,11 +22,11 @@ def train_batched(rank):
     members = [1, 2, 3]
     group = dist.new_group(members)
 
-    def open_line(route, like):
-        return BatchedLine(route.group, route.peers, like, owns_group=False)
+    def open_transport(route, like):
+        return BatchedTransport(route.group, route.peers, like, owns_group=False)
 
     runs = []
-    with patch("torch_tvw.gossip.mixer.open_line", open_line):
+    with patch("torch_tvw.gossip.mixer.open_transport", open_transport):
         for options in OPTIONS if rank in members else []:
             runs.append(train(rank - 1, Streams(3), Topology.star(3), group=group, **options))
     dist.barrier()

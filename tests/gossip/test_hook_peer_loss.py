@@ -33,12 +33,12 @@ def gap(weights, nodes):
 
 def train(rank, graph, victim, fault, options):
     # As under a job script, the store lives in rank 0 and dies with it.
-    meeting_point = dist.TCPStore("127.0.0.1", int(os.environ["MASTER_PORT"]))
+    rendezvous_point = dist.TCPStore("127.0.0.1", int(os.environ["MASTER_PORT"]))
     if rank == 0:
         store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-        meeting_point.set("port", str(store.port))
+        rendezvous_point.set("port", str(store.port))
     else:
-        store = dist.TCPStore("127.0.0.1", int(meeting_point.get("port")))
+        store = dist.TCPStore("127.0.0.1", int(rendezvous_point.get("port")))
     dist.init_process_group("gloo", store=store, rank=rank, world_size=NODES)
 
     X, y = map(torch.tensor, rows(rank))

@@ -118,8 +118,11 @@ def test_misuse_is_caught(results):
 
 
 def test_the_callback_twice_is_refused(kit):
-    with pytest.raises((InputError, RuntimeError), match=r"twice|more than one"):
-        kit.trainer(kit.tvw.TimeWeightedAveraging()).fit(kit.model(STREAMS), loader(0))
+    class Another(kit.tvw.TimeWeightedAveraging):  # Lightning itself refuses two of one class.
+        pass
+
+    with pytest.raises(InputError, match="has TimeWeightedAveraging twice"):
+        kit.trainer(Another()).fit(kit.model(STREAMS), loader(0))
 
 
 def terminate_rank_one(rank, package):

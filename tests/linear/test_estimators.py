@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -18,8 +19,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from tests.cli.runs import make_rows
 from torch_tvw import InputError, Topology, TVWClassifier, TVWRegressor
+from torch_tvw._support.choices import loss_name
 from torch_tvw.linear.problem import Problem
-from torch_tvw.names import loss_name
 
 # scikit-learn excuses its own SGD models from these: a weight of 2 is not two steps.
 EXCUSED = {
@@ -56,7 +57,7 @@ def test_a_weighted_fit_is_the_exact_solvers(loss, classes):
     exact.set_params(max_iter=10**6).fit(with_ones(X), y, weights)
     problem = Problem(X, y, loss_name(loss), 0.02, len(exact.coef_), weights / weights.sum())
     models = np.stack([coefficients(ours), exact.coef_])
-    reached, best = problem.tally(models)[0] + problem.penalties(models)
+    reached, best = problem.loss_sums(models)[0] + problem.penalties(models)
     assert 0 < reached / best - 1 < 1e-3
     assert hasattr(ours, "predict_proba") == (loss == "logistic")
     if loss == "logistic":
@@ -116,6 +117,16 @@ def test_an_estimator_pickled_in_format_1_predicts_and_goes_on():
     fresh = TVWClassifier("logistic", epochs=3, gossip_every=4, random_state=0).fit(X, y)
     assert_allclose(stored.predict_proba(X), fresh.predict_proba(X), atol=1e-12)
     assert_allclose(stored.partial_fit(X, y).coef_, fresh.partial_fit(X, y).coef_, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_an_estimator_pickled_with_a_topology_keeps_its_graph():
+    X, y = make_rows(40, classes=0)
+    stored = pickle.loads(Path(__file__).with_name("regressor-v1.pickle").read_bytes())
+    fresh = TVWRegressor(topology=Topology.star(4), epochs=3, random_state=0).fit(X, y)
+    assert_array_equal(stored.topology.matrix, Topology.star(4).matrix)
+    assert_allclose(stored.partial_fit(X, y).coef_, fresh.partial_fit(X, y).coef_, atol=1e-12)
+    assert_array_equal(clone(stored).fit(X, y).coef_, clone(fresh).fit(X, y).coef_)
 
 
 def test_threads_change_no_bit_and_the_seed_does():

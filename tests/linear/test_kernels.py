@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.paper import algorithm_1, ball
 from torch_tvw import Topology
-from torch_tvw.gossip.crew import Crew
-from torch_tvw.linear.compiled import CompiledEngine
+from torch_tvw.distributed.partition import Partition
+from torch_tvw.linear.engine.compiled import CompiledEngine
+from torch_tvw.linear.engine.shards import deal
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import Settings
-from torch_tvw.linear.shards import deal
+from torch_tvw.topology.graph import drift_gain
 
 TASKS = [("squared", 1)] + [(x, k) for x in ("hinge", "squared-hinge", "logistic") for k in (1, 3)]
 PAPER = Settings(radius=0.6)
@@ -31,9 +32,11 @@ def make_problem(loss, outputs, width=11, rows=43, weighted=False):
 
 
 def start(problem, topology, settings, threads=1):
-    crew = Crew(topology)
-    shards = deal(problem.targets, len(crew.nodes), "shuffle", 5, crew.nodes)
-    return CompiledEngine(problem, settings.rule(problem, topology), crew, shards, threads), shards
+    partition = Partition(topology)
+    shards = deal(problem.targets, len(partition.nodes), "shuffle", 5, partition.nodes)
+    return CompiledEngine(
+        problem, settings.rule(problem, topology), partition, shards, threads
+    ), shards
 
 
 def transcription(problem, topology, settings, shards, steps, **options):
@@ -100,7 +103,7 @@ def test_a_directed_matrix_is_read_by_columns():
 
 def test_a_bipartite_graph_takes_a_smaller_drift_gain():
     topology = Topology.from_edges(6, [(i, j) for i in range(3) for j in range(3, 6)])
-    assert topology._drift_gain() == pytest.approx(1 / 3)
+    assert drift_gain(topology) == pytest.approx(1 / 3)
     check(make_problem("squared", 1), topology, TUNED)
 
 

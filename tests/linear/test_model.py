@@ -1,6 +1,7 @@
 """A model applies to raw data, survives its file, and refuses files that are not its own."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import sparse
 
 from tests.data.files import csv_text, dense, load, write
 from torch_tvw import InputError, load_model
-from torch_tvw.linear.model import model_from_scaled, save_model, save_nodes, scaled_coefficients
+from torch_tvw.linear.model import model_from_scaled, scaled_coefficients
+from torch_tvw.linear.model_file import save_model, save_nodes
 
 RAW = np.random.default_rng(0).normal([10, -3, 0], [5, 0.1, 100], (30, 3))
 NUMBERS = csv_text([[*row, index % 3] for index, row in enumerate(RAW.tolist())], "abcy")
@@ -162,3 +164,11 @@ def test_a_file_of_format_version_1_still_opens():
     frame = pd.DataFrame({"colour": ["red", "blue", "blue", "green"], "size": [0, 6, 8, None]})
     with pytest.warns(UserWarning, match='categories that the model lacks.*"green"'):
         assert model.predict(frame).tolist() == ["yes", "no", "yes", "yes"]
+
+
+def test_a_model_pickled_in_version_1_still_predicts():
+    pickled = pickle.loads(Path(__file__).with_name("model-v1.pickle").read_bytes())
+    stored = load_model(Path(__file__).with_name("model-v1.safetensors"))
+    frame = pd.DataFrame({"colour": ["red", "blue", "blue"], "size": [0, 6, 8]})
+    assert pickled.predict(frame).tolist() == ["yes", "no", "yes"]
+    assert (repr(pickled), pickled.classes) == (repr(stored), stored.classes)

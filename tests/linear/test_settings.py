@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import hinge_loss, log_loss
 
 from torch_tvw import InputError, Topology, suggest_settings
+from torch_tvw.linear.engine.shards import deal
 from torch_tvw.linear.moments import largest_eigenvalue, measure
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import choose_epochs, choose_settings
-from torch_tvw.linear.shards import deal
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(90, 13)) * np.logspace(-3, 1, 13) * (RANDOM.random((90, 13)) < 0.6)
@@ -92,9 +92,9 @@ def test_the_objective_is_scikit_learns():
     models, y = RANDOM.normal(size=(2, 3, 14)), LABELS % 2
     scores = X @ models[1, :, :-1].T + models[1, :, -1]
     softmax = np.exp(scores) / np.exp(scores).sum(axis=1, keepdims=True)
-    many = Problem(X, LABELS, "logistic", 1, 3).tally(models)[:, 1] / 90
+    many = Problem(X, LABELS, "logistic", 1, 3).loss_sums(models)[:, 1] / 90
     assert_allclose(many, [log_loss(LABELS, softmax), np.mean(scores.argmax(axis=1) != LABELS)])
-    one = Problem(scipy.sparse.csr_array(X), y, "hinge", 1).tally(models[:, :1])[:, 1] / 90
+    one = Problem(scipy.sparse.csr_array(X), y, "hinge", 1).loss_sums(models[:, :1])[:, 1] / 90
     assert_allclose(one, [hinge_loss(y, scores[:, 0]), np.mean((scores[:, 0] > 0) != y)])
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .. import __version__
+from .._support.signals import handling, stop_now
 from ..errors import InputError
-from ..interrupts import handling, stop_now
 from .config import Parser
 from .status import attempt
 

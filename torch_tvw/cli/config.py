@@ -60,7 +60,7 @@ def with_config(parser: ArgumentParser, args: Any) -> dict[str, Any]:
     actions = {action.dest: action for action in parser._actions}
     saved: dict[str, Any] = {}
     for key, value in _read(Path(path)).items():
-        name = str(key).lstrip("-").replace("-", "_")
+        name = key.lstrip("-").replace("-", "_")
         if name not in actions or name in ("config", "help"):
             raise InputError(f"{path}: {key!r} is not an option of `{parser.prog}`.")
         if value not in (None, []):
@@ -71,36 +71,40 @@ def with_config(parser: ArgumentParser, args: Any) -> dict[str, Any]:
     return saved | given
 
 
-def _read(path: Path) -> dict[Any, Any]:
-    """Return the file's values as text, as on a command line: a label `no` or `1.0` stays so."""
-    import yaml
+def _read(path: Path) -> dict[str, Any]:
+    """Return the file's values as on a command line: text, a list of it, or None."""
+    from .._support.yaml_files import compose, read_text
 
-    class Loader(yaml.BaseLoader):
-        def construct_scalar(self, node: Any) -> Any:
-            empty = node.style is None and node.value in ("", "~", "null")
-            return None if empty else super().construct_scalar(node)
+    def plain(node: Any, nested: bool = False) -> Any:
+        if node.id == "scalar":
+            return None if node.style is None and node.value in ("", "~", "null") else node.value
+        return (
+            [plain(item, True) for item in node.value]
+            if node.id == "sequence" and not nested
+            else {}
+        )
 
-    try:
-        content = yaml.load(path.read_bytes(), Loader)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. --config takes a YAML file.") from None
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(content, dict | None):
+    top: Any = compose(read_text(path, "--config takes a YAML file."), path)
+    if top is None or plain(top) is None:
+        return {}
+    if top.id != "mapping":
         raise InputError(f"{path} must hold one `option: value` a line, such as `lam: 1e-4`.")
-    return content or {}
+    return {str(plain(key)): plain(value) for key, value in top.value}
 
 
 def _parse(parser: ArgumentParser, action: Any, value: Any) -> Any:
+    from .._support.yaml_files import switch
+
     values = value if isinstance(value, list) and action.nargs == "+" else [value]
     if not all(isinstance(each, str) for each in values):
-        raise InputError(f"{action.dest} takes a plain value, not {value!r}. Put it in quotes.")
+        raise InputError(f"{action.dest} takes a plain value here. Put it in quotes.")
     if action.nargs == "+":
         return values
     if action.nargs == 0:
-        if value.lower() not in ("true", "yes", "on", "false", "no", "off"):
-            raise InputError(f"{action.dest} is true or false, not {value!r}.")
-        return value.lower() in ("true", "yes", "on")
+        try:
+            return switch(value)
+        except ValueError as error:
+            raise InputError(f"{action.dest} is {error}, not {value!r}.") from None
     if not action.option_strings:
         return value
     return parser.parse_args([f"{action.option_strings[0]}={value}"])[action.dest]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser
 
-from ..spreadsheets import as_text, csv_writer
+from .._support.spreadsheets import as_text, csv_writer
 from .config import add_switch
 from .reading import add_read_options, read_options
 
@@ -31,7 +31,8 @@ def add_model_and_data(parser: ArgumentParser, about_data: str) -> None:
 
 def apply_model(args: Any, *, labelled: bool) -> "Scored":
     """Score the data with the model, and tell the user what it held that the model cannot use."""
-    from ..linear.model import load_model, score_rows
+    from ..linear.model import score_rows
+    from ..linear.model_file import load_model
 
     scored = score_rows(load_model(args.model), args.data, read_options(args), labelled=labelled)
     for note in scored.notes:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from .summary import describe
 
 if TYPE_CHECKING:
-    from ..gossip.meeting import Meeting
-    from ..linear.run.options import TrainOptions
-    from ..topology import Topology
+    from ..distributed.rendezvous import Rendezvous
+    from ..topology.graph import Topology
+    from ..training.options import TrainOptions
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,16 @@ class Console:
     began: float
 
     def train(
-        self, options: "TrainOptions", topology: "Topology", meeting: "Meeting | None"
+        self, options: "TrainOptions", topology: "Topology", rendezvous: "Rendezvous | None"
     ) -> list[int]:
         """Train in view, and return the ranks that were seen to fail."""
-        from ..linear.run.training import train
+        from ..training.run import train
 
         hidden = self.quiet or os.environ.get("LOCAL_RANK", "0") != "0"
         if options.resume and options.out and not hidden and not os.path.exists(options.out):
             print(f"There is no run in {options.out} to resume, so one begins.", file=sys.stderr)
         with progress(hidden, "step") as show:
-            summary = train(options, topology, meeting, show, self.began)
+            summary = train(options, topology, rendezvous, show, self.began)
         if summary is None:
             return []
         if self.as_json:

@@ -6,8 +6,8 @@ import signal
 import sys
 from collections.abc import Callable
 
+from .._support.signals import Interrupted, Outcome
 from ..errors import DivergenceError, InputError, PeerLostError
-from ..interrupts import Interrupted, Outcome
 
 
 class Finished(Exception):

@@ -5,7 +5,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser
 
-from ..names import TOPOLOGIES
+from .._support.choices import TOPOLOGIES
 from .config import add_option
 
 
@@ -20,8 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Any) -> None:
     """Print the graph's figures, and draw it if asked."""
-    from ..edge_list import topology_from
     from ..experiments.graphs import describe
+    from ..topology.edge_list import topology_from
 
     topology = topology_from(args.graph, args.nodes)
     if args.plot is not None:

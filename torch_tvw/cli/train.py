@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser
 
+from .._support.choices import TOPOLOGIES
+from .._support.signals import Outcome
 from ..data.options import SCALES
 from ..errors import InputError
-from ..interrupts import Outcome
-from ..linear.run.options import TrainOptions
-from ..names import TOPOLOGIES
+from ..topology.graph import node_count
+from ..training.options import TrainOptions
 from . import command_parser
 from .config import add_option, add_switch, with_config
 from .reading import add_read_options
 from .status import Finished, attempt
 
 if TYPE_CHECKING:
-    from ..gossip.meeting import Meeting
-    from ..topology import Topology
+    from ..distributed.rendezvous import Rendezvous
+    from ..topology.graph import Topology
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -83,7 +84,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Any) -> None:
     """Train here, as one rank of a launcher's job, or on local processes."""
-    from ..edge_list import DEFAULT_NODES, topology_from
+    from ..topology.edge_list import DEFAULT_NODES, topology_from
     from .progress import Console
 
     given = with_config(command_parser("train"), args)
@@ -105,31 +106,31 @@ def run(args: Any) -> None:
     one_each = options.engine == "lightning"
     least = processes if one_each and processes else max(DEFAULT_NODES, processes or 1)
     topology = topology_from(options.topology, options.nodes, least)
-    processes = processes or (topology._size if one_each else 1)
-    _require_nodes_for(processes, topology._size, one_each)
+    processes = processes or (node_count(topology) if one_each else 1)
+    _require_nodes_for(processes, node_count(topology), one_each)
 
     if processes == 1:
         console.train(options, topology, None)
         return
-    from ..gossip.launch import run_locally
-    from ..gossip.meeting import Meeting
+    from ..distributed.launch import run_locally
+    from ..distributed.rendezvous import Rendezvous
 
     timeout = timedelta(seconds=options.timeout)
     if launched:
-        console.train(options, topology, Meeting.of_launcher(rank, launched, timeout))
+        console.train(options, topology, Rendezvous.of_launcher(rank, launched, timeout))
     else:
         # Imported once here, and not in every child.
-        for module in ("training", "lightning_engine") if one_each else ("training",):
-            import_module(f"torch_tvw.linear.run.{module}")
+        for module in ("run", "lightning_engine") if one_each else ("run",):
+            import_module(f"torch_tvw.training.{module}")
         work = partial(_as_child, console, options, topology)
         raise Finished(run_locally(work, processes, timeout, options.on_peer_loss == "continue"))
 
 
 def _as_child(
-    console: Any, options: TrainOptions, topology: "Topology", meeting: "Meeting"
+    console: Any, options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous"
 ) -> Outcome:
     lost: list[int] = []
-    outcome = attempt(lambda: lost.extend(console.train(options, topology, meeting)))
+    outcome = attempt(lambda: lost.extend(console.train(options, topology, rendezvous)))
     return outcome._replace(lost=tuple(lost))
 
 

@@ -1,1 +1,1 @@
-"""Files to matrices: readers, the encoding of columns and labels, and shards."""
+"""Files to matrices: `readers` turn bytes into cells, and the rest turns cells into features."""

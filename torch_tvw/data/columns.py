@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from . import limits
 from .cells import is_missing, is_numeral, parse_number, quoted, split_unit, tidy, word_key
+from .readers import limits
 from .table import Cells, Numbers, Places, Words, as_words
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from . import limits
 from .cells import is_missing, is_numeral, listed, parse_number, quoted, split_unit, tidy, word_key
 from .columns import MissingCodes, read_numbers
+from .readers import limits
 from .table import Cells, Places, Words, as_words
 
 LabelBlocks = list[tuple[Cells, Places]]
@@ -87,7 +87,7 @@ class Classes:
 
 
 @dataclass(frozen=True)
-class LabelCensus:
+class LabelStatistics:
     """How many rows, labels and numeric labels a file has, and whether any has a fraction."""
 
     rows: int
@@ -128,11 +128,11 @@ class FileLabels:
             if len(self._counts) > limits.MAX_CLASSES:
                 break
 
-    def census(self) -> LabelCensus:
+    def statistics(self) -> LabelStatistics:
         """Return counts that tell whether these are classes, and give no label away."""
         numbers = [number for key in self._counts if (number := parse_number(key)) is not None]
         fractions = any(number % 1 for number in numbers)
-        return LabelCensus(self._counts.total(), len(self._counts), len(numbers), fractions)
+        return LabelStatistics(self._counts.total(), len(self._counts), len(numbers), fractions)
 
     def spellings(self) -> dict[str, str]:
         """Return the first spelling of each label, sorted by key. A stray label is refused."""

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .agreement import Share, align, find_target, fit_sparse, fit_table
 from .columns import MissingCodes
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker, Matrix
-from .fitting import Share, align, find_target, fit_sparse, fit_table
-from .labels import Classes, FileLabels, LabelBlocks, LabelCensus, read_targets
+from .labels import Classes, FileLabels, LabelBlocks, LabelStatistics, read_targets
 from .matrices import build_matrix
 from .options import ReadOptions, Recipe
-from .sources import read_rows
+from .readers.sources import read_rows
 from .table import Expectation, Header, Rows, SparseRows, Table, count_rows
 
 
@@ -147,10 +147,12 @@ def _agree_on_classes(
     if recipe.regression:
         return None
     labels = [FileLabels(_label_blocks(file, position)) for file in files]
-    counts = [LabelCensus(**shard) for shard in share([asdict(each.census()) for each in labels])]
+    counts = [
+        LabelStatistics(**shard) for shard in share([asdict(each.statistics()) for each in labels])
+    ]
     source = files[0].source if len(counts) == 1 else "The nodes' data"
     # In a small shard, few labels repeat. The largest tells best what they are.
-    max(counts, key=lambda census: census.rows).require_classes(source)
+    max(counts, key=lambda counts: counts.rows).require_classes(source)
     shards = share([each.spellings() for each in labels])
     return Classes.agree(shards, None if recipe.positive is None else str(recipe.positive), source)
 

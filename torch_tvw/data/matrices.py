@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
+from .._support.memory import require_memory
 from ..errors import InputError
-from ..memory import require_memory
 from .encoding import Encoding
 from .features import FeatureMaker, Matrix
 from .parallel import map_ahead

@@ -1,4 +1,4 @@
-"""Moments that merge across blocks and shards, and the scaling that they give."""
+"""ColumnMoments that merge across blocks and shards, and the scaling that they give."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -12,7 +12,7 @@ Floats: TypeAlias = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Moments:
+class ColumnMoments:
     """For each column: its count, mean, sum of squared deviations and largest magnitude."""
 
     count: Floats
@@ -21,12 +21,12 @@ class Moments:
     largest: Floats
 
     @classmethod
-    def of_columns(cls, columns: list[Numbers]) -> "Moments":
+    def of_columns(cls, columns: list[Numbers]) -> "ColumnMoments":
         """Return the moments of these columns, without their missing values."""
         return cls(*np.array([_moments(column) for column in columns]).reshape(-1, 4).T)
 
     @classmethod
-    def of_sparse(cls, matrix: Any) -> "Moments":
+    def of_sparse(cls, matrix: Any) -> "ColumnMoments":
         """Return the moments of a CSR matrix's columns, zeros included."""
         rows, width = matrix.shape
         high, low = (extreme(axis=0).toarray().ravel() for extreme in (matrix.max, matrix.min))
@@ -37,13 +37,13 @@ class Moments:
             np.full(width, float(rows)), mean, squares + zeros * mean**2, np.maximum(high, -low)
         )
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
         """Merge by Chan's rule, under which a constant column keeps exactly no deviation."""
         count = self.count + other.count
         share = other.count / np.maximum(count, 1)
         shift = other.mean - self.mean
         squares = self.squares + other.squares + shift**2 * self.count * share
-        return Moments(
+        return ColumnMoments(
             count, self.mean + shift * share, squares, np.maximum(self.largest, other.largest)
         )
 
@@ -53,7 +53,7 @@ class Moments:
         return [part.tolist() for part in (self.count, self.mean, self.squares, largest)]
 
     @classmethod
-    def from_json(cls, parts: list[list[float]]) -> "Moments":
+    def from_json(cls, parts: list[list[float]]) -> "ColumnMoments":
         """Undo `to_json`."""
         return cls(*np.array(parts, np.float64))
 
@@ -82,7 +82,9 @@ class Scaling:
     spread: Floats | None = None
 
     @classmethod
-    def fit(cls, name: str, moments: Moments, rows: int, features: Any, width: int) -> "Scaling":
+    def fit(
+        cls, name: str, moments: ColumnMoments, rows: int, features: Any, width: int
+    ) -> "Scaling":
         """Return the scaling of the `features` that `moments` describe. Others stay as they are.
 
         A missing value is filled with the mean, so it counts as a row with no deviation.

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._support.choices import LOSSES, MODES, TOPOLOGIES
+from .._support.yaml_files import switch
 from ..data.options import SCALES, ReadOptions, Recipe
-from ..edge_list import topology_from
 from ..errors import InputError, require_count
-from ..names import LOSSES, MODES, TOPOLOGIES
-from ..topology import MOST_NODES
+from ..topology.edge_list import topology_from
+from ..topology.graph import MOST_NODES
 from .data_file import DataFile
-from .document import CONTROLS, Section, choice, number, switch, whole
+from .document import CONTROLS, Section, choice, number, whole
 from .methods import AVERAGES, STEPS, Case, Method
 from .population import Signal
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from ..data.loading import load_training
 from ..data.options import ReadOptions, Recipe
-from ..data.sources import read_rows
+from ..data.readers.sources import read_rows
 from ..data.table import Expectation, Table
 from ..errors import InputError
 from ..linear.problem import Problem

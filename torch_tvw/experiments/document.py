@@ -3,7 +3,6 @@
 Values stay text until a key's parser takes them: `1e-4` is a number, and a label `no` is a word.
 """
 
-import codecs
 import math
 import re
 import unicodedata
@@ -14,6 +13,7 @@ from typing import Any
 
 import yaml
 
+from .._support.yaml_files import compose, read_text
 from ..errors import InputError
 
 Parse = Callable[[str], Any]
@@ -21,7 +21,6 @@ Parse = Callable[[str], Any]
 
 REQUIRED: Any = object()
 CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
-_MOST_BYTES = 2**20
 _LONGEST_NAME = 60
 
 
@@ -45,13 +44,9 @@ class Section:
     @classmethod
     def of_file(cls, path: Path) -> "Section":
         """Return a file's top mapping."""
-        try:
-            node = yaml.compose(_read_text(path), yaml.SafeLoader)
-        except (yaml.YAMLError, RecursionError) as error:
-            problem = " ".join(str(error).replace('in "<unicode string>",', "at").split())
-            if "'\\t'" in problem:
-                problem += " Indent with spaces, not tabs."
-            raise InputError(f"{path} is not valid YAML: {problem}") from None
+        text = read_text(path, "Name an experiment's config. Data goes to --data.")
+        # Text that was copied from a web page has no-break spaces, which YAML takes for letters.
+        node = compose(text.replace("\xa0", " "), path)
         if node is None:
             raise InputError(f"{path} is empty. Start from a copy of configs/regression.yaml.")
         return cls(path, node, "the config")
@@ -160,30 +155,6 @@ def choice(choices: Collection[str]) -> Parse:
         return word
 
     return parse
-
-
-def switch(text: str) -> bool:
-    """Parse yes or no."""
-    if text.lower() not in ("true", "yes", "on", "false", "no", "off"):
-        raise ValueError("true or false")
-    return text.lower() in ("true", "yes", "on")
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Name an experiment's config.") from None
-    if len(content) > _MOST_BYTES:
-        raise InputError(f"{path} is over 1 MiB, so it is no config. Data goes to --data.")
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        # Text that was copied from a web page has no-break spaces, which YAML takes for letters.
-        return content.decode("utf-16" if wide else "utf-8-sig").replace("\xa0", " ")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
 
 
 def _float(text: str) -> float:

@@ -14,9 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from .._support.files import write_atomically
 from ..errors import InputError, require_choice
-from ..files import write_atomically
-from ..topology import Topology
+from ..topology.graph import Topology, node_count
 from .graphs import edges, sigma
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, with dashes for print in grey.
@@ -80,7 +80,7 @@ def render(figure: Figure, form: str) -> bytes:
 
 def draw_graph(axes: Axes, topology: Topology, *, numbered: bool = False) -> None:
     """Draw the nodes and edges."""
-    nodes, links = topology._size, edges(topology)
+    nodes, links = node_count(topology), edges(topology)
     places = _layout(nodes, links)
     labelled = numbered and nodes <= _MOST_LABELS
     segments = [_edge(places, i, j) for i, j in links]

@@ -2,12 +2,12 @@
 
 import math
 
-from ..topology import Topology
+from ..topology.graph import Topology, node_count
 
 
 def edges(topology: Topology) -> list[tuple[int, int]]:
     """Return each edge once."""
-    return [(i, j) for i in range(topology._size) for j in topology.neighbors(i) if i < j]
+    return [(i, j) for i in range(node_count(topology)) for j in topology.neighbors(i) if i < j]
 
 
 def sigma(topology: Topology) -> float:
@@ -18,13 +18,13 @@ def sigma(topology: Topology) -> float:
 def rounds_to_mix(topology: Topology, shrink: float) -> int:
     """Return the rounds that are sure to shrink any disagreement by the factor `shrink`."""
     if sigma(topology) == 0:
-        return int(topology._size > 1)
+        return int(node_count(topology) > 1)
     return math.ceil(math.log(shrink) / -math.log(sigma(topology)))
 
 
 def describe(topology: Topology) -> dict[str, str]:
     """Return a graph's figures, by name."""
-    degrees = [len(topology.neighbors(i)) for i in range(topology._size)]
+    degrees = [len(topology.neighbors(i)) for i in range(node_count(topology))]
     mean = sum(degrees) / len(degrees)
     return {
         "nodes": f"{len(degrees):,}",

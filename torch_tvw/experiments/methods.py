@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..gossip.crew import Crew
-from ..linear.compiled import CompiledEngine
+from ..distributed.partition import Partition
+from ..linear.engine.compiled import CompiledEngine
+from ..linear.engine.shards import Shards
 from ..linear.kernels.state import LAST, TIME_WEIGHTED, UNIFORM, Rule
 from ..linear.moments import Moments
 from ..linear.problem import Problem
 from ..linear.settings import Settings, choose_radius, choose_settings
-from ..linear.shards import Shards
-from ..topology import Topology
+from ..topology.graph import Topology, node_count
 
 PAPER_STEP, CLASSIC_STEP, AUTO_STEP = STEPS = ("2/(lam*(t+1))", "1/(lam*t)", "auto")
 AVERAGES = {"time-weighted": TIME_WEIGHTED, "uniform": UNIFORM, "last": LAST}
@@ -28,7 +28,7 @@ class Case:
     @property
     def nodes(self) -> int:
         """The number of nodes."""
-        return self.topology._size
+        return node_count(self.topology)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Method:
     def start(self, case: Case, samples: Samples) -> CompiledEngine:
         """Return the case's nodes at zero, ready to take this method's steps."""
         rule = self._rule(case, samples)
-        return CompiledEngine(samples.problem, rule, Crew(case.topology), samples.shards)
+        return CompiledEngine(samples.problem, rule, Partition(case.topology), samples.shards)
 
     def _rule(self, case: Case, samples: Samples) -> Rule:
         problem, moments = samples.problem, samples.moments

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import yaml
 
+from .._support.events import EventFile
+from .._support.files import require_writable, write_atomically
+from .._support.spreadsheets import as_text, csv_writer
 from ..errors import InputError
-from ..events import EventFile
-from ..files import require_writable, write_atomically
-from ..spreadsheets import as_text, csv_writer
 from .drawing import paper_style, render
 from .figures import pictures
 from .file_names import file_names

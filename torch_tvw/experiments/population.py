@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..linear.engine.shards import private
 from ..linear.moments import measure
 from ..linear.problem import Floats, Problem
-from ..linear.shards import private
 from .methods import Samples
 
 

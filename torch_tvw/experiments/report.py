@@ -8,7 +8,7 @@ from string import Template
 
 from .. import __version__
 from .studies import Results
-from .tables import Table, tables
+from .tables import ResultTable, tables
 
 _MEANINGS = {
     "regression": "NCE is the mean squared error of all predictions so far, each made before its "
@@ -39,7 +39,7 @@ def report(results: Results, images: Sequence[tuple[str, bytes]], config: str) -
     )
 
 
-def _table(table: Table) -> str:
+def _table(table: ResultTable) -> str:
     def cell(row: int, column: int) -> str:
         text = escape(table.rows[row][column])
         if (row, column) in table.best:

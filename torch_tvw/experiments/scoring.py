@@ -2,26 +2,22 @@
 
 import numpy as np
 
+from ..linear.losses import row_losses
 from ..linear.problem import Floats, Problem
 
 _BLOCK = 2**16
 
 
 def mean_losses(problem: Problem, models: Floats) -> Floats:
-    """Return each model's mean loss, from one pass over the rows."""
-    rows = len(problem.targets)
-    if problem.outputs > 1 or problem.loss != "squared-hinge":
-        return problem.tally(models)[0] / rows
-    # The paper's loss, in float32 and in place, which is several times as fast.
-    weights = np.ascontiguousarray(models[:, 0, :-1].T, np.float32)
-    biases, sums = models[:, 0, -1].astype(np.float32), np.zeros(len(models))
-    signs = (2 * problem.targets[:, None] - 1).astype(np.float32)
-    size = max(_BLOCK // len(models), 256)
-    for start in range(0, rows, size):
-        margins = problem.features[start : start + size] @ weights
-        margins += biases
-        margins *= signs[start : start + size]
-        np.minimum(margins, 1, out=margins)
-        margins -= 1
-        sums += np.einsum("rm,rm->m", margins, margins)
-    return sums / rows
+    """Return each model's mean loss. It scores in float32, which is several times as fast."""
+    flat = models.reshape(-1, problem.width + 1).astype(np.float32)
+    weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1]
+    sums, size = np.zeros(len(models)), max(_BLOCK // len(flat), 256)
+    for start in range(0, len(problem.targets), size):
+        scores = problem.features[start : start + size] @ weights
+        scores += biases
+        by_model = scores.T.reshape(len(models), problem.outputs, -1)
+        sums += row_losses(problem.loss, by_model, problem.targets[start : start + size]).sum(
+            axis=1
+        )
+    return sums / len(problem.targets)

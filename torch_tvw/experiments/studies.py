@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from .. import bounds
+from .._support.memory import require_memory
 from ..errors import InputError
+from ..linear.engine.shards import deal
 from ..linear.moments import Moments, measure
 from ..linear.problem import Problem
-from ..linear.shards import deal
-from ..memory import require_memory
 from .config import Experiment
 from .data_file import DataFile
 from .graphs import sigma

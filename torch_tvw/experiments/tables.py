@@ -11,7 +11,7 @@ from .graphs import sigma
 from .studies import BOUND, Results
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     """Text cells, with a header row. `best` holds the (row, column) of those to stress."""
 
     title: str
@@ -58,7 +58,7 @@ _DECIMALS = {"msd": 2, "nce": 3}  # Of the metrics that are shown in dB.
 ROUNDING = 1e-13  # A measurement below this is zero but for rounding.
 
 
-def tables(results: Results) -> list[Table]:
+def tables(results: Results) -> list[ResultTable]:
     """Return the figures at the last step."""
     kind = results.experiment.kind
     if kind == "rates":
@@ -81,7 +81,7 @@ def slope(steps: Sequence[int], values: Any) -> float | None:
     return float(np.polyfit(np.log(np.array(steps)[late]), np.log(values[late]), 1)[0])
 
 
-def _ranking(results: Results, metric: str, title: str) -> Table:
+def _ranking(results: Results, metric: str, title: str) -> ResultTable:
     experiment, best = results.experiment, set()
     rows = [["method"], *([method.name] for method in experiment.methods)]
     for column, case in enumerate(experiment.cases, start=1):
@@ -95,7 +95,7 @@ def _ranking(results: Results, metric: str, title: str) -> Table:
                 best.add((row, column))
     spread = " ± its standard error" if experiment.trials > 1 else ""
     title = f"{title} after {experiment.steps[-1]:,} steps: the mean{spread}, with the least marked"
-    return Table(title, rows, frozenset(best))
+    return ResultTable(title, rows, frozenset(best))
 
 
 def _estimate(mean: float, variance: float, trials: int, metric: str) -> str:
@@ -110,7 +110,7 @@ def _estimate(mean: float, variance: float, trials: int, metric: str) -> str:
     return " ± ".join(cells) if trials > 1 else cells[0]
 
 
-def _beside_bound(results: Results, metric: str) -> Table:
+def _beside_bound(results: Results, metric: str) -> ResultTable:
     steps, theorem = results.experiment.steps, THEOREMS[metric]
     rows = [["case", "measured", "bound", "slope", "most of measured/bound"]]
     for case in results.experiment.cases:
@@ -120,10 +120,10 @@ def _beside_bound(results: Results, metric: str) -> Table:
         share = np.max(measured / np.maximum(bound, ROUNDING))
         cells = [f"{measured[-1]:.3g}", f"{bound[-1]:.3g}", f"{fitted:.2f}" if fitted else "–"]
         rows.append([case.name, *cells, f"{share:.2g}"])
-    return Table(f"{theorem.name}, after {steps[-1]:,} steps: {theorem.about}", rows)
+    return ResultTable(f"{theorem.name}, after {steps[-1]:,} steps: {theorem.about}", rows)
 
 
-def _constants(results: Results) -> Table:
+def _constants(results: Results) -> ResultTable:
     experiment, rows = results.experiment, [["case", "nodes", "σ", "G", "proof factor", "at T"]]
     for case in experiment.cases:
         population, mixing = results.populations[case.nodes], sigma(case.topology)
@@ -133,4 +133,4 @@ def _constants(results: Results) -> Table:
         cells = [f"{mixing:.4f}", f"{gradient:.3g}", f"{factors[worst]:.2f}", f"{worst:,}"]
         rows.append([case.name, str(case.nodes), *cells])
     title = "The constants. The theorems are proven only when multiplied by the proof factor"
-    return Table(f"{title}, given here at its greatest", rows)
+    return ResultTable(f"{title}, given here at its greatest", rows)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..linear.compiled import CompiledEngine
+from ..linear.engine.compiled import CompiledEngine
 from ..linear.problem import Floats
 from .methods import Case
 

@@ -1,1 +1,1 @@
-"""The hook, and the only code that sends anything between processes."""
+"""The hook: rounds, mixing, drift correction and transports."""

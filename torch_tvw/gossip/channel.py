@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import torch
 
+from ..distributed.connection import Tag
+from ..distributed.peers import PeerLinks
 from ..errors import InputError
-from .edge import Tag
-from .links import Links
 
 _HEADER_BYTES = 16  # Keeps the vector aligned, whatever its type.
 
@@ -32,44 +32,52 @@ class Channel:
 
     outbox: torch.Tensor
 
-    def __init__(self, links: Links, outgoing: dict[int, Message], incoming: dict[int, int]):
+    def __init__(self, links: PeerLinks, outgoing: dict[int, Message], incoming: dict[int, int]):
         self.bytes_sent = 0
         self._links, self._outgoing = links, outgoing
-        self._posted: dict[int, deque[tuple[Message, Any]]] = {p: deque() for p in links.edges}
+        self._posted: dict[int, deque[tuple[Message, Any]]] = {
+            p: deque() for p in links.connections
+        }
         self._in_use = {}  # What the last round returned.
-        for peer, edge in links.edges.items():
+        for peer, connection in links.connections.items():
             dtype = outgoing[peer].vector.dtype
             self._in_use[peer], *inboxes = (Message(incoming[peer], dtype) for _ in range(3))
-            self._posted[peer].extend((box, edge.receive(box.raw, Tag.ROUND)) for box in inboxes)
+            self._posted[peer].extend(
+                (box, connection.receive(box.raw, Tag.ROUND)) for box in inboxes
+            )
         self._sends: list[tuple[int, Any]] = []
         self._step = 0
 
     @classmethod
-    def broadcasting(cls, links: Links, numel: int, dtype: torch.dtype) -> Self:
+    def broadcasting(cls, links: PeerLinks, numel: int, dtype: torch.dtype) -> Self:
         """Return a channel that sends the one vector `outbox` to every peer."""
         message = Message(numel, dtype)
-        channel = cls(links, dict.fromkeys(links.edges, message), dict.fromkeys(links.edges, numel))
+        channel = cls(
+            links,
+            dict.fromkeys(links.connections, message),
+            dict.fromkeys(links.connections, numel),
+        )
         channel.outbox = message.vector
         return channel
 
     def start(self, step: int) -> None:
         """Send the outgoing vectors, which must then stay as they are until `finish`."""
         self._step, self._sends = step, []
-        for peer, edge in self._links.edges.items():
+        for peer, connection in self._links.connections.items():
             message = self._outgoing[peer]
             message.header[0] = step
-            self._sends.append((peer, edge.send(message.raw, Tag.ROUND)))
+            self._sends.append((peer, connection.send(message.raw, Tag.ROUND)))
             self.bytes_sent += message.raw.nbytes
 
     def finish(self) -> dict[int, torch.Tensor]:
         """Return each live peer's vector, which stays valid until the next `finish`."""
-        receives = [(peer, self._posted[peer][0][1]) for peer in self._links.edges]
+        receives = [(peer, self._posted[peer][0][1]) for peer in self._links.connections]
         self._links.wait(receives + self._sends, f"at step {self._step:,}")
         vectors = {}
-        for peer, edge in self._links.edges.items():
+        for peer, connection in self._links.connections.items():
             free, (full, _) = self._in_use[peer], self._posted[peer].popleft()
             self._in_use[peer] = full
-            self._posted[peer].append((free, edge.receive(free.raw, Tag.ROUND)))
+            self._posted[peer].append((free, connection.receive(free.raw, Tag.ROUND)))
             if full.header[0] != self._step:
                 raise self._out_of_step(peer, full.header[0])
             vectors[peer] = full.vector

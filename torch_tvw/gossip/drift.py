@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import shaped_like
+from .._support.tensors import shaped_like
 from .mixer import Mixer
 
 

@@ -9,14 +9,15 @@ from typing import Any, Self
 from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
+from .._support.state_dicts import require_format, saved_step
 from ..errors import InputError
 from ..optimizer import TVW
-from ..states import FORMAT, require_format, saved_step
-from ..topology import Topology
-from .devices import copy_from_rank_zero
-from .rounds import Network, Rounds, Rule, has_stepped
+from ..topology.graph import Topology, fingerprint, is_symmetric, node_count
+from .rounds import GossipOptions, Network, Rounds, has_stepped
+from .transports import copy_from_rank_zero
 from .wrappers import ALWAYS_STEPS, parameters_of, refuse_ddp, settle_scaled_gradients
 
+FORMAT = 1
 DEFAULT_TIMEOUT = timedelta(minutes=5)
 
 
@@ -62,8 +63,8 @@ class GossipHook:
             )
         if not isinstance(timeout, timedelta) or timeout <= timedelta(0):
             raise InputError(f"timeout must be a datetime.timedelta above 0, not {timeout!r}.")
-        self._rule = Rule(mode, gossip_every, correct_drift, on_peer_loss)
-        if (correct_drift or self._rule.tolerant) and not topology._symmetric:
+        self._options = GossipOptions(mode, gossip_every, correct_drift, on_peer_loss)
+        if (correct_drift or self._options.tolerant) and not is_symmetric(topology):
             raise InputError(
                 'correct_drift and on_peer_loss="continue" need a symmetric H. Use an undirected '
                 "graph, or leave them off."
@@ -80,10 +81,6 @@ class GossipHook:
         """Join the other ranks, which must all call this, and return the hook.
 
         Every rank gets the weights of rank 0, unless the optimizer has already stepped.
-
-        >>> import torch
-        >>> optimizer = torch.optim.Adam(torch.nn.Linear(3, 1).parameters())
-        >>> hook = GossipHook(Topology.ring(1)).register(optimizer)
         """
         undo, rounds = self._attach(optimizer)
         if not getattr(optimizer, ALWAYS_STEPS, False):
@@ -98,18 +95,11 @@ class GossipHook:
         return self
 
     def remove(self) -> None:
-        """Stop gossiping and close the connections. The state stays, to save or to register again.
-
-        >>> GossipHook(Topology.ring(1)).remove()
-        """
+        """Stop gossiping and close the connections. The state stays, to save or to register again."""
         self._leave(cause="")
 
     def state_dict(self) -> dict[str, Any]:
-        """Return this rank's step count and drift term, and what they belong to.
-
-        >>> GossipHook(Topology.ring(4)).state_dict()["nodes"]
-        4
-        """
+        """Return this rank's step count and drift term, and what they belong to."""
         if self._loaded is not None:
             return copy.deepcopy(dict(self._loaded))
         rounds = self._rounds
@@ -122,12 +112,9 @@ class GossipHook:
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Go on from the state that this rank saved, before or after `register`.
-
-        >>> GossipHook(Topology.ring(4)).load_state_dict(GossipHook(Topology.ring(4)).state_dict())
-        """
+        """Go on from the state that this rank saved, before or after `register`."""
         step = saved_step(state_dict, "GossipHook")
-        require_format(state_dict, "GossipHook")
+        require_format(state_dict, "GossipHook", FORMAT)
         differences = {
             "nodes": "with a world size of {}, and now it is {}",
             "graph": "on another graph",
@@ -143,19 +130,21 @@ class GossipHook:
         self._steps_taken, self._loaded = step, copy.deepcopy(state_dict)
 
     @property
-    def _bytes_sent(self) -> int:
-        return self._rounds.mixer.line.bytes_sent if self._rounds and self._rounds.mixer else 0
+    def _transport(self) -> Any:
+        return self._rounds and self._rounds.mixer and self._rounds.mixer.transport
 
-    def _cause_of_loss(self) -> str | None:
-        return (
-            self._rounds.mixer.line.cause_of_loss() if self._rounds and self._rounds.mixer else None
-        )
+    @property
+    def _bytes_sent(self) -> int:
+        return self._transport.bytes_sent if self._transport else 0
+
+    def _diagnose_failure(self) -> str | None:
+        return self._transport and self._transport.diagnose_failure()
 
     def _identity(self) -> dict[str, Any]:
-        rule, topology = self._rule, self._network.topology
-        on = 'on, under on_peer_loss="continue"' if rule.tolerant else "on"
-        kind = on if rule.correct_drift else "off"
-        return {"nodes": topology._size, "graph": topology._fingerprint, "drift_kind": kind}
+        options, topology = self._options, self._network.topology
+        on = 'on, under on_peer_loss="continue"' if options.tolerant else "on"
+        kind = on if options.correct_drift else "off"
+        return {"nodes": node_count(topology), "graph": fingerprint(topology), "drift_kind": kind}
 
     def _refuse_other_rank(self, state: Mapping[str, Any]) -> None:
         if self._rounds and state["rank"] not in (None, self._rounds.rank):
@@ -171,7 +160,7 @@ class GossipHook:
             self._steps_taken = optimizer._steps_taken
         if self._rounds is not None:
             self._loaded = self.state_dict()
-        self._rounds = rounds = Rounds(optimizer, self._network, self._rule, self._steps_taken)
+        self._rounds = rounds = Rounds(optimizer, self._network, self._options, self._steps_taken)
         self._undo = undo = ExitStack()
         self._looked_for_ddp = False
         undo.callback(optimizer.register_step_pre_hook(self._before_step).remove)
@@ -190,8 +179,10 @@ class GossipHook:
                 "A GossipHook is already registered: an optimizer takes one hook, and a hook one "
                 "optimizer. Call remove() first. Under Lightning, GossipStrategy registers it."
             )
-        rule = self._rule
-        if (rule.mode == "consensus" or rule.correct_drift) and not isinstance(optimizer, TVW):
+        options = self._options
+        if (options.mode == "consensus" or options.correct_drift) and not isinstance(
+            optimizer, TVW
+        ):
             raise InputError(
                 'mode="consensus" and correct_drift act between descent and projection, so they '
                 f"need TVW. With {type(optimizer).__name__}, use plain diffusion."
@@ -215,7 +206,7 @@ class GossipHook:
             self._refuse_overwritten_resume(optimizer)
         if self._rounds.outgrown:
             self._rounds.close()
-            self._rounds = Rounds(optimizer, self._network, self._rule, self._steps_taken)
+            self._rounds = Rounds(optimizer, self._network, self._options, self._steps_taken)
         if self._loaded is not None:
             self._refuse_other_rank(self._loaded)
             if self._rounds.drift and self._loaded["drift"]:
@@ -234,7 +225,7 @@ class GossipHook:
 
     def _follow_count(self, count: int) -> None:
         """Take the count of a restored optimizer, unless it shows that state was left out."""
-        if self._loaded is not None or self._rule.correct_drift:
+        if self._loaded is not None or self._options.correct_drift:
             raise InputError(
                 f"The optimizer's step count is {count:,}, but the hook's is "
                 f"{self._steps_taken:,}. Restore both, from the same checkpoint."

@@ -5,8 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..tensors import at_least_float32, common_type, shaped_like
-from .devices import Route, open_line
+from .._support.tensors import at_least_float32, common_type, shaped_like
+from .transports import Route, open_transport
 
 
 class Mixer:
@@ -18,34 +18,34 @@ class Mixer:
     def __init__(self, parameters: list[Tensor], shares: dict[int, float], route: Route) -> None:
         self.parameters, self.shares, self.peers = parameters, dict(shares), route.peers
         self.heard: dict[int, Tensor] = {}
-        self._rank = route.meeting.rank
+        self._rank = route.rendezvous.rank
         self._sent = False
         self._lost: set[int] = set()
         size, dtype = sum(each.numel() for each in parameters), common_type(parameters)
         with torch.inference_mode(False):
             like = torch.empty(size, dtype=dtype, device=parameters[0].device)
-            self.line = open_line(route, like)
+            self.transport = open_transport(route, like)
             self.mixed = like.to(at_least_float32(dtype))
             self._narrow = dtype != self.mixed.dtype
-            self.own = torch.empty_like(self.mixed) if self._narrow else self.line.outbox
-        self._outbox_views = shaped_like(self.line.outbox, parameters)
+            self.own = torch.empty_like(self.mixed) if self._narrow else self.transport.outbox
+        self._outbox_views = shaped_like(self.transport.outbox, parameters)
         self._mixed_views = shaped_like(self.mixed, parameters)
 
     def send(self, step: int) -> None:
         """Start sending the present weights, which stay in `own`."""
         if not self._sent:  # A step whose closure raised has sent them already.
             torch._foreach_copy_(self._outbox_views, self.parameters)
-            self.line.start(step)
+            self.transport.start(step)
             self._sent = True
 
     def receive(self) -> None:
         """Wait for the peers' weights, and leave them in `heard` and Σ_j H_ji w_j in `mixed`."""
         self._sent = False
-        self.heard = self.line.finish()
-        if len(self.line.lost) > len(self._lost):
+        self.heard = self.transport.finish()
+        if len(self.transport.lost) > len(self._lost):
             self._take_over_lost_shares()
         if self._narrow:
-            self.own.copy_(self.line.outbox)
+            self.own.copy_(self.transport.outbox)
             self.heard = {peer: vector.float() for peer, vector in self.heard.items()}
         # A running mean, unlike a sum of rounded products, leaves equal weights as they are.
         mean, total = self.own, self.shares.get(self._rank, 0.0)
@@ -70,12 +70,12 @@ class Mixer:
 
     def _take_over_lost_shares(self) -> None:
         """Both ends of a dead link keep its share, so that H stays doubly stochastic."""
-        for peer in sorted(self.line.lost.keys() - self._lost):
+        for peer in sorted(self.transport.lost.keys() - self._lost):
             self._lost.add(peer)
             self.shares[self._rank] = self.shares.get(self._rank, 0.0) + self.shares.pop(peer)
             warnings.warn(
                 f"Rank {self._rank} carries on without its neighbour, rank {peer}: "
-                f"{self.line.lost[peer]}",
+                f"{self.transport.lost[peer]}",
                 RuntimeWarning,
                 stacklevel=2,
             )

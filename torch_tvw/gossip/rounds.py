@@ -9,20 +9,20 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .. import __version__
+from .._support.choices import MODES, PEER_LOSS_POLICIES
+from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
-from ..names import MODES, PEER_LOSS_POLICIES
 from ..optimizer import TVW
 from ..projections import describe
-from ..topology import Topology
-from .devices import Route, has_nccl
+from ..topology.graph import Topology, drift_gain, fingerprint, mixing_weights, node_count
 from .drift import Drift
-from .meeting import Meeting
 from .mixer import Mixer
+from .transports import Route, has_nccl
 from .wrappers import parameters_of
 
 
 @dataclass(frozen=True)
-class Rule:
+class GossipOptions:
     """The options that all ranks must share."""
 
     mode: str = "diffusion"
@@ -54,25 +54,29 @@ class Network:
 class Rounds:
     """Gossip over the parameters that an optimizer trains now. Making it is a collective act."""
 
-    def __init__(self, optimizer: Optimizer, network: Network, rule: Rule, step: int) -> None:
-        self._optimizer, self._rule = optimizer, rule
+    def __init__(
+        self, optimizer: Optimizer, network: Network, options: GossipOptions, step: int
+    ) -> None:
+        self._optimizer, self._options = optimizer, options
         groups = [[p for p in g["params"] if p.requires_grad] for g in optimizer.param_groups]
         trainable = [each for group in groups for each in group]
         self._frozen = [each for each in parameters_of(optimizer) if not each.requires_grad]
         self._outline = _outline(optimizer)
 
-        meeting = Meeting.of_group(network.group, network.timeout)
-        meeting.agree(_facts(optimizer, network.topology, rule, step))
-        _refuse_unfit(trainable, network, rule, meeting.size)
-        self.rank, self.size = meeting.rank, meeting.size
+        rendezvous = Rendezvous.of_group(network.group, network.timeout)
+        rendezvous.agree(_facts(optimizer, network.topology, options, step))
+        _refuse_unfit(trainable, network, options, rendezvous.size)
+        self.rank, self.size = rendezvous.rank, rendezvous.size
         self.mixer: Mixer | None = None
         self.drift: Drift | None = None
         if self.size > 1:
             topology = network.topology
-            route = Route(meeting, network.group, topology.neighbors(self.rank), rule.tolerant)
-            self.mixer = Mixer(trainable, topology._weights(self.rank), route)
-            if rule.correct_drift:
-                self.drift = Drift(self.mixer, groups, topology._drift_gain(), rule.tolerant)
+            route = Route(
+                rendezvous, network.group, topology.neighbors(self.rank), options.tolerant
+            )
+            self.mixer = Mixer(trainable, mixing_weights(topology, self.rank), route)
+            if options.correct_drift:
+                self.drift = Drift(self.mixer, groups, drift_gain(topology), options.tolerant)
 
     @property
     def outgrown(self) -> bool:
@@ -107,10 +111,10 @@ class Rounds:
 
     def close(self, cause: str = "") -> None:
         if self.mixer:
-            self.mixer.line.close(cause)
+            self.mixer.transport.close(cause)
 
     def _is_round(self, step: int, mode: str) -> bool:
-        return self._rule.mode == mode and step % self._rule.gossip_every == 0
+        return self._options.mode == mode and step % self._options.gossip_every == 0
 
 
 def has_stepped(optimizer: Optimizer, step: int) -> bool:
@@ -125,12 +129,14 @@ def _outline(optimizer: Optimizer) -> tuple[int, torch.dtype, torch.device]:
     return len(optimizer.param_groups), first.dtype, first.device
 
 
-def _facts(optimizer: Optimizer, topology: Topology, rule: Rule, step: int) -> dict[str, Any]:
+def _facts(
+    optimizer: Optimizer, topology: Topology, options: GossipOptions, step: int
+) -> dict[str, Any]:
     """Return all that the ranks must agree on, named as an error message should name it."""
     facts = {
         "the version of torch-tvw": __version__,
-        "the graph": f"{topology!r} {topology._fingerprint}",
-        **asdict(rule),
+        "the graph": f"{topology!r} {fingerprint(topology)}",
+        **asdict(options),
         "the optimizer": type(optimizer).__name__,
         "the step count": step,
         "whether the optimizer has stepped": has_stepped(optimizer, step),
@@ -148,8 +154,10 @@ def _facts(optimizer: Optimizer, topology: Topology, rule: Rule, step: int) -> d
     return facts
 
 
-def _refuse_unfit(trainable: list[Tensor], network: Network, rule: Rule, ranks: int) -> None:
-    nodes = network.topology._size
+def _refuse_unfit(
+    trainable: list[Tensor], network: Network, options: GossipOptions, ranks: int
+) -> None:
+    nodes = node_count(network.topology)
     if nodes != ranks:
         started = network.group is not None or torch.distributed.is_initialized()
         raise InputError(
@@ -164,7 +172,7 @@ def _refuse_unfit(trainable: list[Tensor], network: Network, rule: Rule, ranks: 
             "Gossip sends one real vector, so a rank's trainable parameters must be real and on "
             "one device. Move the model to one device, and use torch.view_as_real."
         )
-    if rule.tolerant and trainable[0].is_cuda and has_nccl(network.group):
+    if options.tolerant and trainable[0].is_cuda and has_nccl(network.group):
         raise InputError(
             'on_peer_loss="continue" needs gloo, as NCCL does not outlive a rank. '
             'Pass group=torch.distributed.new_group(backend="gloo").'

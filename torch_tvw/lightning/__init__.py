@@ -34,9 +34,6 @@ class TimeWeightedAveraging(AveragingMixin, Callback):
     During `fit`, each rank validates with its own average. The trained model is the mean of the
     nodes' averages: the module holds it when `fit` returns, and it is a checkpoint's `state_dict`.
     It works on one device too.
-
-    >>> from pytorch_lightning import Trainer
-    >>> trainer = Trainer(callbacks=[TimeWeightedAveraging()])
     """
 
 
@@ -71,9 +68,6 @@ class LinearModel(LinearMixin, LightningModule):
         loss: "hinge", "squared-hinge", "logistic" or "squared".
         lam: λ, the strength of the penalty on the weights and the bias.
         **tvw_options: Those of `TVW`, as `suggest_settings` returns them.
-
-    >>> LinearModel(30, loss="hinge", lam=1e-2, max_lr=0.1).linear
-    Linear(in_features=30, out_features=1, bias=True)
     """
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from .._support.divergence import require_finite
+from .._support.tensors import flatten, shaped_like, widest_type
 from ..averaging import TimeWeightedAverage
-from ..divergence import require_finite
 from ..errors import InputError
-from ..tensors import flatten, shaped_like, widest_type
 from . import checkpoints
 from .bases import Callback
-from .node import Node
+from .node import NodeState
 from .patches import Patches
 from .strategy import GossipMixin
 
@@ -20,7 +20,7 @@ class AveragingMixin(Callback):
     """All of `TimeWeightedAveraging` but its base class."""
 
     def __init__(self) -> None:
-        self._node, self._patches = Node(), Patches()
+        self._node, self._patches = NodeState(), Patches()
         self._runs_node = True
         self._average: TimeWeightedAverage | None = None
         self._saved: dict[str, Any] = {}  # The average's state, outside a fit.

@@ -8,26 +8,26 @@ from typing import Any
 
 from lightning_fabric.utilities.data import sized_len
 
+from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError
-from ..gossip.meeting import Meeting
-from ..gossip.roll_call import RollCall
+from .batch_counts import BatchCounts
 from .patches import Patches
 
 
 def keep_ranks_in_step(trainer: Any, patches: Patches, timeout: timedelta) -> None:
     """Cut all loaders to the shortest, and name a rank whose batches run out all the same."""
-    _Pacer(trainer, patches, Meeting.of_group(None, timeout))
+    _Lockstep(trainer, patches, Rendezvous.of_group(None, timeout))
 
 
-class _Pacer:
+class _Lockstep:
     """Wraps the places in Lightning's loops where the number of batches is set or found out."""
 
-    def __init__(self, trainer: Any, patches: Patches, meeting: Meeting) -> None:
-        self._trainer, self._meeting = trainer, meeting
+    def __init__(self, trainer: Any, patches: Patches, rendezvous: Rendezvous) -> None:
+        self._trainer, self._rendezvous = trainer, rendezvous
         self._loop, self._epoch = trainer.fit_loop, trainer.fit_loop.epoch_loop
         self._warned = False
-        self._roll_call = RollCall(meeting, lambda: self._epoch.batch_progress.total.ready)
-        patches.later(self._roll_call.close)
+        self._batch_counts = BatchCounts(rendezvous, lambda: self._epoch.batch_progress.total.ready)
+        patches.later(self._batch_counts.close)
         patches.wrap(trainer.strategy, "process_dataloader", self._process_dataloader)
         patches.wrap(self._loop, "setup_data", self._setup_data)
         patches.wrap(self._epoch, "on_advance_end", self._end_batch)
@@ -36,7 +36,7 @@ class _Pacer:
     def _process_dataloader(self, process: Callable[[Any], Any], loader: Any) -> Any:
         """Look at the lengths before Lightning does, with collectives that could not match up."""
         if self._trainer.training:
-            lengths = self._meeting.share(sized_len(loader))
+            lengths = self._rendezvous.share(sized_len(loader))
             if 0 in lengths:
                 raise InputError(
                     f"Rank {lengths.index(0)} has no training batches. Give every rank some rows, "
@@ -54,11 +54,11 @@ class _Pacer:
         setup()
         if loop._combined_loader is before:
             return
-        counts = self._meeting.share(loop.max_batches)
+        counts = self._rendezvous.share(loop.max_batches)
         shortest = min(counts)
         if shortest == max(counts):
             return
-        if self._meeting.rank == 0 and not self._warned:
+        if self._rendezvous.rank == 0 and not self._warned:
             self._warned = True
             warnings.warn(
                 f"The ranks have from {shortest:,} (rank {counts.index(shortest)}) to "
@@ -78,10 +78,10 @@ class _Pacer:
             progress.is_last_batch = False  # Or a rank whose stream ends here would validate alone.
         stream_ends = is_stream and progress.is_last_batch
         if stream_ends or (self._trainer.should_stop and self._loop._can_stop_early):
-            self._roll_call.stop_here(self._trainer.current_epoch)
+            self._batch_counts.stop_here(self._trainer.current_epoch)
         end(fetcher)
 
     def _run_epoch(self, run: Callable[[Any], None], fetcher: Any) -> None:
         run(fetcher)
         if self._epoch.batch_progress.current.ready < self._loop.max_batches:
-            self._roll_call.stop_here(self._trainer.current_epoch)
+            self._batch_counts.stop_here(self._trainer.current_epoch)

@@ -11,9 +11,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .._support.state_dicts import require_format
 from ..errors import InputError
-from ..states import FORMAT, require_format
 
+FORMAT = 1
 KEY = "torch_tvw"
 _SAME_ON_EVERY_RANK = ("state_dict", "hyper_parameters", "hparams_name", "hparams_type")
 
@@ -32,7 +33,7 @@ def nodes_of(checkpoint: Mapping[str, Any], nodes: int) -> list[dict[str, Any]]:
             "weights-only, was saved after an exception, or comes from a run without gossip. "
             f"Resume from another, or {cure}"
         )
-    require_format(checkpoint[KEY], "a checkpoint")
+    require_format(checkpoint[KEY], "a checkpoint", FORMAT)
     records = checkpoint[KEY]["nodes"]
     if len(records) != nodes:
         raise InputError(

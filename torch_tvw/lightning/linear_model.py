@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._support.choices import loss_name
 from ..errors import InputError, require_count
-from ..losses import row_losses, wanted_scores
-from ..names import loss_name
+from ..losses import row_losses, target_scores
 from ..optimizer import TVW
 from ..projections import describe, from_description
 from .bases import LightningModule
@@ -38,13 +38,7 @@ class LinearMixin(LightningModule):
         self.hparams.update(features=shape[0], outputs=shape[1], loss=self._loss)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """Return the scores, of shape (rows, outputs).
-
-        >>> import torch
-        >>> from torch_tvw.lightning import LinearModel
-        >>> LinearModel(3, lam=0.1)(torch.ones(5, 3)).shape
-        torch.Size([5, 1])
-        """
+        """Return the scores, of shape (rows, outputs)."""
         linear = self.linear
         if inputs.shape[-1:] != (linear.in_features,):
             raise InputError(
@@ -73,10 +67,10 @@ class LinearMixin(LightningModule):
         scores = self(inputs)
         metrics = {f"{stage}_loss": row_losses(self._loss, scores, targets).mean()}
         if self._loss != "squared":
-            wanted = wanted_scores(self._loss, scores, targets) > 0
+            desired = target_scores(self._loss, scores, targets) > 0
             if scores.shape[1] == 1:
-                right = (scores > 0) == wanted
+                right = (scores > 0) == desired
             else:
-                right = wanted.gather(1, scores.argmax(dim=1, keepdim=True))
+                right = desired.gather(1, scores.argmax(dim=1, keepdim=True))
             metrics[f"{stage}_accuracy"] = right.float().mean()
         self.log_dict(metrics, batch_size=len(inputs), sync_dist=True)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._support.tensors import at_least_float32, flatten, widest_type
 from ..averaging import TimeWeightedAverage
 from ..errors import InputError, require_count
-from ..losses import wanted_scores
-from ..tensors import at_least_float32, flatten, widest_type
+from ..losses import target_scores
 from .averaging import AveragingMixin
 from .bases import Callback
 from .linear_model import LinearMixin
@@ -129,7 +129,7 @@ def _squared_error(module: nn.Module, batch: Any) -> Tensor:
     outputs = outputs.to(at_least_float32(outputs.dtype))
     loss = module._loss if isinstance(module, LinearMixin) else "squared"
     try:
-        wanted = wanted_scores(loss, outputs, targets)
+        desired = target_scores(loss, outputs, targets)
     except InputError as error:
         raise InputError(f"{error} Or else: {cure}") from None
-    return (outputs - wanted.to(outputs.dtype)).square()
+    return (outputs - desired.to(outputs.dtype)).square()

@@ -8,7 +8,7 @@ from .patches import Patches, resume_like_an_unbroken_run
 from .randomness import random_state, set_random_state
 
 
-class Node:
+class NodeState:
     """Keeps one rank's iterate, optimizer state and random state.
 
     `GossipStrategy` runs it, and under any other strategy `TimeWeightedAveraging` does. For each

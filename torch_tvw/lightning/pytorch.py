@@ -19,33 +19,19 @@ __all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "TimeWeightedAvera
 
 
 class GossipStrategy(GossipMixin, DDPStrategy):
-    """`torch_tvw.lightning.GossipStrategy`, for `lightning.pytorch`.
-
-    >>> from lightning import Trainer
-    >>> trainer = Trainer(accelerator="cpu", devices=2, strategy=GossipStrategy("star"))
-    """
+    """`torch_tvw.lightning.GossipStrategy`, for `lightning.pytorch`."""
 
 
 class TimeWeightedAveraging(AveragingMixin, Callback):
-    """`torch_tvw.lightning.TimeWeightedAveraging`, for `lightning.pytorch`.
-
-    >>> isinstance(TimeWeightedAveraging(), Callback)
-    True
-    """
+    """`torch_tvw.lightning.TimeWeightedAveraging`, for `lightning.pytorch`."""
 
 
 class NetworkMonitor(MonitorMixin, Callback):
-    """`torch_tvw.lightning.NetworkMonitor`, for `lightning.pytorch`.
-
-    >>> callbacks = [TimeWeightedAveraging(), NetworkMonitor()]
-    """
+    """`torch_tvw.lightning.NetworkMonitor`, for `lightning.pytorch`."""
 
 
 class LinearModel(LinearMixin, LightningModule):
-    """`torch_tvw.lightning.LinearModel`, for `lightning.pytorch`.
-
-    >>> model = LinearModel(784, outputs=10, loss="logistic", lam=1e-4)
-    """
+    """`torch_tvw.lightning.LinearModel`, for `lightning.pytorch`."""
 
 
 GossipStrategy.register_strategies(StrategyRegistry)

@@ -12,16 +12,16 @@ from lightning_fabric.utilities.cloud_io import get_filesystem
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
+from .._support.choices import TOPOLOGIES
 from ..errors import InputError, PeerLostError, require_choice
-from ..gossip.devices import copy_from_rank_zero
 from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
-from ..gossip.rounds import Rule
-from ..names import TOPOLOGIES
-from ..topology import Topology, named_topology
+from ..gossip.rounds import GossipOptions
+from ..gossip.transports import copy_from_rank_zero
+from ..topology.graph import Topology, named_topology
 from . import checkpoints
 from .bases import DDPStrategy
 from .batches import keep_ranks_in_step
-from .node import Node
+from .node import NodeState
 from .patches import Patches, remove_hidden_collectives
 
 _START_METHODS = {
@@ -48,9 +48,9 @@ class GossipMixin(DDPStrategy):
         if not isinstance(topology, Topology):
             require_choice("topology, if it is not a Topology,", topology, TOPOLOGIES)
         _refuse_wrapper_options(self._ddp_kwargs, ddp_options)
-        self._topology, self._rule = topology, Rule(mode, gossip_every, correct_drift)
+        self._topology, self._options = topology, GossipOptions(mode, gossip_every, correct_drift)
         self._gossip_timeout = ddp_options.get("timeout") or DEFAULT_TIMEOUT
-        self._node, self._patches = Node(), Patches()
+        self._node, self._patches = NodeState(), Patches()
         self._hooks: list[GossipHook] = []
         self._hook_states: list[dict[str, Any]] = []
         self._bytes_sent = 0  # By this rank, in the fits that have ended.
@@ -176,7 +176,7 @@ class GossipMixin(DDPStrategy):
         try:
             yield
         except RuntimeError as error:
-            if not self._hooks or (cause := self._hooks[0]._cause_of_loss()) is None:
+            if not self._hooks or (cause := self._hooks[0]._diagnose_failure()) is None:
                 raise
             self._disconnect(cause)
             raise PeerLostError(
@@ -188,7 +188,7 @@ class GossipMixin(DDPStrategy):
         if not isinstance(topology, Topology):
             topology = named_topology(topology, self.world_size)
         for index, optimizer in enumerate(self.optimizers):
-            hook = GossipHook(topology, timeout=self._gossip_timeout, **asdict(self._rule))
+            hook = GossipHook(topology, timeout=self._gossip_timeout, **asdict(self._options))
             if self._hook_states:
                 hook.load_state_dict(self._hook_states[index])
             hook._attach(optimizer)

@@ -1,1 +1,1 @@
-"""Linear models from matrices: settings, kernels, the two engines, the model, the estimators."""
+"""Linear models from matrices: the problem, its settings, the fit, the model, the estimators."""

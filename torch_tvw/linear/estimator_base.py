@@ -1,5 +1,7 @@
 """What the two scikit-learn estimators share."""
 
+import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,13 +13,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..distributed.partition import Partition
 from ..errors import InputError, require_count, require_positive
-from ..topology import Topology, named_topology
-from .in_memory import Progress, Setup, train, warn_if_badly_scaled
+from ..topology.graph import Topology, named_topology, node_count
+from . import estimator_state
+from .fit import Watcher, gossip
 from .kernels.passes import repeats
 from .kernels.state import kernel_rows
+from .kernels.threads import available_threads
+from .plan import History, Request, make_plan
 from .problem import Floats, Problem
-from .threads import available_threads
 
 _FLOATS = [np.float64, np.float32]
 
@@ -61,18 +66,26 @@ class Estimator(BaseEstimator):
 
     def _learn(self, problem: Problem, *, goes_on: bool, one_pass: bool) -> Floats:
         """Train, and only if that succeeds, keep the progress. Return the model."""
-        epochs = 1 if one_pass else _optional_count("epochs", self.epochs)
-        seed = int(check_random_state(self.random_state).randint(2**31))
-        gossip_every = _optional_count("gossip_every", self.gossip_every)
-        setup = Setup(self._graph(), epochs, gossip_every, _threads(self.n_jobs), seed)
-        before = Progress.from_plain(self._progress) if goes_on else None
-        if before and len(before.arrays["v"]) != self.nodes:
+        request = Request(
+            int(check_random_state(self.random_state).randint(2**31)),
+            _threads(self.n_jobs),
+            epochs=1 if one_pass else _optional_count("epochs", self.epochs),
+            gossip_every=_optional_count("gossip_every", self.gossip_every),
+            balanced=getattr(self, "class_weight", None) == "balanced",
+        )
+        partition = Partition(self._graph())
+        before, arrays = estimator_state.unpack(self._progress) if goes_on else (None, {})
+        if before and len(arrays["v"]) != self.nodes:
             raise InputError("nodes has changed since the last partial_fit. Start anew with fit.")
-        coefficients, progress = train(problem, setup, before)
+        plan = make_plan(problem, partition, request, before=before)
+        engine = gossip(plan, Watcher(plan), plan.history.steps, arrays)
+        history = replace(plan.history, steps=engine.done)
         if not goes_on:
-            warn_if_badly_scaled(progress, problem.lam, self.nodes, ConvergenceWarning)
-        self._progress = progress.to_plain()
-        return coefficients
+            _warn_if_badly_scaled(history, problem.lam, self.nodes)
+        self._progress = estimator_state.pack(history, engine.save())
+        model = engine.averages().mean(axis=0)
+        model[:, -1] += history.target_mean
+        return model
 
     def _problem(self, X: Any, targets: Any, loss: str, outputs: int, weights: Any) -> Problem:
         lam = require_positive("lam", self.lam)
@@ -82,9 +95,10 @@ class Estimator(BaseEstimator):
         nodes = require_count("nodes", self.nodes)
         if not isinstance(self.topology, Topology):
             return named_topology(self.topology, nodes)
-        if self.topology._size != nodes:
+        if node_count(self.topology) != nodes:
             raise InputError(
-                f"The topology has {self.topology._size} nodes, but nodes={nodes}. Make them equal."
+                f"The topology has {node_count(self.topology)} nodes, but nodes={nodes}. "
+                "Make them equal."
             )
         return self.topology
 
@@ -111,3 +125,23 @@ def _threads(n_jobs: Any) -> int:
 def _repeats_an_entry(matrix: Any) -> bool:
     """Return whether a CSR matrix whose rows may be unsorted holds a place twice."""
     return bool(repeats(kernel_rows(matrix), np.full(matrix.shape[1], -1, np.int64)))
+
+
+def _warn_if_badly_scaled(history: History, lam: float, nodes: int) -> None:
+    """Warn if a few large columns, which set the step size, leave most others no time to move."""
+    squares = history.moments.column_squares / history.moments.rows
+    # Columns this small hardly matter, as the penalty holds their weights near zero.
+    matter = squares[squares > lam]
+    if len(matter) < 2:
+        return
+    small, large = np.quantile(matter, 0.25, method="lower"), matter.max()
+    # A column's weight settles when Σμ · s is well above 1, and Σμ is about √(2 T hold) / Σs.
+    reach = 2 * np.sqrt(2 * nodes * len(matter) * history.steps) * small / squares.sum()
+    if large > 1e4 * small and reach < 10:
+        warnings.warn(
+            f"The columns are badly scaled: their root mean squares run from {small**0.5:.3g} to "
+            f"{large**0.5:.3g}, counting the intercept's 1, so the fit will be far from the "
+            "optimum. Put a StandardScaler, or for sparse data a MaxAbsScaler, before the model.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )

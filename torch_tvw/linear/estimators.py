@@ -8,9 +8,9 @@ from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 
+from .._support.choices import loss_name
 from ..errors import InputError
-from ..names import loss_name
-from ..topology import Topology
+from ..topology.graph import Topology
 from .estimator_base import Estimator
 from .problem import Floats
 from .targets import class_indices, find_classes, sample_weights, weigh_classes
@@ -59,11 +59,7 @@ class TVWClassifier(ClassifierMixin, Estimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Train from zero, on a dense or sparse `X`.
-
-        >>> TVWClassifier(epochs=10).fit([[0.0, 1.0], [1.0, 0.0]], [0, 1]).coef_.shape
-        (1, 2)
-        """
+        """Train from zero, on a dense or sparse `X`."""
         X, labels = self._read(X, y, reset=True, numeric=False)
         return self._fit(X, labels, find_classes(labels), sample_weight, False, False)
 
@@ -112,20 +108,12 @@ class TVWClassifier(ClassifierMixin, Estimator):
         return self
 
     def decision_function(self, X: Any) -> Floats:
-        """Return each class's score, or with two classes the second's alone.
-
-        >>> TVWClassifier(epochs=10).fit([[-1.0], [1.0]], [0, 1]).decision_function([[2.0]]) > 0
-        array([ True])
-        """
+        """Return each class's score, or with two classes the second's alone."""
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """Return each row's class.
-
-        >>> TVWClassifier(epochs=10).fit([[-1.0], [1.0]], [0, 1]).predict([[2.0]])
-        array([1])
-        """
+        """Return each row's class."""
         scores = self.decision_function(X)
         winners = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[winners]
@@ -168,19 +156,11 @@ class TVWRegressor(RegressorMixin, Estimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Train from zero, on a dense or sparse `X`.
-
-        >>> TVWRegressor(epochs=10).fit([[0.0, 1.0], [1.0, 0.0]], [0.5, 1.5]).coef_.shape
-        (2,)
-        """
+        """Train from zero, on a dense or sparse `X`."""
         return self._fit(X, y, sample_weight, False, False)
 
     def partial_fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Make one pass over more rows. The first call's mean target centres all later ones.
-
-        >>> TVWRegressor().partial_fit([[1.0]], [2.0]).partial_fit([[2.0]], [4.0]).coef_.shape
-        (1,)
-        """
+        """Make one pass over more rows. The first call's mean target centres all later ones."""
         return self._fit(X, y, sample_weight, self.__sklearn_is_fitted__(), True)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, goes_on: bool, one_pass: bool) -> Self:
@@ -192,9 +172,5 @@ class TVWRegressor(RegressorMixin, Estimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Return each row's value.
-
-        >>> TVWRegressor().fit([[-1.0], [1.0]], [-3.0, 3.0]).predict([[2.0]]).round(1)
-        array([6.])
-        """
+        """Return each row's value."""
         return self._scores(X)

@@ -6,8 +6,8 @@ import numpy as np
 
 from .kernels.passes import sum_squares
 from .kernels.state import aligned_zeros, kernel_rows, read_only, vector_size
+from .kernels.threads import for_each
 from .problem import Floats, Problem
-from .threads import for_each
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Moments:
         return cls(int(sums[0]), int(sums[1]), float(sums[2]), sums[3:])
 
 
-def measure(problem: Problem, threads: int = 1, rows: range | None = None) -> Moments:
+def measure(problem: Problem, threads: int = 1, rows: slice = slice(None)) -> Moments:
     """Return the weighted moments of some `rows`, or all, in one pass and without a copy."""
-    span = range(len(problem.targets)) if rows is None else rows
+    span = range(len(problem.targets))[rows]
     features, width = problem.features, problem.width
     if isinstance(features, np.ndarray):
         entries = len(span) * width
@@ -56,11 +56,11 @@ def measure(problem: Problem, threads: int = 1, rows: range | None = None) -> Mo
         sum_squares(matrix, weights, cuts[part], cuts[part + 1], sums[part])
 
     for_each(add_up, parts, threads)
-    columns, mine = sums.sum(axis=0)[: width + 1], slice(span.start, span.stop)
-    columns[width] = problem.bias * (weights[mine].sum() if len(weights) else len(span))
+    columns = sums.sum(axis=0)[: width + 1]
+    columns[width] = problem.bias * (weights[rows].sum() if len(weights) else len(span))
     target_squares = 0.0
     if problem.loss == "squared":
-        target_squares = np.sum(problem.targets[mine] ** 2 * (weights[mine] if len(weights) else 1))
+        target_squares = np.sum(problem.targets[rows] ** 2 * (weights[rows] if len(weights) else 1))
     return Moments(len(span), entries, float(target_squares), columns)
 
 

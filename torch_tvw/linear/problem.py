@@ -1,12 +1,13 @@
 """What is minimized: the mean loss over the rows, plus λ/2 · (‖w‖² + b²)."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .losses import row_losses
 
 Floats = NDArray[np.float64]
 
@@ -34,6 +35,11 @@ class Problem:
         """The number of features."""
         return int(self.features.shape[1])
 
+    @property
+    def weights(self) -> Floats:
+        """Each row's weight."""
+        return np.ones(len(self.targets)) if self.row_weights is None else self.row_weights
+
     def subset(self, rows: NDArray[Any]) -> "Problem":
         """Return the problem on a copy of some rows."""
         weights = None if self.row_weights is None else self.row_weights[rows]
@@ -45,7 +51,7 @@ class Problem:
         """Return λ/2 · (‖w‖² + b²) for each of a stack of models."""
         return self.lam / 2 * squared_norms(models)
 
-    def tally(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
+    def loss_sums(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
         """Return, for each model, the sums over `rows` (or all) of the loss and of the mistakes.
 
         Only the loss is weighted. A mistake is 1 for a wrong class, or else the squared error.
@@ -53,15 +59,15 @@ class Problem:
         sums = np.zeros((2, len(models)))
         for block, scores in self._scores(models, rows):
             targets = self.targets[block]
-            losses = _losses(self.loss, scores, targets)
-            sums[0] += (
-                losses.sum(axis=1) if self.row_weights is None else losses @ self.row_weights[block]
-            )
             if self.loss == "squared":
-                sums[1] += losses.sum(axis=1)
+                sums[1] += row_losses(self.loss, scores, targets).sum(axis=1)
             else:
                 chosen = scores[:, 0] > 0 if self.outputs == 1 else scores.argmax(axis=1)
                 sums[1] += np.count_nonzero(chosen != targets, axis=1)
+            losses = row_losses(self.loss, scores, targets)
+            sums[0] += (
+                losses.sum(axis=1) if self.row_weights is None else losses @ self.row_weights[block]
+            )
         return sums
 
     def _scores(self, models: Floats, rows: NDArray[Any] | None) -> Iterator[tuple[Any, Floats]]:
@@ -80,26 +86,3 @@ class Problem:
 def squared_norms(models: Floats) -> Floats:
     """Return ‖w‖² + b² for each of a stack of models."""
     return np.einsum("mkf,mkf->m", models, models)
-
-
-def loss_at_zero(loss: str, outputs: int, target_square: float) -> float:
-    """Return f(0), given the mean squared target."""
-    if loss == "squared":
-        return target_square
-    return math.log(max(outputs, 2)) if loss == "logistic" else outputs
-
-
-def _losses(loss: str, scores: Floats, targets: NDArray[Any]) -> Floats:
-    """Return each model's loss on each row."""
-    outputs = scores.shape[1]
-    if loss == "squared":
-        return (targets - scores[:, 0]) ** 2
-    is_class = targets == (np.arange(outputs)[:, None] if outputs > 1 else 1)
-    if loss == "logistic" and outputs > 1:
-        scores = scores - scores.max(axis=1, keepdims=True)
-        return np.log(np.exp(scores).sum(axis=1)) - (scores * is_class).sum(axis=1)
-    margins = scores * (2.0 * is_class - 1)
-    if loss == "logistic":
-        return (np.log1p(np.exp(-np.abs(margins))) - np.minimum(margins, 0))[:, 0]
-    shortfalls = np.maximum(1 - margins, 0)
-    return (shortfalls if loss == "hinge" else shortfalls**2).sum(axis=1)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._support.choices import LOSSES
 from ..errors import InputError
-from ..names import LOSSES
-from ..topology import Topology
+from ..topology.graph import Topology, drift_gain, is_symmetric, node_count
 from .kernels.state import Rule
+from .losses import curvature_bound, loss_at_zero
 from .moments import Moments
-from .problem import Problem, loss_at_zero
+from .problem import Problem
 
 _LEAST_EPOCHS = 5
 _LEAST_ROWS = 1_000_000
@@ -48,9 +49,9 @@ class Settings:
             radius=float(self.radius),
             row_limit=float(self.row_limit),
             bias=float(problem.bias),
-            gossip_every=int(self.gossip_every) if topology._size > 1 else _NEVER,
+            gossip_every=int(self.gossip_every) if node_count(topology) > 1 else _NEVER,
             consensus=self.mode == "consensus",
-            drift_gain=topology._drift_gain() if self.correct_drift else 0.0,
+            drift_gain=drift_gain(topology) if self.correct_drift else 0.0,
         )
 
 
@@ -86,14 +87,14 @@ def choose_settings(
     batching: Batching | None = None,
 ) -> Settings:
     """Return the settings for `steps` steps on each node, from all rows' `moments`."""
-    batching, nodes = batching or Batching(), topology._size
+    batching, nodes = batching or Batching(), node_count(topology)
     squares = moments.column_squares / moments.rows
     if not (np.isfinite(squares).all() and math.isfinite(moments.target_squares)):
         raise InputError(
             "The data holds NaN, infinity, or a value too large to square. "
             "Fill in missing values and scale the columns first."
         )
-    curvature = _curvature(problem)
+    curvature = curvature_bound(problem.loss, problem.outputs)
     row_square = float(squares.sum()) or 1.0
     # A batch averages its rows' curvatures, from one row's down to the whole set's.
     batch_square = (row_square + (batching.size - 1) * batching.eigenvalue) / batching.size
@@ -111,12 +112,5 @@ def choose_settings(
         max_lr_hold=2 * nodes * directions * batching.size / speed_up**2,
         row_limit=curvature if problem.loss.startswith("squared") else 0.0,
         gossip_every=max(1, round(steps / rounds)),
-        correct_drift=nodes > 1 and topology._symmetric,
+        correct_drift=nodes > 1 and is_symmetric(topology),
     )
-
-
-def _curvature(problem: Problem) -> float:
-    """Return c, the bound on the loss's second derivative in the score; 1 stands in for hinge."""
-    if problem.loss == "logistic":
-        return 0.25 if problem.outputs == 1 else 0.5
-    return 1.0 if problem.loss == "hinge" else 2.0

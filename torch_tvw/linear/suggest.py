@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from .._support.choices import loss_name
+from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_count, require_positive
-from ..gossip.meeting import Meeting
-from ..names import loss_name
 from ..projections import L2Ball
-from ..topology import Topology
+from ..topology.graph import Topology
 from .moments import Moments, largest_eigenvalue
 from .problem import Problem
 from .settings import Batching, choose_settings
@@ -44,17 +44,17 @@ def suggest_settings(
             f"shapes are {features.shape} and {targets.shape}."
         )
     mine = Problem(features, targets, loss, lam)
-    meeting = Meeting.of_group(None, _TIMEOUT)
-    meeting.agree({"loss": loss, "lam": lam, "batch_size": batch_size, "features": mine.width})
+    rendezvous = Rendezvous.of_group(None, _TIMEOUT)
+    rendezvous.agree({"loss": loss, "lam": lam, "batch_size": batch_size, "features": mine.width})
     eigenvalue = largest_eigenvalue(mine) if batch_size > 1 else 0.0
-    shared = meeting.share([_sums(mine), eigenvalue, float(targets.max())])
+    shared = rendezvous.share([_sums(mine), eigenvalue, float(targets.max())])
     sums, eigenvalues, greatest = zip(*shared, strict=True)
 
     many = loss != "squared" and max(greatest) > 1
     pooled = Problem(features, targets, loss, lam, int(max(greatest)) + 1 if many else 1)
     moments = Moments.from_array(np.sum(sums, axis=0))
     batching = Batching(batch_size, max(eigenvalues))
-    settings = choose_settings(pooled, moments, Topology.ring(meeting.size), 1, batching)
+    settings = choose_settings(pooled, moments, Topology.ring(rendezvous.size), 1, batching)
     return {
         "max_lr": settings.max_lr,
         "max_lr_hold": settings.max_lr_hold,

@@ -57,22 +57,18 @@ def sample_weights(values: Any, rows: int) -> Floats | None:
 def weigh_classes(
     class_weight: Any, classes: NDArray[Any], indices: NDArray[np.int32], weights: Floats | None
 ) -> Floats | None:
-    """Return the rows' `weights` times those of their classes."""
-    if class_weight is None:
+    """Return the rows' `weights` times those of their classes. The plan sees to "balanced"."""
+    if class_weight is None or class_weight == "balanced":
         return weights
-    if class_weight == "balanced":
-        totals = np.bincount(indices, weights, len(classes))
-        factors = np.divide(1, totals, out=np.zeros(len(classes)), where=totals > 0)
-    elif isinstance(class_weight, dict):
-        labels = classes.tolist()
-        # A fold may lack a class. But a key for no class, beside a class with no key, is a slip.
-        if set(class_weight) - set(labels) and set(labels) - set(class_weight):
-            raise InputError(f"class_weight has the keys {[*class_weight]}, but y holds {labels}.")
-        factors = np.array([class_weight.get(label, 1) for label in labels], np.float64)
-        if not (np.isfinite(factors) & (factors >= 0)).all():
-            raise InputError(f"class_weight must hold finite numbers from 0 up: {class_weight}.")
-    else:
+    if not isinstance(class_weight, dict):
         raise InputError(f'class_weight must be "balanced" or a dict, not {class_weight!r}.')
+    labels = classes.tolist()
+    # A fold may lack a class. But a key for no class, beside a class with no key, is a slip.
+    if set(class_weight) - set(labels) and set(labels) - set(class_weight):
+        raise InputError(f"class_weight has the keys {[*class_weight]}, but y holds {labels}.")
+    factors = np.array([class_weight.get(label, 1) for label in labels], np.float64)
+    if not (np.isfinite(factors) & (factors >= 0)).all():
+        raise InputError(f"class_weight must hold finite numbers from 0 up: {class_weight}.")
     return factors[indices] if weights is None else factors[indices] * weights
 
 

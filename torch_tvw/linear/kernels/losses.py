@@ -2,7 +2,7 @@
 
 import math
 
-from ...names import LOSSES
+from ..._support.choices import LOSSES
 from .compiler import inline
 from .state import Floats
 
@@ -10,16 +10,16 @@ HINGE, SQUARED_HINGE, LOGISTIC, SQUARED = range(len(LOSSES))
 
 
 @inline
-def slope(loss: int, score: float, wanted: float) -> float:
-    """Return dℓ/dscore, where `wanted` is ±1, or for the squared loss any number."""
-    margin = wanted * score
+def slope(loss: int, score: float, target: float) -> float:
+    """Return dℓ/dscore, where `target` is ±1, or for the squared loss any number."""
+    margin = target * score
     if loss == HINGE:
-        return -wanted if margin < 1 else 0.0
+        return -target if margin < 1 else 0.0
     if loss == SQUARED_HINGE:
-        return -2 * wanted * max(0.0, 1 - margin)
+        return -2 * target * max(0.0, 1 - margin)
     if loss == LOGISTIC:
-        return -wanted / (1 + math.exp(margin))
-    return 2 * (score - wanted)
+        return -target / (1 + math.exp(margin))
+    return 2 * (score - target)
 
 
 @inline

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compiler import if_array, inline, kernel
-from .machine import LANES, fma, load, load_tail, prefetch, spread, store
+from .intrinsics import LANES, fma, load, load_tail, prefetch, spread, store
 from .rows import entry, span
-from .state import Floats, SparseRows
+from .state import CsrMatrix, Floats
 
 Indices = NDArray[np.int32]
 
@@ -44,7 +44,7 @@ def sum_squares(rows: Any, row_weights: Floats, start: int, stop: int, sums: Flo
 
 
 @kernel
-def repeats(rows: SparseRows, last_row: NDArray[np.int64]) -> bool:
+def repeats(rows: CsrMatrix, last_row: NDArray[np.int64]) -> bool:
     """Return whether a row holds a column twice. `last_row` is −1 for each column."""
     for row in range(rows.shape[0]):
         for place in range(rows.starts[row], rows.starts[row + 1]):

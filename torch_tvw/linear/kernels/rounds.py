@@ -4,8 +4,9 @@ A node's arithmetic depends on its own state and its neighbours' vectors alone, 
 of their numbers. So the result is the same however nodes are spread over threads and processes.
 """
 
+from .barrier import Worker, await_phase, finish, share_items, take
 from .compiler import inline, kernel
-from .machine import LANES, fma, load, spread, store, total
+from .intrinsics import LANES, fma, load, spread, store, total
 from .state import (
     CC,
     ELAPSED,
@@ -23,7 +24,6 @@ from .state import (
     State,
 )
 from .step import Node, descend, fold, node_of, project, weight_in_average
-from .teamwork import Team, await_phase, finish, share_items, take
 
 _STEP, _PULL, _ABSORB = range(3)
 
@@ -39,9 +39,9 @@ def next_round(done: int, gossip_every: int, consensus: bool) -> int:
 
 @kernel
 def advance(
-    state: State, feed: Feed, rule: Rule, graph: Graph, done: int, stop: int, team: Team
+    state: State, feed: Feed, rule: Rule, graph: Graph, done: int, stop: int, worker: Worker
 ) -> None:
-    """Take the steps done + 1 … stop on every node, together with the team's other threads.
+    """Take the steps done + 1 … stop on every node, together with the other workers.
 
     If some neighbours are in other processes, `stop` is the next round at the latest, and the
     caller fetches their vectors and then calls `mix`.
@@ -51,18 +51,18 @@ def advance(
     while done < stop:
         exchange = next_round(done, rule.gossip_every, rule.consensus)
         end = min(stop, exchange)
-        for k in range(team.threads):
-            share = (team.number + k) % team.threads  # Its own first.
-            if take(team, share, phase):
-                for i in share_items(team, share):
+        for k in range(worker.threads):
+            share = (worker.number + k) % worker.threads  # Its own first.
+            if take(worker, share, phase):
+                for i in share_items(worker, share):
                     if task == _STEP:
                         _take_steps(state, i, feed, rule, (done, end, exchange))
                     elif task == _PULL:
                         _pull(state, i, graph)
                     else:
                         _absorb(node_of(state, i), state.pull[i], rule)
-                finish(team)
-        await_phase(team, phase, (end - done + 4) * state.v.size)
+                finish(worker)
+        await_phase(worker, phase, (end - done + 4) * state.v.size)
         phase += 1
         if task == _STEP and end == exchange and self_contained:
             task = _PULL
@@ -74,7 +74,7 @@ def advance(
 
 @kernel
 def mix(state: State, rule: Rule, graph: Graph) -> None:
-    """Hold the round that `advance` stopped at, now that `state.v` has the guests' vectors."""
+    """Hold the round that `advance` stopped at, now that `state.v` has the ghosts' vectors."""
     for i in range(len(state.u)):
         _pull(state, i, graph)
     for i in range(0 if rule.consensus else len(state.u)):

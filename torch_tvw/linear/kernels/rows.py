@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .compiler import if_array, inline
-from .machine import LANES, fma, load, load_tail, prefetch, prefetch_run, spread, store, total
-from .state import Floats, SparseRows
+from .intrinsics import LANES, fma, load, load_tail, prefetch, prefetch_run, spread, store, total
+from .state import CsrMatrix, Floats
 
 Products = tuple[float, float, float, float]
 
@@ -43,7 +43,7 @@ def _fetch_dense(rows: Any, soon: int, later: int) -> None:
     prefetch_run(rows, later * rows.shape[1], rows.shape[1])
 
 
-def _fetch_sparse(rows: SparseRows, soon: int, later: int) -> None:
+def _fetch_sparse(rows: CsrMatrix, soon: int, later: int) -> None:
     prefetch(rows.starts, later)
     start, stop = span(rows, soon)
     prefetch_run(rows.values, start, stop - start)

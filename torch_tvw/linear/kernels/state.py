@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .machine import LANES
+from .intrinsics import LANES
 
 Floats = NDArray[np.float64]
 
@@ -49,7 +49,7 @@ class Rule(NamedTuple):
     predicts: bool = True  # Whether to keep ERRORS, for NCE.
 
 
-class SparseRows(NamedTuple):
+class CsrMatrix(NamedTuple):
     """A CSR matrix without repeated entries."""
 
     values: NDArray[Any]
@@ -61,7 +61,7 @@ class SparseRows(NamedTuple):
 class Feed(NamedTuple):
     """The data. At step t, node i learns from row order[i, t − 1 − skipped]."""
 
-    rows: NDArray[Any] | SparseRows
+    rows: NDArray[Any] | CsrMatrix
     targets: Floats  # Class indices, or the values to regress on.
     row_weights: Floats  # Empty if all are 1.
     node_weights: Floats
@@ -104,8 +104,8 @@ def unpadded(vectors: Floats, features: int, outputs: int) -> Floats:
     return used.reshape(len(vectors), features + 1, -1)[:, :, :outputs]
 
 
-def zero_state(nodes: int, guests: int, features: int, outputs: int) -> State:
-    """Return nodes at w₁ = 0, with room for the vectors of `guests` outside neighbours."""
+def zero_state(nodes: int, ghosts: int, features: int, outputs: int) -> State:
+    """Return nodes at w₁ = 0, with room for the vectors of `ghosts` outside neighbours."""
     size = vector_size(features, outputs)
     u, c, pull = (aligned_zeros(nodes, size) for _ in range(3))
     scalars = aligned_zeros(nodes, _SCALARS)
@@ -113,7 +113,7 @@ def zero_state(nodes: int, guests: int, features: int, outputs: int) -> State:
     scratch = (
         aligned_zeros(nodes, 4 * _whole(outputs)).reshape(nodes, 4, -1) if outputs > 1 else None
     )
-    return State(aligned_zeros(nodes + guests, size), u, c, pull, scalars, scratch)
+    return State(aligned_zeros(nodes + ghosts, size), u, c, pull, scalars, scratch)
 
 
 def aligned_zeros(rows: int, columns: int) -> Floats:
@@ -123,13 +123,13 @@ def aligned_zeros(rows: int, columns: int) -> Floats:
     return room[start : start + rows * columns].reshape(rows, columns)
 
 
-def kernel_rows(matrix: Any) -> NDArray[Any] | SparseRows:
+def kernel_rows(matrix: Any) -> NDArray[Any] | CsrMatrix:
     """Return a view of a C-ordered or CSR matrix, as the kernels take it."""
     if isinstance(matrix, np.ndarray):
         return read_only(matrix)
     arrays = (matrix.data, matrix.indices, matrix.indptr)
     values, columns, starts = (read_only(array) for array in arrays)
-    return SparseRows(values, columns, starts, (int(matrix.shape[0]), int(matrix.shape[1])))
+    return CsrMatrix(values, columns, starts, (int(matrix.shape[0]), int(matrix.shape[1])))
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

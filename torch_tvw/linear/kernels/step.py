@@ -7,8 +7,8 @@ import math
 from typing import Any, NamedTuple
 
 from .compiler import if_array, inline
+from .intrinsics import LANES, fma, load, prefetch, spread, store, total
 from .losses import SQUARED, class_slopes, slope
-from .machine import LANES, fma, load, prefetch, spread, store, total
 from .rows import add, add_outer, dots, fetch, multiply, squared_norm
 from .state import (
     CC,
@@ -43,7 +43,7 @@ class Node(NamedTuple):
     scalars: Floats
 
 
-class Lesson(NamedTuple):
+class Update(NamedTuple):
     """Node i is to move w by `rate` times the row's slope, and so v by `unscale` times that."""
 
     i: int
@@ -94,20 +94,20 @@ def descend(node: Node, i: int, scratch: Any, feed: Feed, rule: Rule, t: int) ->
     # 1 − μ₁λ can be 0, which no scale survives. But w₁ = 0, so there is nothing to shrink.
     shrink = 1 - rate * rule.lam if t > 1 else 1.0
     scale, push = shrink * at[SCALE], shrink * at[PUSH] + rate
-    _learn(scratch, node, feed, rule, Lesson(i, row, rate * weight, 1 / scale))
+    _learn(scratch, node, feed, rule, Update(i, row, rate * weight, 1 / scale))
     at[SCALE], at[PUSH] = scale, push
     at[ELAPSED] += rate
 
 
-def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, lesson: Lesson) -> None:
+def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update) -> None:
     """Predict the row, and move v along it by the loss's slope, for one output."""
-    _, row, rate, unscale = lesson
-    at, target = node.scalars, feed.targets[row]
-    wanted = target if rule.loss == SQUARED else 2.0 * target - 1
+    _, row, rate, unscale = update
+    at, label = node.scalars, feed.targets[row]
+    target = label if rule.loss == SQUARED else 2.0 * label - 1
     vx, cx, ux, xx = dots(feed.rows, row, rule.bias, node.v, node.c, node.u)
     if rule.predicts:
-        at[ERRORS] += (wanted - _prediction(at, rule, vx, cx, ux)) ** 2
-    gradient = slope(rule.loss, at[SCALE] * vx + at[PUSH] * cx, wanted)
+        at[ERRORS] += (target - _prediction(at, rule, vx, cx, ux)) ** 2
+    gradient = slope(rule.loss, at[SCALE] * vx + at[PUSH] * cx, target)
     if gradient != 0:
         move = gradient * (-_limit(rule, rate, xx) * unscale)
         # u makes up for the move, so that the past iterates' sum stays as it is.
@@ -115,9 +115,9 @@ def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, lesson: Lesson)
         _track_norm(at, move, vx, cx, xx)
 
 
-def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, lesson: Lesson) -> None:
+def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update) -> None:
     """Do as `_learn_one` does, for one output a class."""
-    i, row, rate, unscale = lesson
+    i, row, rate, unscale = update
     vx, cx, ux, moves = scratch[i, 0], scratch[i, 1], scratch[i, 2], scratch[i, 3]
     at, label, xx = node.scalars, int(feed.targets[row]), squared_norm(feed.rows, row, rule.bias)
     multiply(feed.rows, row, rule.bias, node.v, vx)

@@ -1,0 +1,17 @@
+data: rows.csv
+loss: logistic
+lam: 0.0001
+scale: auto
+nodes: 2
+topology: ring
+mode: diffusion
+split: shuffle
+epochs: 3
+gossip_every: 2
+paper: false
+engine: lightning
+batch_size: 6
+accelerator: cpu
+timeout: 300.0
+on_peer_loss: raise
+seed: 0

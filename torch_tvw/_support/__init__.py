@@ -1,0 +1,1 @@
+"""What knows nothing of training: files, memory, signals, events, payloads and tensors."""

@@ -1,0 +1,34 @@
+"""Sizes past which a file is refused, before the memory for it is taken."""
+
+from ..._support.memory import require_memory
+from ...errors import InputError
+
+MAX_FEATURES = 100_000_000
+MAX_COLUMNS = 100_000
+MAX_CLASSES = 10_000
+MAX_CATEGORIES = 50_000
+MAX_MAGNITUDE = 1e100
+MAX_LINE_BYTES = 64 << 20
+MAX_FILE_BYTES = 256 << 30
+# Real tables shrink some 5 to 100 times. A file may unpack to `FREE_BYTES` whatever its size.
+FREE_BYTES = 256 << 20
+MAX_EXPANSION = 500
+
+
+def require_room_for_rows(size: int, source: str) -> None:
+    """Refuse a file whose rows take `size` bytes, if they and their matrix cannot both fit."""
+    require_memory(
+        2 * size,
+        f"Reading {source}",
+        "Use fewer rows, or split the file among machines with {node} in its path.",
+    )
+
+
+def require_sane_expansion(source: str, packed: int, unpacked: int) -> None:
+    """Refuse a file whose `packed` bytes have grown to an unreasonable `unpacked` bytes."""
+    limit = min(MAX_FILE_BYTES, max(FREE_BYTES, MAX_EXPANSION * packed))
+    if unpacked > limit:
+        raise InputError(
+            f"{source} unpacks to more than {limit >> 20:,} MiB, the limit for a file of its "
+            "size. If it really is data, unpack it first, or split it with {node} in its path."
+        )

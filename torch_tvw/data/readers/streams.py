@@ -1,0 +1,196 @@
+"""From a path to blocks of whole lines in UTF-8, whatever the compression and the encoding."""
+
+import bz2
+import codecs
+import io
+import lzma
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, BinaryIO
+
+import numpy as np
+from isal import igzip, isal_zlib
+
+from ...errors import InputError
+from . import limits
+
+BLOCK_BYTES = 2 << 20
+
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": igzip.open,  # Several times as fast as Python's own.
+    rb"BZh[1-9](?:1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_DAMAGE: tuple[Any, ...] = (EOFError, OSError, lzma.LZMAError, isal_zlib.error)
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Western text has an accent here and there among ASCII letters. Other scripts come in runs.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\x81-\x83\x86-\x89\x8b\x8d\x8f\x90\x9d]"
+)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Whole lines in UTF-8, each ending in a line feed, and the number of the first."""
+
+    data: bytes
+    first: int
+    count: int
+
+    def __add__(self, later: "Lines") -> "Lines":
+        return Lines(self.data + later.data, self.first, self.count + later.count)
+
+
+@contextmanager
+def open_chunks(path: str) -> Iterator[Iterator[bytes]]:
+    """Open a file, and give its unpacked content piece by piece. Pipes work too."""
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(open(os.path.expanduser(path), "rb"))
+        except FileNotFoundError:
+            cure = "Only training's DATA takes {node}." if "{node}" in path else "Check the path."
+            raise InputError(f"There is no file {path}. {cure}") from None
+        except IsADirectoryError:
+            raise InputError(f"{path} is a folder. Give the path of a data file in it.") from None
+        except OSError as error:
+            raise InputError(f"{path} cannot be opened: {error.strerror}.") from None
+        yield _unpack(file, path)
+
+
+def _unpack(file: io.BufferedReader, path: str) -> Iterator[bytes]:
+    packed = os.fstat(file.fileno()).st_size or limits.MAX_FILE_BYTES
+    unpacked = 0
+    try:
+        start = file.peek(10)
+        unpacker = next((u for magic, u in _UNPACKERS.items() if re.match(magic, start)), None)
+        stream = unpacker(file) if unpacker else file
+        while chunk := stream.read(BLOCK_BYTES):
+            unpacked += len(chunk)
+            limits.require_sane_expansion(path, packed, unpacked)
+            yield chunk
+    except _DAMAGE as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Get a new copy.") from None
+
+
+@contextmanager
+def seekable(path: str, start: bytes, chunks: Iterable[bytes]) -> Iterator[BinaryIO]:
+    """Give the file itself if it begins with `start`, or else all its `chunks` in memory."""
+    if os.path.isfile(os.path.expanduser(path)):
+        with open(os.path.expanduser(path), "rb") as file:
+            if file.read(16) == start[:16]:
+                yield file
+                return
+    content = io.BytesIO()
+    for chunk in chunks:
+        content.write(chunk)
+        limits.require_room_for_rows(content.tell(), path)
+    yield content
+
+
+def split_lines(
+    chunks: Iterator[bytes], source: str, encoding: str | None, notes: list[str]
+) -> Iterator[Lines]:
+    """Yield the text in `chunks` as blocks of whole lines. What was assumed is added to `notes`."""
+    start = next(chunks, b"")
+    encoding = _marked_encoding(start, encoding, source)
+    chunks = chain([start], chunks)
+    if encoding not in (None, "utf-8"):
+        chunks = _transcode(chunks, encoding, source)
+    seen_utf8 = False
+    western = False
+    for lines in _cut(chunks, source):
+        if not lines.data.isascii():
+            bad = _first_bad_byte(lines.data)
+            if bad is None and not western:
+                seen_utf8 = True
+            elif encoding is None and not seen_utf8 and _is_western(lines.data):
+                if not western:
+                    notes.append(f"{source} is not UTF-8: read as cp1252 (see --encoding)")
+                western = True
+                lines = Lines(lines.data.decode("cp1252").encode(), lines.first, lines.count)
+            else:
+                line = lines.first + lines.data.count(b"\n", 0, bad or 0)
+                raise InputError(
+                    f"{source}, line {line}: the text is not UTF-8, or mixes two encodings. Save "
+                    "it as UTF-8, or name its code page, such as --encoding cp1251 or gbk."
+                )
+        yield lines
+
+
+def _marked_encoding(start: bytes, given: str | None, source: str) -> str | None:
+    """Return the encoding that the file's start proves, or else the one that the user gave."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    sample = start[:4096]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if given is not None and codecs.lookup(given).name != "utf-16":
+        return codecs.lookup(given).name
+    if given is not None or (
+        max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 50
+    ):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", sample)) > 2 + len(sample) / 20:
+        raise InputError(
+            f"{source} is not a data file that can be read. "
+            "Save it as CSV, LIBSVM, Parquet or .npz, plain or with gzip, bzip2 or xz."
+        )
+    return None
+
+
+def _transcode(chunks: Iterable[bytes], encoding: str, source: str) -> Iterator[bytes]:
+    try:
+        for text in codecs.iterdecode(chunks, encoding):
+            yield text.encode()
+    except UnicodeError as error:
+        raise InputError(
+            f"{source} is not written in {encoding} ({error}). "
+            "Name its code page with --encoding, or save it again as UTF-8."
+        ) from None
+
+
+def _cut(chunks: Iterable[bytes], source: str) -> Iterator[Lines]:
+    rest = b""
+    first = 1
+    for chunk in chain(chunks, [b""]):
+        data = rest + chunk
+        if chunk:
+            # A carriage return at the very end may be half of a Windows line end.
+            end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+            data, rest = data[:end], data[end:]
+        elif data := data.removesuffix(b"\x1a"):
+            data += b"\n"
+        if first == 1:
+            data = data.removeprefix(codecs.BOM_UTF8)
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if count := int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))):
+            yield Lines(data, first, count)
+        first += count
+        if len(rest) > limits.MAX_LINE_BYTES:
+            raise InputError(
+                f"{source}, line {first}: the line is longer than the limit of "
+                f"{limits.MAX_LINE_BYTES >> 20} MiB. Check that the file has one row on each line."
+            )
+
+
+def _first_bad_byte(data: bytes) -> int | None:
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        return error.start
+    return None
+
+
+def _is_western(data: bytes) -> bool:
+    return data.decode(errors="ignore").isascii() and not _NOT_WESTERN.search(data)

@@ -1,0 +1,1 @@
+"""Processes and messages: rendezvous, connections, peers, collectives and the local launcher."""

@@ -1,0 +1,162 @@
+"""One connection to one peer, and every workaround for gloo.
+
+A connection is a gloo group of two, because a timeout closes all connections of its group. gloo
+can't poll a receive, but it fills a posted buffer without Python's help, so small notices from the
+peer are found by looking at their buffers.
+"""
+
+import os
+import socket
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from datetime import timedelta
+from enum import IntEnum
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..errors import InputError, PeerLostError
+from .rendezvous import Rendezvous
+
+_CLOSE_NOTICE_BYTES = 2048
+
+
+class Tag(IntEnum):
+    """The kinds of message. Each has its own queue, as sizes that don't match abort the process."""
+
+    ROUND = 1
+    PAYLOAD = 2
+    HEARTBEAT = 3
+    CLOSE_NOTICE = 4
+    NEVER = 5
+
+
+class _Failed:
+    """A transfer that could not be posted. The peer may simply be done, so only a wait fails."""
+
+    def wait(self, timeout: timedelta) -> None:
+        raise RuntimeError("the connection closed")
+
+
+class Connection:
+    """Sends to and receives from one peer. A transfer is a handle with `wait(timeout)`."""
+
+    def __init__(self, group: Any, peer: int) -> None:
+        self.peer = peer
+        self._group, self._other = group, 1 - group.rank()
+        self._notices: deque[Any] = deque(maxlen=256)  # gloo needs a send kept until it is done.
+        self._heartbeat = torch.zeros(1, dtype=torch.int64)
+        self._close_notice = torch.zeros(_CLOSE_NOTICE_BYTES, dtype=torch.uint8)
+        self._heartbeat_arrival = self.receive(self._heartbeat, Tag.HEARTBEAT)
+        self._close_notice_arrival = self.receive(
+            self._close_notice, Tag.CLOSE_NOTICE
+        )  # Only kept alive.
+
+    def send(self, tensor: torch.Tensor, tag: int) -> Any:
+        """Start sending a CPU tensor, which may be shorter than the buffer that receives it."""
+        try:
+            return self._group.send([tensor], self._other, tag)
+        except RuntimeError:
+            return _Failed()
+
+    def receive(self, tensor: torch.Tensor, tag: int) -> Any:
+        """Start receiving into a CPU tensor."""
+        try:
+            return self._group.recv([tensor], self._other, tag)
+        except RuntimeError:
+            return _Failed()
+
+    def send_heartbeat(self, position: int) -> None:
+        """Tell the peer that this rank lives, and is waiting in its exchange number `position`."""
+        self._notices.append(self.send(torch.tensor([position], device="cpu"), Tag.HEARTBEAT))
+
+    def take_heartbeat(self) -> int:
+        """Return the position in the peer's next heartbeat, or 0 if none has come."""
+        heartbeat = self._heartbeat.numpy()
+        if not heartbeat[0]:
+            return 0
+        with suppress(RuntimeError):
+            self._heartbeat_arrival.wait(timedelta(seconds=1))
+        position, heartbeat[0] = int(heartbeat[0]), 0
+        self._heartbeat_arrival = self.receive(self._heartbeat, Tag.HEARTBEAT)
+        return position
+
+    def send_close_notice(self, cause: str) -> None:
+        """Tell the peer that this rank leaves, and why; an empty `cause` means that it is done."""
+        text = (b"\1" + cause.encode(errors="replace"))[:_CLOSE_NOTICE_BYTES]
+        tensor = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+        self._notices.append(self.send(tensor, Tag.CLOSE_NOTICE))
+
+    def close_notice(self) -> str | None:
+        """Return the cause that the peer gave for leaving, or None if it has said nothing."""
+        text = self._close_notice.numpy().tobytes().rstrip(b"\0")
+        return text[1:].decode(errors="replace") if text else None
+
+    def is_open(self) -> bool:
+        """Return whether the peer is still there. Only then can a receive be posted."""
+        return not isinstance(self.receive(torch.zeros(1, device="cpu"), Tag.NEVER), _Failed)
+
+    def cut(self) -> None:
+        """Close the connection, which ends every wait on it. A timeout is gloo's only way."""
+        with suppress(RuntimeError):
+            self.receive(torch.zeros(1, device="cpu"), Tag.NEVER).wait(timedelta(milliseconds=1))
+
+
+def connect(rendezvous: Rendezvous, peers: list[int]) -> dict[int, Connection]:
+    """Return a connection to each of `peers`, who must ask for one in turn."""
+    if not peers:
+        return {}
+    # One at a time, as a wait on the store blocks its other users. All ranks take their peers in
+    # ascending order, so none waits in a circle.
+    with ThreadPoolExecutor(1, initializer=_stop_preempting) as pool:
+        device = pool.submit(_device, rendezvous.local).result()
+        connections = pool.map(lambda peer: _connect(rendezvous, peer, device), sorted(peers))
+        return dict(zip(sorted(peers), connections, strict=True))
+
+
+def _connect(rendezvous: Rendezvous, peer: int, device: Any) -> Connection:
+    gloo: Any = dist.ProcessGroupGloo
+    options = gloo._Options()
+    options._devices, options._threads, options._timeout = [device], 1, rendezvous.timeout
+    low, high = sorted((rendezvous.rank, peer))
+    store = dist.PrefixStore(f"connection/{low}/{high}", rendezvous.store)
+    try:
+        return Connection(gloo(store, int(rendezvous.rank == high), 2, options), peer)
+    except RuntimeError as error:
+        raise PeerLostError(
+            f"Rank {rendezvous.rank} could not connect to its neighbour, rank {peer}. If that rank "
+            "is running, set GLOO_SOCKET_IFNAME to the network interface that joins the hosts, and "
+            f"open the firewall between them. gloo said: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def _stop_preempting() -> None:
+    """Put this thread, and so gloo's threads that it starts, under SCHED_BATCH.
+
+    With more ranks than free cores, gloo's I/O thread otherwise pre-empts the sender, and then
+    spins on the lock that the sender holds.
+    """
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def _device(local: bool) -> Any:
+    """Return gloo's end point on the network interface that leads to the other ranks."""
+    gloo: Any = dist.ProcessGroupGloo
+    if local:
+        return gloo.create_device(hostname="127.0.0.1", lazy_init=False)
+    if interface := os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]:
+        try:
+            return gloo.create_device(interface=interface, lazy_init=False)
+        except RuntimeError:
+            raise InputError(
+                f"GLOO_SOCKET_IFNAME is {interface!r}, but no such interface has an address here. "
+                "`ip address` lists the interfaces."
+            ) from None
+    # gloo's default is the host name's address, which is often a loopback one.
+    with suppress(KeyError, OSError, RuntimeError), socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.connect((os.environ["MASTER_ADDR"], 1))  # Picks a route, and sends nothing.
+        return gloo.create_device(hostname=probe.getsockname()[0], lazy_init=False)
+    return gloo.create_default_device(lazy_init=False)

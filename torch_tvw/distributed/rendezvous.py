@@ -1,0 +1,158 @@
+"""Start-up: the ranks find each other through a key-value store, and check that they agree."""
+
+import json
+import os
+import socket
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, Self
+
+import torch
+import torch.distributed as dist
+
+from ..errors import InputError, PeerLostError
+
+
+class Rendezvous:
+    """One rank's place at a start-up. Unlike a collective, a store can tell who is missing."""
+
+    def __init__(
+        self, store: dist.Store, rank: int, size: int, timeout: timedelta, *, local: bool = False
+    ) -> None:
+        self.rank, self.size, self.timeout = rank, size, timeout
+        self.local = local  # All ranks are on this machine, so they talk over loopback.
+        # A store outlives a rendezvous, and under torchrun a restart too, so each gets new keys.
+        prefix = f"tvw/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
+        number = store.add(f"{prefix}/rendezvous/{rank}", 1)
+        self.store = dist.PrefixStore(f"{prefix}/{number}", store)
+        self._turn = 0
+
+    @classmethod
+    def of_group(cls, group: Any, timeout: timedelta) -> Self:
+        """Meet the ranks of `group`; None is the default group, or this process alone."""
+        if group is None and not dist.is_initialized():
+            return cls(dist.HashStore(), 0, 1, timeout, local=True)
+        group = dist.group.WORLD if group is None else group
+        if group == dist.GroupMember.NON_GROUP_MEMBER:
+            raise InputError(
+                f"Rank {dist.get_rank()} is not a member of the given process group. "
+                "Give each rank the group that it belongs to."
+            )
+        if isinstance(group, dist.ProcessGroup):
+            return cls(group.get_group_store(), group.rank(), group.size(), timeout)
+        store, local = _store_beside(group, timeout)
+        return cls(store, group.rank(), group.size(), timeout, local=local)
+
+    @classmethod
+    def of_launcher(cls, rank: int, size: int, timeout: timedelta) -> Self:
+        """Meet at MASTER_ADDR and MASTER_PORT, which torchrun and job scripts set."""
+        host, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT", "")
+        if not host or not port.isdigit():
+            raise InputError(
+                "RANK and WORLD_SIZE are set, but MASTER_ADDR and MASTER_PORT don't name a host "
+                "and a port. Set them to rank 0's, or start the job with torchrun."
+            )
+        serves = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+        try:
+            if not serves:
+                _await_listener(host, int(port), timeout)
+            store = dist.TCPStore(host, int(port), None, serves, timeout, wait_for_workers=False)
+            return cls(store, rank, size, timeout)
+        except (RuntimeError, OSError) as error:
+            if serves:
+                raise InputError(
+                    f"Rank 0 can't listen on port {port}: {str(error).splitlines()[0]}\n"
+                    "Set MASTER_PORT to a free port on every host."
+                ) from None
+            raise PeerLostError(
+                f"Rank {rank} could not reach rank 0 at {host}:{port} within "
+                f"{timeout.total_seconds():g} s. Check that rank 0 started, and that MASTER_ADDR "
+                "and MASTER_PORT are right and open."
+            ) from None
+
+    def share(self, value: Any) -> list[Any]:
+        """Return every rank's JSON `value`, in the order of the ranks."""
+        self._turn += 1
+        keys = [f"{self._turn}/{rank}" for rank in range(self.size)]
+        deadline, pause = time.monotonic() + self.timeout.total_seconds(), 1e-3
+        try:
+            self.store.set(keys[self.rank], json.dumps(value))
+            # Polling, unlike the store's own wait, lets Ctrl-C through.
+            while not self.store.check(keys):
+                if time.monotonic() > deadline or self.store.check(["absent"]):
+                    raise self._absence(keys)
+                time.sleep(pause := min(1.3 * pause, 0.05))
+            return [json.loads(self.store.get(key)) for key in keys]
+        except dist.DistError:
+            raise PeerLostError(
+                f"Rank {self.rank} lost rank 0, which holds the start-up store, before training "
+                "began. See rank 0's output, and start the job again."
+            ) from None
+
+    def agree(self, facts: Mapping[str, Any]) -> None:
+        """Raise `InputError` on every rank unless all give the same `facts`."""
+        first, *others = self.share(dict(facts))
+        for rank, theirs in enumerate(others, start=1):
+            for key in first | theirs:
+                if first.get(key) != theirs.get(key):
+                    # Rank 0 takes the store with it, so it stays until all have read.
+                    with suppress(PeerLostError):
+                        self.share(None)
+                    raise InputError(
+                        f"The ranks disagree on {key}: rank 0 has {_brief(first.get(key))}, but "
+                        f"rank {rank} has {_brief(theirs.get(key))}. Give every rank the same."
+                    )
+
+    def _absence(self, keys: list[str]) -> PeerLostError:
+        absent = [f"rank {rank}" for rank, key in enumerate(keys) if not self.store.check([key])]
+        self.store.set("absent", "")
+        if self.rank == 0:
+            time.sleep(0.5)  # The others learn who is missing before the store goes.
+        return PeerLostError(
+            f"Rank {self.rank} waited {self.timeout.total_seconds():g} s for "
+            f"{' and '.join(absent) or 'a rank'}, which never joined. Check that every rank "
+            "starts and gets this far, or allow a longer timeout."
+        )
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 200 else f"{text[:200]}…"
+
+
+def _await_listener(host: str, port: int, timeout: timedelta) -> None:
+    """Wait for the store's port to open. TCPStore would overrun the limit and print C++ stacks."""
+    deadline = time.monotonic() + timeout.total_seconds()
+    while True:
+        try:
+            socket.create_connection((host, port), max(deadline - time.monotonic(), 0.1)).close()
+            return
+        except OSError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+
+
+def _store_beside(backend: Any, timeout: timedelta) -> tuple[dist.Store, bool]:
+    """Return a new store for a bare gloo backend, which hides its own, and whether it is local."""
+
+    def gather(text: str) -> list[str]:
+        mine = torch.tensor(list(text.encode().ljust(256)), dtype=torch.uint8)
+        everyone = [torch.empty_like(mine) for _ in range(backend.size())]
+        backend.allgather([everyone], [mine]).wait(timeout)
+        return [bytes(each.tolist()).decode().strip() for each in everyone]
+
+    hosts = gather(socket.gethostname())
+    local = len(set(hosts)) == 1
+    host = "127.0.0.1" if local else hosts[0]
+    if backend.rank() > 0:
+        return dist.TCPStore(host, int(gather("")[0]), timeout=timeout), local
+    listener = socket.create_server((host if local else "", 0))
+    port = listener.getsockname()[1]
+    store = dist.TCPStore(
+        host, port, None, True, timeout, wait_for_workers=False, master_listen_fd=listener.detach()
+    )
+    gather(str(port))
+    return store, local

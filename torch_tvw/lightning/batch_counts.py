@@ -1,0 +1,84 @@
+"""Telling a rank whose batches ran out early from one that is simply first to the end.
+
+The others can't say so themselves: they are blocked, in a round or a collective that the early rank
+will never join. So a thread on each rank posts its batch count whenever that stands still. While
+training moves, nothing is sent.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import torch.distributed as dist
+
+from ..distributed.rendezvous import Rendezvous
+from ..errors import InputError, PeerLostError
+
+_STALL_SECONDS = 0.25
+
+
+class BatchCounts:
+    """`count` returns the number of batches that this rank has begun, and never falls."""
+
+    def __init__(self, rendezvous: Rendezvous, count: Callable[[], int]) -> None:
+        self._rendezvous, self._count = rendezvous, count
+        self._store = dist.PrefixStore("batch_counts", rendezvous.store)
+        self._keys = [f"count/{rank}" for rank in range(rendezvous.size)]
+        self._last_stop = ""
+        self._closing = threading.Event()
+        self._post(0)
+        rendezvous.share(None)
+        self._thread = threading.Thread(
+            target=self._post_stalls, name="tvw-batch-counts", daemon=True
+        )
+        self._thread.start()
+
+    def stop_here(self, epoch: int) -> None:
+        """Return once every rank has stopped at this rank's count, or say which one did not."""
+        count, store, timeout = self._count(), self._store, self._rendezvous.timeout.total_seconds()
+        if (stop := f"stopped/{epoch}/{count}") == self._last_stop:
+            return
+        self._last_stop = stop
+        store.add(stop, 1)
+        deadline, pause = time.monotonic() + timeout, 1e-3
+        while True:
+            # Counts are read first: a rank that stopped here may since have gone further.
+            counts = [int(each) for each in store.multi_get(self._keys)]
+            if store.add(stop, 0) == len(counts):
+                return
+            if max(counts) > count:
+                store.compare_set("mismatch", "", self._mismatch(count, counts.index(max(counts))))
+            if store.check(["mismatch"]):
+                raise InputError(store.get("mismatch").decode())
+            if time.monotonic() > deadline:
+                raise PeerLostError(
+                    f"Rank {self._rendezvous.rank} ended its epoch at batch {count:,} and waited "
+                    f"{timeout:g} s for rank {counts.index(min(counts))}. See that rank's output, "
+                    "or allow a longer timeout."
+                )
+            time.sleep(pause := min(1.3 * pause, 0.05))
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(timeout=1)
+
+    def _mismatch(self, count: int, ahead: int) -> str:
+        return (
+            f"Rank {self._rendezvous.rank} ran out of batches, or was told to stop, after "
+            f"{count:,}, while rank {ahead} went on. Every rank must take the same steps: give "
+            "all streams one length, or set limit_train_batches or max_steps to what the shortest "
+            "holds."
+        )
+
+    def _post(self, count: int) -> None:
+        self._store.set(self._keys[self._rendezvous.rank], str(count))
+
+    def _post_stalls(self) -> None:
+        seen = posted = 0
+        with suppress(dist.DistError):  # The store went with rank 0, which training will report.
+            while not self._closing.wait(_STALL_SECONDS):
+                count = self._count()
+                if count == seen != posted:
+                    self._post(posted := count)
+                seen = count

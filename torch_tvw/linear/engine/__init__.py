@@ -1,0 +1,1 @@
+"""TVW on many nodes in one process, driven through the kernels."""

@@ -1,0 +1,179 @@
+"""From a problem to all that an engine needs: shards, centred targets, weights and settings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import accumulate, pairwise
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from .._support.memory import require_memory
+from ..distributed.partition import Partition
+from ..errors import InputError
+from .engine.shards import Shards, deal, private
+from .kernels.state import vector_size
+from .moments import Moments, largest_eigenvalue, measure
+from .problem import Floats, Problem
+from .settings import Batching, Settings, choose_epochs, choose_radius, choose_settings, count_steps
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, checked. None leaves the choice to the plan."""
+
+    seed: int
+    threads: int
+    epochs: int | None = None
+    gossip_every: int | None = None
+    balanced: bool = False
+    split: str = "shuffle"
+    batch_size: int = 1
+    mode: str = "diffusion"
+    paper: bool = False
+    radius: float | None = None
+    watched: bool = False  # Whether NCE, checkpoints and every node's model are wanted.
+
+
+@dataclass(frozen=True)
+class History:
+    """The rows that training has seen, and its steps so far."""
+
+    steps: int
+    total_weight: float  # As the user gave the weights.
+    target_mean: float  # What regression takes off the targets.
+    moments: Moments
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What one process trains on, and how. `history` takes in this problem's rows, of all nodes."""
+
+    request: Request
+    partition: Partition
+    problem: Problem
+    shards: Shards
+    history: History
+    settings: Settings
+    epochs: int
+
+    @property
+    def rows(self) -> int:
+        """The rows of all nodes together."""
+        return sum(self.shards.sizes)
+
+    def steps(self, epochs: int | None = None) -> int:
+        """Return each node's steps in so many `epochs`, or by the end of the run."""
+        nodes, batch_size = len(self.shards.sizes), self.request.batch_size
+        return self.history.steps + count_steps(self.rows, nodes, epochs or self.epochs, batch_size)
+
+
+def make_plan(
+    problem: Problem,
+    partition: Partition,
+    request: Request,
+    files: Sequence[int] | None = None,
+    before: History | None = None,
+) -> Plan:
+    """Return the plan that all processes agree on, from zero or to go on from `before`.
+
+    Every process holds all rows, or else each of its nodes' own, and `files` gives their counts.
+    """
+    _require_room(problem, partition, request)
+    if files is None:
+        shards = deal(
+            problem.targets, partition.node_count, request.split, request.seed, partition.nodes
+        )
+    else:
+        shards = private(partition.concatenate(list(files)), request.seed, partition.nodes)
+    rows, done = sum(shards.sizes), before.steps if before else 0
+    pool = _Pool(partition, files or [rows], private=files is not None)
+
+    problem, total_weight = _weigh_against_all_rows(problem, rows, before)
+    if request.balanced:
+        problem = _balance_classes(problem, pool)
+    target_mean = before.target_mean if before else _target_mean(problem, pool)
+    if target_mean:
+        problem = replace(problem, targets=problem.targets - target_mean)
+    sums = pool.sum([measure(problem, request.threads, file).to_array() for file in pool.files])
+    moments = Moments.from_array(sums) + before.moments if before else Moments.from_array(sums)
+
+    history = History(done, total_weight, target_mean, moments)
+    paper = Settings(choose_radius(problem, moments))
+    epochs = request.epochs or choose_epochs(rows)
+    plan = Plan(request, partition, problem, replace(shards, start=done), history, paper, epochs)
+    return replace(plan, settings=_settings(plan))
+
+
+def _settings(plan: Plan) -> Settings:
+    request, partition, settings = plan.request, plan.partition, plan.settings
+    if not request.paper:
+        batching = Batching()
+        if request.batch_size > 1:
+            eigenvalue = max(partition.concatenate([largest_eigenvalue(plan.problem)]))
+            batching = Batching(request.batch_size, eigenvalue)
+        moments = plan.history.moments
+        settings = choose_settings(
+            plan.problem, moments, partition.topology, plan.steps(), batching
+        )
+    return replace(
+        settings,
+        radius=request.radius or settings.radius,
+        gossip_every=request.gossip_every or settings.gossip_every,
+        mode=request.mode,
+    )
+
+
+class _Pool:
+    """Adds up one vector a file, in the nodes' order, so every process gets the same bits."""
+
+    def __init__(self, partition: Partition, sizes: Sequence[int], private: bool) -> None:
+        self.files = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._partition, self._private = partition, private
+
+    def sum(self, vectors: list[Any]) -> Floats:
+        payloads = self._partition.gather(None, {"sums": np.array(vectors, np.float64)})
+        owners = payloads.values() if self._private else [payloads[0]]
+        return reduce(add, (vector for payload in owners for vector in payload.arrays["sums"]))
+
+
+def _require_room(problem: Problem, partition: Partition, request: Request) -> None:
+    # A node has four vectors and its average. Watching copies them, and gathers all nodes' models.
+    nodes, own = partition.node_count, len(partition.nodes)
+    vectors = 5 * own + request.watched * (3 * own + 4 * nodes)
+    require_memory(
+        8 * vectors * vector_size(problem.width, problem.outputs),
+        f"Training {nodes:,} nodes on {problem.width:,} features and {problem.outputs:,} outputs",
+        "Use fewer nodes or fewer features.",
+    )
+
+
+def _weigh_against_all_rows(
+    problem: Problem, rows: int, before: History | None
+) -> tuple[Problem, float]:
+    """Divide the rows' weights by the mean of all so far. Also return the sum of all."""
+    weights = problem.row_weights
+    total, count = (before.total_weight, before.moments.rows + rows) if before else (0.0, rows)
+    total += rows if weights is None else float(weights.sum())
+    if not total:
+        raise InputError("Every row's weight is zero. Give at least one a positive weight.")
+    if weights is None and total == count:
+        return problem, total
+    return replace(problem, row_weights=problem.weights * (count / total)), total
+
+
+def _balance_classes(problem: Problem, pool: _Pool) -> Problem:
+    """Give each class the same share of the total weight."""
+    labels, weights, classes = problem.targets, problem.weights, max(problem.outputs, 2)
+    totals = pool.sum([np.bincount(labels[file], weights[file], classes) for file in pool.files])
+    shares = np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf)
+    return replace(problem, row_weights=totals.sum() / shares[labels] * weights)
+
+
+def _target_mean(problem: Problem, pool: _Pool) -> float:
+    if problem.loss != "squared" or not problem.bias:
+        return 0.0
+    weights, weighted = problem.weights, problem.targets * problem.weights
+    total, weight = pool.sum([[weighted[file].sum(), weights[file].sum()] for file in pool.files])
+    return float(total / weight)

@@ -1,1 +1,0 @@
-"""One run of `tvw train`: options, plan, engine under an overseer, results, folder."""

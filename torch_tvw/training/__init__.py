@@ -1,0 +1,1 @@
+"""One run of `tvw train`: options, inputs, folder, checkpoints, curves and summary."""

@@ -1,0 +1,147 @@
+"""Checkpoints: one file a rank, and never fewer than one step that all ranks hold."""
+
+import json
+import re
+import zlib
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from .._support.files import write_atomically
+from .._support.payloads import Arrays, Payload
+from ..errors import InputError
+from ..linear.plan import Plan
+from ..linear.settings import Settings
+from ..topology.graph import fingerprint
+from .folder import RESULTS
+from .job import Job
+from .options import TrainOptions
+
+FORMAT = 1
+
+
+class Checkpoints:
+    """This rank's files in `checkpoints/`, named step-STEP-rank-RANK.safetensors."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._options, self._partition = job, job.options, job.plan.partition
+        self._folder = job.folder / "checkpoints"
+
+    def write(self, step: int, arrays: Arrays) -> None:
+        """Save the engine's `arrays`, and drop older files once every rank has done so."""
+        note = {
+            "format": FORMAT,
+            "step": step,
+            "epochs": self._job.plan.epochs,
+            "settings": asdict(self._job.plan.settings),
+            "run": self._identity(),
+        }
+        # What a rank holds after losing a link fits no other rank's, and could not be resumed.
+        whole = not (self._partition.links and self._partition.links.lost)
+        if whole:
+            content = Payload(note | {"checksum": _checksum(note, arrays)}, arrays).to_bytes()
+            write_atomically(self._path(step), content)
+        written = self._partition.gather(whole, when=f"at step {step:,}").values()
+        if sum(each.note for each in written) == self._partition.size:
+            for other in self._steps():
+                if other != step:
+                    self._path(other).unlink()
+
+    def resume(self) -> tuple[Plan, int, Arrays]:
+        """Return the plan with the settings that its run chose, and the newest common step's state.
+
+        The step is 0 if the run ended before all ranks had their first checkpoint.
+        """
+        plan = self._job.plan
+        saved = {step: self._read(step) for step in self._steps()}
+        for payload in saved.values():
+            chosen = payload.note["settings"]["gossip_every"]
+            self._require_same_run(
+                payload.note["run"] | {"--gossip-every": chosen},
+                self._identity() | {"--gossip-every": self._options.gossip_every or chosen},
+            )
+        held = [set(steps) for steps in self._partition.concatenate([list(saved)])]
+        common = set.intersection(*held)
+        if not common and any(self._partition.concatenate([self._holds_work()])):
+            poorest = min(range(len(held)), key=lambda rank: max(held[rank], default=-1))
+            raise InputError(
+                f"{self._folder} has no step that all ranks hold: rank {poorest} lacks its file. "
+                "Start as many ranks as before, each on its own host and with its own --out, or "
+                "start anew with --overwrite."
+            )
+        if not common:
+            return plan, 0, {}
+        note, arrays = saved[max(common)]
+        epochs = self._options.epochs or note["epochs"]
+        if epochs < note["epochs"]:
+            raise InputError(
+                f"This run was set to {note['epochs']:,} epochs. It can be resumed with more, "
+                f"but not with --epochs {epochs}."
+            )
+        plan = replace(plan, epochs=epochs, settings=Settings(**note["settings"]))
+        return plan, note["step"], arrays
+
+    def _holds_work(self) -> bool:
+        """Return whether starting from zero would lose anything here, of any rank's."""
+        results = (self._folder.parent / name for name in RESULTS)
+        return any(self._folder.glob("step-[1-9]*")) or any(map(Path.exists, results))
+
+    def _identity(self) -> dict[str, Any]:
+        return self._options.binding() | {
+            "--processes": self._partition.size,
+            "--nodes": self._partition.node_count,
+            "graph": fingerprint(self._partition.topology),
+            "data": self._job.inputs.fingerprint,
+        }
+
+    def _require_same_run(self, before: dict[str, Any], now: dict[str, Any]) -> None:
+        # An option that a checkpoint's release lacked was at its default.
+        for key, value in (TrainOptions(data="").binding() | before).items():
+            if value != now.get(key):
+                change = (
+                    f"had {key} {_spell(value)}, not {_spell(now.get(key))}"
+                    if key.startswith("--")
+                    else {"graph": "had another graph", "data": "read other data"}[key]
+                )
+                raise InputError(
+                    f"The run in {self._folder.parent} {change}. Resume it as it was started "
+                    "(its config.yaml has the options), or start anew in another --out."
+                )
+
+    def _read(self, step: int) -> Payload:
+        path = self._path(step)
+        try:
+            note, arrays = payload = Payload.from_bytes(path.read_bytes())
+            version = note["format"]
+            whole = version > FORMAT or note.pop("checksum") == _checksum(note, arrays)
+        except (SafetensorError, ValueError, KeyError, TypeError):
+            version, whole = FORMAT, False
+        if not whole:
+            raise InputError(f"{path} is damaged. Restore it, or start anew with --overwrite.")
+        if version > FORMAT:
+            raise InputError(
+                f"{path} has format {version}, and this torch-tvw reads up to {FORMAT}. "
+                "Upgrade torch-tvw."
+            )
+        return payload
+
+    def _path(self, step: int) -> Path:
+        return self._folder / f"step-{step}-rank-{self._partition.rank}.safetensors"
+
+    def _steps(self) -> list[int]:
+        pattern = re.compile(rf"step-([0-9]+)-rank-{self._partition.rank}\.safetensors")
+        names = (pattern.fullmatch(path.name) for path in self._folder.glob("step-*"))
+        return sorted(int(name[1]) for name in names if name)
+
+
+def _checksum(note: dict[str, Any], arrays: Arrays) -> int:
+    checksum = zlib.crc32(json.dumps(note).encode())
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].ravel().data, checksum)
+    return checksum
+
+
+def _spell(value: Any) -> str:
+    return "unset" if value is None else str(value)

@@ -1,0 +1,91 @@
+"""The curves in TensorBoard: NCE, MSD, disagreement, objective and step size."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from filelock import Timeout
+
+from .._support.events import EventFile
+from ..errors import DivergenceError
+from ..linear.problem import Floats, squared_norms
+from ..schedule import step_size
+from .folder import lock
+from .job import Job
+
+_SAMPLE_ROWS = 4096
+
+
+class Curves:
+    """Notes points, and pools them now and then, so that a slow network isn't waited for at each.
+
+    Of the ranks that share a disk one writes, and if it dies, another.
+    """
+
+    def __init__(self, job: Job, first_step: int) -> None:
+        self._folder, self._plan, self._reference = job.folder, job.plan, job.inputs.reference
+        self._last_step = first_step
+        self._lock = lock(job.folder, "curves")
+        self._file: EventFile | None = None
+        self._pending: list[tuple[int, Floats, float, float]] = []
+        # The objective over all rows would cost as much as the training between two points.
+        plan = job.plan
+        every = max(plan.rows // _SAMPLE_ROWS, 1)
+        samples = [rows[::every] for rows in plan.shards.rows]
+        self._sample = plan.problem.subset(np.sort(np.concatenate(samples)))
+
+    @np.errstate(all="ignore")  # `flush` reports an overflow, with its cure.
+    def note(self, step: int, averages: Floats, errors: Floats) -> None:
+        """Keep a point, from this process's nodes' `averages` and summed squared `errors`."""
+        centre = averages.mean(axis=0)
+        self._pending.append((step, centre, squared_norms(averages - centre).sum(), errors.sum()))
+
+    @np.errstate(all="ignore")
+    def flush(self) -> None:
+        """Pool the points kept so far with the other ranks', and write them."""
+        if not self._pending:
+            return
+        plan, partition = self._plan, self._plan.partition
+        steps, *columns = map(np.array, zip(*self._pending, strict=True))
+        self._pending, when = [], f"after step {steps[-1]:,}"
+        mine = dict(zip(("centre", "spread", "errors"), columns, strict=True))
+        parts = partition.gather(len(partition.nodes), mine, when).values()
+        nodes = sum(count for count, _ in parts)
+        means = np.asarray(sum(count / nodes * its["centre"] for count, its in parts))
+        spread = sum(
+            its["spread"] + count * squared_norms(its["centre"] - means) for count, its in parts
+        )
+        if not np.isfinite(spread).all():
+            step = steps[np.isfinite(spread).argmin()]
+            raise DivergenceError(
+                f"The weights stopped being finite by step {step:,}. Scale the features (--scale "
+                "standard), or use a larger --lam or a smaller --radius."
+            )
+        losses = {"losses": self._sample.loss_sums(means)[0]}
+        samples = partition.gather(len(self._sample.targets), losses, when).values()
+        loss = sum(its["losses"] for _, its in samples) / sum(rows for rows, _ in samples)
+
+        schedule = plan.problem.lam, plan.settings.max_lr, plan.settings.max_lr_hold
+        curves: dict[str, Any] = {
+            "nce": sum(its["errors"] for _, its in parts) / (nodes * steps),
+            "disagreement": spread / nodes,
+            "objective": loss + plan.problem.penalties(means),
+            "lr": [step_size(int(step), *schedule) for step in steps],
+        }
+        if self._reference is not None:
+            curves["msd"] = spread / nodes + squared_norms(means - self._reference)
+        for k, step in enumerate(steps.tolist()):
+            self._write(step, {f"network/{name}": float(c[k]) for name, c in curves.items()})
+
+    def close(self) -> None:
+        """Let another process write here."""
+        self._lock.release()
+
+    def _write(self, step: int, scalars: dict[str, float]) -> None:
+        if self._file is None:
+            with suppress(Timeout):
+                self._lock.acquire(blocking=False)
+                self._file = EventFile(self._folder / "tensorboard", self._last_step)
+        if self._file is not None:
+            self._file.write(step, scalars)
+        self._last_step = step

@@ -1,0 +1,160 @@
+"""The options of a run. This module is cheap to import, for `tvw train --help`."""
+
+import os
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from .._support.choices import ENGINES, MODES, PEER_LOSS_POLICIES, SPLITS, TOPOLOGIES, loss_name
+from ..data.options import ReadOptions, Recipe
+from ..errors import InputError, require_choice, require_count, require_positive
+
+# These say where a run writes and whether it starts anew, so config.yaml leaves them out.
+_PER_INVOCATION = ("out", "overwrite", "resume")
+# Hosts may keep files in different places. What the files hold is compared instead.
+_PATHS = ("data", "test", "topology", "reference")
+# These leave the model as it is, so they may change when a run is resumed.
+_HARMLESS = ("checkpoint_every", "timeout")
+# A checkpoint compares these by the values that they came to, whether given or chosen.
+_CHOSEN = ("epochs", "gossip_every", "nodes", "processes")
+
+
+@dataclass(frozen=True)
+class TrainOptions:
+    """One field for each option of `tvw train`. None leaves the choice to the run."""
+
+    data: str
+    test: str | None = None
+    target: str | None = None
+    positive: str | None = None
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    ignore: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    class_weight: str | None = None
+    loss: str = "hinge"
+    lam: float = 1e-4
+    scale: str = "auto"
+    nodes: int | None = None
+    processes: int | None = None
+    topology: str = "ring"
+    mode: str = "diffusion"
+    split: str = "shuffle"
+    epochs: int | None = None
+    gossip_every: int | None = None
+    paper: bool = False
+    radius: float | None = None
+    engine: str = "compiled"
+    batch_size: int | None = None
+    accelerator: str = "cpu"
+    reference: str | None = None
+    checkpoint_every: int | None = None
+    resume: bool = False
+    timeout: float = 300.0
+    on_peer_loss: str = "raise"
+    out: str | None = None
+    overwrite: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "loss", loss_name(self.loss))
+        for name in ("ignore", "missing"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+        self._check_each()
+        self._check_together()
+
+    def _check_each(self) -> None:
+        counts = ("nodes", "processes", "epochs", "gossip_every", "batch_size", "checkpoint_every")
+        choices = {"mode": MODES, "split": SPLITS, "engine": ENGINES}
+        choices |= {"on_peer_loss": PEER_LOSS_POLICIES, "class_weight": ("balanced",)}
+        choices |= {"accelerator": ("cpu", "gpu", "cuda", "auto")}
+        for name, value in asdict(self).items():
+            if value is None:
+                continue
+            if name in counts and require_count(flag(name), value) >= 2**31:
+                raise InputError(f"{flag(name)} must be below 2³¹, not {value}.")
+            if name in ("lam", "radius", "timeout"):
+                require_positive(flag(name), value)
+            elif name in choices:
+                require_choice(flag(name), value, choices[name])
+        if require_count("--seed", self.seed, 0) >= 2**63:
+            raise InputError(f"--seed must be below 2⁶³, not {self.seed}.")
+        if self.timeout > 1e6:
+            raise InputError(f"--timeout is at most 1,000,000 seconds, not {self.timeout:g}.")
+
+    def _check_together(self) -> None:
+        compiled, regression = self.engine == "compiled", self.loss == "squared"
+        conflicts = {
+            "--resume goes on with a run and --overwrite replaces it. Give one of them.": (
+                self.resume and self.overwrite
+            ),
+            "--paper gossips at every step. Leave out --paper or --gossip-every.": (
+                self.paper and self.gossip_every not in (None, 1)
+            ),
+            "The compiled engine takes one row a step. For batches, add --engine lightning.": (
+                compiled and self.batch_size not in (None, 1)
+            ),
+            "The compiled engine runs on the CPU. For a GPU, add --engine lightning.": (
+                compiled and self.accelerator not in ("cpu", "auto")
+            ),
+            "--on-peer-loss continue needs the compiled engine. Leave out --engine lightning.": (
+                not compiled and self.on_peer_loss == "continue"
+            ),
+            "--loss squared is regression, which has no classes for --class-weight to weigh.": (
+                regression and self.class_weight is not None
+            ),
+            "--split deals out one file, but with {node} each node has its own. Leave it out.": (
+                self.private and self.split != "shuffle"
+            ),
+        }
+        for message, found in conflicts.items():
+            if found:
+                raise InputError(message)
+
+    @property
+    def private(self) -> bool:
+        """Whether each node reads a file of its own."""
+        return "{node}" in self.data
+
+    @property
+    def reading(self) -> ReadOptions:
+        """How the files are read."""
+        return ReadOptions(**{each.name: getattr(self, each.name) for each in fields(ReadOptions)})
+
+    @property
+    def recipe(self) -> Recipe:
+        """How a table becomes features and targets."""
+        return Recipe(self.target, self.positive, self.ignore, self.scale, self.loss == "squared")
+
+    def config(self) -> dict[str, Any]:
+        """Return what repeats the run from any folder."""
+        config = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in asdict(self).items()
+            if name not in _PER_INVOCATION and value not in (None, ())
+        }
+        for name in _PATHS:
+            path = config.get(name)
+            named = path in TOPOLOGIES if name == "topology" else str(path).startswith("sample:")
+            if path is not None and not named:
+                config[name] = os.path.abspath(str(path))
+        return config
+
+    def shared(self) -> dict[str, Any]:
+        """Return, by flag, what all ranks must be started with."""
+        given = {name: value for name, value in asdict(self).items() if name != "out"}
+        given |= {name: given[name] is not None for name in _PATHS} | {"data": self.private}
+        return {flag(name): value for name, value in given.items()}
+
+    def binding(self) -> dict[str, Any]:
+        """Return, by flag, what a resumed run must keep."""
+        free = (*_PER_INVOCATION, *_PATHS, *_HARMLESS, *_CHOSEN)
+        config = self.config()
+        return {flag(f.name): config.get(f.name) for f in fields(self) if f.name not in free}
+
+
+def flag(name: str) -> str:
+    """Return a field's name as the command line spells it."""
+    return "--" + name.replace("_", "-")
