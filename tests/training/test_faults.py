@@ -134,7 +134,7 @@ def train_with_an_odd_rank(rank, cases):
     results = []
     for words, odd_words in cases:
         if rank == 2 and odd_words == "version":
-            import torch_tvw.linear.run.training as training
+            import torch_tvw.training.run as training
 
             training.__version__, odd_words = "0.0.1", words
         if rank != 2 or odd_words is not None:

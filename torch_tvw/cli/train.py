@@ -13,7 +13,6 @@ from .._support.choices import TOPOLOGIES
 from .._support.signals import Outcome
 from ..data.options import SCALES
 from ..errors import InputError
-from ..topology.graph import node_count
 from ..training.options import TrainOptions
 from . import command_parser
 from .config import add_option, add_switch, with_config
@@ -85,6 +84,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Any) -> None:
     """Train here, as one rank of a launcher's job, or on local processes."""
     from ..topology.edge_list import DEFAULT_NODES, topology_from
+    from ..topology.graph import node_count
     from .progress import Console
 
     given = with_config(command_parser("train"), args)

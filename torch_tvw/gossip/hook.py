@@ -10,11 +10,11 @@ from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
 from .._support.state_dicts import require_format, saved_step
+from ..distributed.process_groups import copy_from_rank_zero
 from ..errors import InputError
 from ..optimizer import TVW
 from ..topology.graph import Topology, fingerprint, is_symmetric, node_count
 from .rounds import GossipOptions, Network, Rounds, has_stepped
-from .transports import copy_from_rank_zero
 from .wrappers import ALWAYS_STEPS, parameters_of, refuse_ddp, settle_scaled_gradients
 
 FORMAT = 1
@@ -95,7 +95,7 @@ class GossipHook:
         return self
 
     def remove(self) -> None:
-        """Stop gossiping and close the connections. The state stays, to save or to register again."""
+        """Stop gossiping and close the connections. The state stays, to save or register again."""
         self._leave(cause="")
 
     def state_dict(self) -> dict[str, Any]:

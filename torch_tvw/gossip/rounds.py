@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from .. import __version__
 from .._support.choices import MODES, PEER_LOSS_POLICIES
+from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
 from ..optimizer import TVW
@@ -17,7 +18,7 @@ from ..projections import describe
 from ..topology.graph import Topology, drift_gain, fingerprint, mixing_weights, node_count
 from .drift import Drift
 from .mixer import Mixer
-from .transports import Route, has_nccl
+from .transports import Route
 from .wrappers import parameters_of
 
 

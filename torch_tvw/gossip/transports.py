@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..distributed.peers import PeerLinks
+from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import PeerLostError
 from .channel import Channel
@@ -33,12 +34,6 @@ def open_transport(route: Route, like: Tensor) -> "GlooTransport | BatchedTransp
         return GlooTransport(route, like)
     group = route.group or dist.new_group(backend="nccl", timeout=route.rendezvous.timeout)
     return BatchedTransport(group, route.peers, like, owns_group=route.group is None)
-
-
-def has_nccl(group: Any) -> bool:
-    """Return whether `group` carries CUDA tensors over NCCL."""
-    known = isinstance(group, dist.ProcessGroup) or (group is None and dist.is_initialized())
-    return known and "nccl" in dist.get_backend(group)
 
 
 class GlooTransport:
@@ -126,28 +121,3 @@ class BatchedTransport:
             f"Rank {self._group.rank()} lost one of its neighbours, ranks {list(self._inboxes)}, "
             f"at step {self._step:,}. See their output. The backend said: {error}"
         )
-
-
-def copy_from_rank_zero(tensors: list[Tensor], group: Any) -> bool:
-    """Give every rank the `tensors` of the group's first rank. Return whether any changed here."""
-    group = group or dist.group.WORLD
-    changed = False
-    for tensor in tensors:
-        if tensor.numel() == 0:
-            continue
-        own = tensor.detach().to(_carrier(tensor, group))
-        own = own.contiguous().view(-1).view(torch.uint8)
-        first = own.clone()
-        group.broadcast([first], dist.BroadcastOptions()).wait()
-        if not torch.equal(first, own):
-            tensor.data.copy_(first.view(tensor.dtype).view(tensor.shape))
-            changed = True
-    return changed
-
-
-def _carrier(tensor: Tensor, group: Any) -> torch.device:
-    """Return a device from which `group` can send `tensor`."""
-    if has_nccl(group) and tensor.is_cuda:
-        return tensor.device
-    only_nccl = has_nccl(group) and "gloo" not in dist.get_backend(group)
-    return torch.device("cuda" if only_nccl else "cpu")

@@ -13,10 +13,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from .._support.choices import TOPOLOGIES
+from ..distributed.process_groups import copy_from_rank_zero
 from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
 from ..gossip.rounds import GossipOptions
-from ..gossip.transports import copy_from_rank_zero
 from ..topology.graph import Topology, named_topology
 from . import checkpoints
 from .bases import DDPStrategy

@@ -93,7 +93,7 @@ class Checkpoints:
             "--processes": self._partition.size,
             "--nodes": self._partition.node_count,
             "graph": fingerprint(self._partition.topology),
-            "data": self._job.inputs.fingerprint,
+            "data": self._job.fingerprint,
         }
 
     def _require_same_run(self, before: dict[str, Any], now: dict[str, Any]) -> None:

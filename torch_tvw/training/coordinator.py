@@ -58,7 +58,7 @@ class Coordinator(Watcher):
         self._log_every = -(-self.steps // points)
         epochs = job.options.checkpoint_every
         self._save_every = job.plan.steps(epochs) if epochs else self.steps
-        # No pace is known yet, so the first sync comes after what can't take long.
+        # No pace is known yet, so the ranks first synchronize after what can't take long.
         brief = min(32 * job.plan.settings.gossip_every, _brief_steps(job))
         self._sync_step, self._last_sync = done + brief, done
         self.seconds, self._began = 0.0, time.perf_counter()  # Up to the last step so far.
@@ -98,7 +98,7 @@ class Coordinator(Watcher):
         self.members = list(reports)
 
     def _synchronize(self, done: int) -> tuple[int, bool]:
-        """Set the next sync. Return any rank's stop signal, and whether to save now."""
+        """Agree on when to meet next. Return any rank's stop signal, and whether to save."""
         partition, started = self._job.plan.partition, time.monotonic()
         pace = (done - self._last_sync) / max(started - self._synced_at, 1e-6)
         ahead = min(pace * max(1.0, 20 * self._sync_seconds), 64 * (done - self._last_sync))

@@ -23,7 +23,7 @@ class Curves:
     """
 
     def __init__(self, job: Job, first_step: int) -> None:
-        self._folder, self._plan, self._reference = job.folder, job.plan, job.inputs.reference
+        self._folder, self._plan, self._reference = job.folder, job.plan, job.reference
         self._last_step = first_step
         self._lock = lock(job.folder, "curves")
         self._file: EventFile | None = None

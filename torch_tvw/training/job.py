@@ -1,18 +1,115 @@
-"""One process's part in a run."""
+"""One process's part in a run: its files, read and checked, and its plan."""
 
-from dataclasses import dataclass
+import json
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..linear.plan import Plan
-from .inputs import Inputs
+import numpy as np
+from isal.isal_zlib import crc32
+
+from ..data.encoding import Encoding
+from ..data.loading import Dataset, load_labelled, load_training
+from ..distributed.partition import Partition
+from ..errors import InputError
+from ..linear.model import scaled_coefficients
+from ..linear.model_file import load_model
+from ..linear.plan import Plan, Request, make_plan
+from ..linear.problem import Floats, Problem
 from .options import TrainOptions
+
+_LIGHTNING_BATCH = 256
 
 
 @dataclass(frozen=True)
 class Job:
-    """What the user asked for, where it goes, what was read, and how it is trained on."""
+    """What the user asked for, where it goes, how it is trained, and what else was read."""
 
     options: TrainOptions
     folder: Path
-    inputs: Inputs
     plan: Plan
+    encoding: Encoding
+    test: Problem | None
+    reference: Floats | None
+    fingerprint: int  # Of this process's data.
+    notes: tuple[str, ...]  # What was done with each column.
+
+
+def make_job(options: TrainOptions, folder: Path, partition: Partition, threads: int) -> Job:
+    """Read the data and choose the settings. All bad input shows here, before any step."""
+    encoding, dataset = _load(options, partition)
+    fingerprint = _fingerprint(encoding, dataset)
+    if not options.private:
+        _require_one_file(options, partition, len(dataset.targets), fingerprint)
+    targets = dataset.targets if options.loss == "squared" else dataset.targets.astype(np.int32)
+    problem = Problem(dataset.features, targets, options.loss, options.lam, encoding.outputs)
+    files = dataset.sizes if options.private else None
+    plan = make_plan(problem, partition, _request(options, threads), files)
+    every, steps = plan.settings.gossip_every, plan.steps()
+    if partition.node_count > 1 and every > steps and not options.resume:
+        raise InputError(
+            f"--gossip-every is {every:,}, but a node takes only {steps:,} steps, "
+            "so the nodes would never talk. Lower it, or raise --epochs."
+        )
+
+    test, reference, notes, target_mean = None, None, encoding.notes, plan.history.target_mean
+    if options.test is not None:
+        held_out = load_labelled(options.test, options.reading, encoding)
+        targets, notes = held_out.targets - target_mean, notes + held_out.notes
+        test = replace(problem, features=held_out.features, targets=targets)
+    if options.reference is not None:
+        reference = scaled_coefficients(load_model(options.reference), encoding).copy()
+        reference[:, -1] -= target_mean
+    return Job(options, folder, plan, encoding, test, reference, fingerprint, notes)
+
+
+def _request(options: TrainOptions, threads: int) -> Request:
+    same = ("seed", "epochs", "gossip_every", "split", "mode", "paper", "radius")
+    return Request(
+        **{name: getattr(options, name) for name in same},
+        threads=threads,
+        balanced=options.class_weight == "balanced",
+        batch_size=options.batch_size or (_LIGHTNING_BATCH if options.engine == "lightning" else 1),
+        watched=True,
+    )
+
+
+def _load(options: TrainOptions, partition: Partition) -> tuple[Encoding, Dataset]:
+    if not options.private:
+        return load_training([options.data], options.reading, options.recipe)
+    nodes = partition.node_count
+    unread = options.data.replace("{node}", str(nodes))
+    if options.nodes is None and os.path.exists(unread):
+        raise InputError(
+            f"There are {nodes} nodes, numbered from 0, so {unread} would not be read. "
+            "Give the number of shards with --nodes."
+        )
+    paths = [options.data.replace("{node}", str(node)) for node in partition.nodes]
+    return load_training(paths, options.reading, options.recipe, partition.concatenate)
+
+
+def _fingerprint(encoding: Encoding, dataset: Dataset) -> int:
+    matrix = dataset.features
+    dense = isinstance(matrix, np.ndarray)
+    parts = [matrix] if dense else [matrix.data, matrix.indices, matrix.indptr]
+    checksum = crc32(json.dumps([encoding.classes, dataset.sizes]).encode())
+    for part in (*parts, dataset.targets):
+        checksum = crc32(part.data, checksum)
+    return checksum
+
+
+def _require_one_file(
+    options: TrainOptions, partition: Partition, rows: int, fingerprint: int
+) -> None:
+    """Refuse a file that differs between hosts, or is too short to deal out."""
+    for rank, theirs in enumerate(fingerprints := partition.concatenate([fingerprint])):
+        if theirs != fingerprints[0]:
+            raise InputError(
+                f"Rank {rank} read other data than rank 0 did. Give every host the same file, or "
+                "put {node} in the path to give each node its own."
+            )
+    if rows < partition.node_count:
+        raise InputError(
+            f"There are {partition.node_count:,} nodes, but {options.data} has only {rows:,} rows, "
+            f"and every node needs one. Set --nodes to {rows} or less."
+        )

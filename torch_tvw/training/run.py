@@ -20,8 +20,7 @@ from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary
 from .checkpoints import Checkpoints
 from .coordinator import Coordinator, Engine
-from .inputs import read_inputs
-from .job import Job
+from .job import Job, make_job
 from .options import TrainOptions
 
 if TYPE_CHECKING:
@@ -70,10 +69,10 @@ def _train(
 
         require_accelerator(options.accelerator)
     threads = max(available_threads() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
-    inputs, plan = read_inputs(options, partition, threads)
+    job = make_job(options, out, partition, threads)
     partition.gather(None)  # Nothing is touched until every rank has found its input good.
     with folder.claimed(out, options, partition.rank):
-        job, done, arrays = _begin(Job(options, out, inputs, plan))
+        job, done, arrays = _begin(job)
         return _finish(job, done, arrays, show, (run_id, began))
 
 

@@ -48,7 +48,7 @@ def collect(job: Job, engine: Engine, coordinator: Coordinator) -> TrainedNodes:
     sums = {name: sum(each[name] for each in theirs) for name in sums}
     objectives = sums["sums"][0] / sums["targets"][1] + plan.problem.penalties(models)
     worst = int(objectives[1:].argmax())
-    held_out = _sums(job.inputs.test, models[:1], None) if job.inputs.test else None
+    held_out = _sums(job.test, models[:1], None) if job.test else None
 
     rounds = engine.done // plan.settings.gossip_every if len(plan.shards.sizes) > 1 else 0
     messages = rounds * sum(len(partition.topology.neighbors(node)) for node in nodes)
@@ -62,9 +62,9 @@ def collect(job: Job, engine: Engine, coordinator: Coordinator) -> TrainedNodes:
         "data": job.options.data,
         "rows": int(sums["targets"][0]),
         "features": plan.problem.width,
-        "classes": job.inputs.encoding.classes,
-        "columns": list(job.inputs.notes),
-        "scale": job.inputs.encoding.scale,
+        "classes": job.encoding.classes,
+        "columns": list(job.notes),
+        "scale": job.encoding.scale,
         "loss": plan.problem.loss,
         "lam": plan.problem.lam,
         "objective": float(objectives[0]),
@@ -101,9 +101,9 @@ def write(job: Job, results: TrainedNodes, closing: dict[str, Any]) -> dict[str,
         place = folder.place_for_results(job.folder, closing["run_id"], results.summary["ranks"])
         if place is None:
             return None
-        model = model_from_scaled(job.inputs.encoding, plan.problem.loss, averages.mean(axis=0))
+        model = model_from_scaled(job.encoding, plan.problem.loss, averages.mean(axis=0))
         save_model(place / "model.safetensors", model)
-        save_nodes(place / "nodes.safetensors", job.inputs.encoding, averages, results.nodes)
+        save_nodes(place / "nodes.safetensors", job.encoding, averages, results.nodes)
         summary = results.summary | closing
         summary |= {"out": str(place), "tensorboard": str(job.folder / "tensorboard")}
         write_atomically(Path(place, "summary.json"), json.dumps(summary, indent=2) + "\n")
