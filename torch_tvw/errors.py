@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -26,6 +26,13 @@ def require_positive(name: str, value: Any) -> float:
         valid = False
     if not valid:
         raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)
+
+
+def require_nonnegative(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is a finite number from zero up."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number from 0 up, not {value!r}.")
     return float(value)
 
 

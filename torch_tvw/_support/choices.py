@@ -1,4 +1,4 @@
-"""The words that options choose from, spelled in one place and cheap to import."""
+"""The words that options choose from, and shared defaults, in one place and cheap to import."""
 
 from ..errors import require_choice
 
@@ -8,6 +8,7 @@ MODES = ("diffusion", "consensus")
 PEER_LOSS_POLICIES = ("raise", "continue")
 SPLITS = ("shuffle", "contiguous", "by-label")
 TOPOLOGIES = ("ring", "star", "complete", "grid", "exponential", "random")
+DEFAULT_TOL, DEFAULT_MAX_ITER = 1e-3, 1000
 
 
 def loss_name(loss: str) -> str:

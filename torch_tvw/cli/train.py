@@ -43,6 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     option = partial(add_option, parser.add_argument_group("Model"))
     option("--loss", "NAME", "hinge, squared-hinge, logistic, or squared for regression (hinge)")
     option("--lam", "NUMBER", "the strength of the L2 penalty (1e-4)", type=float)
+    option("--l1", "NUMBER", "the strength of an L1 penalty, which gives zeros (0)", type=float)
     option("--class-weight", "balanced", "make every class weigh the same")
 
     option = partial(add_option, parser.add_argument_group("Network"))
@@ -54,7 +55,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--split", "NAME", "how one file is dealt: shuffle, contiguous or by-label (shuffle)")
 
     option = partial(add_option, group := parser.add_argument_group("Training"))
-    option("--epochs", "N", "passes over the data (at least 5, and a million rows)", type=int)
+    option("--tol", "GAP", "polish until f/f* − 1 ≤ GAP is proven, or none for gossip alone "
+           "(1e-3, but none with --epochs, --paper or --radius)")
+    option("--max-iter", "N", "the most iterations of the polish (1000)", type=int)
+    option("--epochs", "N", "passes of gossip over the data (1, and 100,000 rows, before a polish; "
+           "otherwise 5, and a million rows)", type=int)
     option("--gossip-every", "STEPS", "steps between rounds (chosen from the data)", type=int)
     option("--radius", "NUMBER", "of the ball that holds the weights (from the data)", type=float)
     add_switch(group, "--paper", "the paper's Algorithm 1 to the letter: no ceiling on the step, "

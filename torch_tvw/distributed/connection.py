@@ -31,6 +31,7 @@ class Tag(IntEnum):
     HEARTBEAT = 3
     CLOSE_NOTICE = 4
     NEVER = 5
+    PAYLOAD_TAIL = 6
 
 
 class _Failed:

@@ -4,16 +4,31 @@ import os
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from .._support.choices import ENGINES, MODES, PEER_LOSS_POLICIES, SPLITS, TOPOLOGIES, loss_name
+from .._support.choices import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_TOL,
+    ENGINES,
+    MODES,
+    PEER_LOSS_POLICIES,
+    SPLITS,
+    TOPOLOGIES,
+    loss_name,
+)
 from ..data.options import ReadOptions, Recipe
-from ..errors import InputError, require_choice, require_count, require_positive
+from ..errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_nonnegative,
+    require_positive,
+)
 
 # These say where a run writes and whether it starts anew, so config.yaml leaves them out.
 _PER_INVOCATION = ("out", "overwrite", "resume")
 # Hosts may keep files in different places. What the files hold is compared instead.
 _PATHS = ("data", "test", "topology", "reference")
-# These leave the model as it is, so they may change when a run is resumed.
-_HARMLESS = ("checkpoint_every", "timeout")
+# These leave the way to the model as it is, so they may change when a run is resumed.
+_HARMLESS = ("checkpoint_every", "timeout", "tol", "max_iter")
 # A checkpoint compares these by the values that they came to, whether given or chosen.
 _CHOSEN = ("epochs", "gossip_every", "nodes", "processes")
 
@@ -36,12 +51,15 @@ class TrainOptions:
     class_weight: str | None = None
     loss: str = "hinge"
     lam: float = 1e-4
+    l1: float = 0.0
     scale: str = "auto"
     nodes: int | None = None
     processes: int | None = None
     topology: str = "ring"
     mode: str = "diffusion"
     split: str = "shuffle"
+    tol: float | str | None = None  # "none" leaves the polish out.
+    max_iter: int = DEFAULT_MAX_ITER
     epochs: int | None = None
     gossip_every: int | None = None
     paper: bool = False
@@ -62,6 +80,7 @@ class TrainOptions:
         object.__setattr__(self, "loss", loss_name(self.loss))
         for name in ("ignore", "missing"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
+        object.__setattr__(self, "tol", _parse_tol(self.tol))
         self._check_each()
         self._check_together()
 
@@ -73,7 +92,7 @@ class TrainOptions:
         for name, value in asdict(self).items():
             if value is None:
                 continue
-            if name in counts and require_count(flag(name), value) >= 2**31:
+            if name in (*counts, "max_iter") and require_count(flag(name), value) >= 2**31:
                 raise InputError(f"{flag(name)} must be below 2³¹, not {value}.")
             if name in ("lam", "radius", "timeout"):
                 require_positive(flag(name), value)
@@ -81,6 +100,7 @@ class TrainOptions:
                 require_choice(flag(name), value, choices[name])
         if require_count("--seed", self.seed, 0) >= 2**63:
             raise InputError(f"--seed must be below 2⁶³, not {self.seed}.")
+        require_nonnegative("--l1", self.l1)
         if self.timeout > 1e6:
             raise InputError(f"--timeout is at most 1,000,000 seconds, not {self.timeout:g}.")
 
@@ -92,6 +112,12 @@ class TrainOptions:
             ),
             "--paper gossips at every step. Leave out --paper or --gossip-every.": (
                 self.paper and self.gossip_every not in (None, 1)
+            ),
+            "The polish does not keep to a ball. Leave out --radius, or --tol and --l1.": (
+                self.radius is not None and self.target_gap is not None
+            ),
+            "Only the polish minimizes --l1. Leave out --l1, or --tol none and --paper.": (
+                self.l1 > 0 and (self.tol == "none" or self.paper)
             ),
             "The compiled engine takes one row a step. For batches, add --engine lightning.": (
                 compiled and self.batch_size not in (None, 1)
@@ -112,6 +138,14 @@ class TrainOptions:
         for message, found in conflicts.items():
             if found:
                 raise InputError(message)
+
+    @property
+    def target_gap(self) -> float | None:
+        """The gap that the polish must prove, or None for gossip alone."""
+        if self.tol is not None:
+            return None if isinstance(self.tol, str) else self.tol
+        shaped_by_hand = self.epochs is not None or self.paper or self.radius is not None
+        return None if shaped_by_hand and not self.l1 else DEFAULT_TOL
 
     @property
     def private(self) -> bool:
@@ -153,6 +187,17 @@ class TrainOptions:
         free = (*_PER_INVOCATION, *_PATHS, *_HARMLESS, *_CHOSEN)
         config = self.config()
         return {flag(f.name): config.get(f.name) for f in fields(self) if f.name not in free}
+
+
+def _parse_tol(tol: float | str | None) -> float | str | None:
+    if tol is None or str(tol).lower() == "none":
+        return tol and "none"
+    try:
+        return require_positive("--tol", float(tol))
+    except ValueError:
+        raise InputError(
+            f"--tol must be a gap above 0, such as 1e-3, or none, not {tol}."
+        ) from None
 
 
 def flag(name: str) -> str:
