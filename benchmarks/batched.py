@@ -24,7 +24,7 @@ from torch.nn.utils import parameters_to_vector
 
 from benchmarks.covertype import LAM, OPTIMA
 from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology, suggest_settings
-from torch_tvw.linear.engine.shards import deal
+from torch_tvw.linear.engine.shards import split_rows
 
 GAP = 1e-2
 Plan = dict[str, Any]
@@ -136,7 +136,7 @@ def main(path: str, split: str, plans: str | None = None) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
     rank, data = dist.get_rank(), np.load(path)
-    (rows,) = deal(data["y"], dist.get_world_size(), split, 0, range(rank, rank + 1)).rows
+    (rows,) = split_rows(data["y"], dist.get_world_size(), split, 0, range(rank, rank + 1)).rows
     rows = np.random.default_rng(rank).permutation(rows)
     X, signs = torch.tensor(data["X"][rows]), torch.tensor(2 * data["y"][rows] - 1).float()
     if plans is None:

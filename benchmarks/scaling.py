@@ -15,7 +15,7 @@ from benchmarks.timing import duration, race, ratio, report
 from torch_tvw import Topology, TVWClassifier
 from torch_tvw.distributed.partition import Partition
 from torch_tvw.linear.engine.compiled import CompiledEngine
-from torch_tvw.linear.engine.shards import deal
+from torch_tvw.linear.engine.shards import split_rows
 from torch_tvw.linear.moments import measure
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import choose_settings, count_steps
@@ -26,7 +26,7 @@ def epoch(X: Any, y: Any, loss: str, threads: int) -> Callable[[], None]:
     problem, ring = Problem(X, y, loss, covertype.LAM), Topology.ring(4)
     steps = count_steps(len(X), 4, 1)
     rule = choose_settings(problem, measure(problem), ring, steps).rule(problem, ring)
-    shards, rule = deal(y, 4, "shuffle", 0, range(4)), rule._replace(predicts=False)
+    shards, rule = split_rows(y, 4, "shuffle", 0, range(4)), rule._replace(predicts=False)
     return lambda: CompiledEngine(problem, rule, Partition(ring), shards, threads).run(steps)
 
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .gossip.hook import GossipHook
     from .linear.estimators import TVWClassifier, TVWRegressor
     from .linear.model_file import load_model
+    from .linear.polish.scripts import polish
     from .linear.suggest import suggest_settings
     from .optimizer import TVW
     from .projections import Box, L1Ball, L2Ball, Simplex
@@ -34,6 +35,7 @@ __all__ = [
     "TimeWeightedAverage",
     "Topology",
     "load_model",
+    "polish",
     "suggest_settings",
 ]
 
@@ -43,6 +45,7 @@ _MODULES = {
     "gossip.hook": ["GossipHook"],
     "linear.estimators": ["TVWClassifier", "TVWRegressor"],
     "linear.model_file": ["load_model"],
+    "linear.polish.scripts": ["polish"],
     "linear.suggest": ["suggest_settings"],
     "optimizer": ["TVW"],
     "projections": ["Box", "L1Ball", "L2Ball", "Simplex"],

@@ -5,9 +5,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from numpy.testing import assert_array_equal
 
 from torch_tvw import InputError, PeerLostError, Topology
 from torch_tvw.distributed.partition import Partition
@@ -149,6 +151,36 @@ def test_a_gather_carries_payloads_of_any_size_over_neighbours_alone():
     for rank, (peers, sums) in enumerate(on_threads(work, 5)):
         assert peers == Topology.ring(5).neighbors(rank)
         assert sums == [(other, sum(range(3000 * other))) for other in range(5)]
+
+
+@pytest.mark.parametrize("size", [3, 8])
+def test_a_wide_sum_costs_a_rank_one_vector_for_each_of_its_links_at_most(size):
+    def work(rendezvous):
+        partition = Partition(Topology.ring(size), rendezvous)
+        total = partition.all_reduce(np.arange(10_000.0) * rendezvous.rank, "now")
+        return total, partition.bytes_sent
+
+    for total, sent in on_threads(work, size):
+        assert_array_equal(total, np.arange(10_000) * sum(range(size)))
+        assert 80_000 <= sent <= 2 * 80_000
+
+
+def test_in_a_wide_sum_all_name_the_silent_rank_and_none_a_rank_that_waits():
+    done = threading.Barrier(7)
+
+    def work(rendezvous):
+        partition = Partition(Topology.ring(7), rendezvous)
+        try:
+            if rendezvous.rank != 3:
+                time.sleep(0.5 * (rendezvous.rank == 2))
+                partition.all_reduce(np.zeros(10_000), "now")
+        finally:
+            done.wait(30)
+
+    errors = on_threads(work, 7, seconds=1.5)
+    assert ["rank 3, now: it was silent" in str(each) for each in errors] == [
+        r != 3 for r in range(7)
+    ]
 
 
 def test_survivors_gather_the_long_way_round():

@@ -12,7 +12,7 @@ from torch_tvw.experiments.methods import Case, Method
 from torch_tvw.experiments.population import Population, Signal
 from torch_tvw.experiments.scoring import mean_losses
 from torch_tvw.experiments.trials import Curve, run_trials
-from torch_tvw.linear.engine.shards import deal
+from torch_tvw.linear.engine.shards import split_rows
 from torch_tvw.linear.problem import Problem
 
 SIGNAL = Signal(5, 0.1, (-15, 10), (0.5, 1.5))
@@ -84,7 +84,7 @@ def test_each_length_trains_anew_with_its_own_lam_and_scores_all_rows(tmp_path):
     )  # fmt: skip
     results = run(config, write_csv(tmp_path / "rows.csv", X, y))
     random, H = np.random.default_rng([0, 0]), Topology.star(3).matrix
-    shards = deal(y, 3, "shuffle", int(random.integers(2**31)), range(3))
+    shards = split_rows(y, 3, "shuffle", int(random.integers(2**31)), range(3))
     node = random.integers(3)
     for place, T in enumerate((10, 40)):
         U, D = in_order(Problem(X, 2.0 * y - 1, "squared-hinge", 1 / T), shards, T)

@@ -9,7 +9,7 @@ from tests.paper import algorithm_1, ball
 from torch_tvw import Topology
 from torch_tvw.distributed.partition import Partition
 from torch_tvw.linear.engine.compiled import CompiledEngine
-from torch_tvw.linear.engine.shards import deal
+from torch_tvw.linear.engine.shards import split_rows
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import Settings
 from torch_tvw.topology.graph import drift_gain
@@ -33,7 +33,7 @@ def make_problem(loss, outputs, width=11, rows=43, weighted=False):
 
 def start(problem, topology, settings, threads=1):
     partition = Partition(topology)
-    shards = deal(problem.targets, len(partition.nodes), "shuffle", 5, partition.nodes)
+    shards = split_rows(problem.targets, len(partition.nodes), "shuffle", 5, partition.nodes)
     return CompiledEngine(
         problem, settings.rule(problem, topology), partition, shards, threads
     ), shards

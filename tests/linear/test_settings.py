@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import hinge_loss, log_loss
 
 from torch_tvw import InputError, Topology, suggest_settings
-from torch_tvw.linear.engine.shards import deal
+from torch_tvw.linear.engine.shards import split_rows
 from torch_tvw.linear.moments import largest_eigenvalue, measure
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import choose_epochs, choose_settings
@@ -100,7 +100,7 @@ def test_the_objective_is_scikit_learns():
 
 @pytest.mark.parametrize("split", ["shuffle", "contiguous", "by-label"])
 def test_each_row_goes_to_one_node_which_sees_it_once_a_pass(split):
-    shards = deal(LABELS, 4, split, 3, range(4))
+    shards = split_rows(LABELS, 4, split, 3, range(4))
     dealt = np.concatenate(shards.rows)
     assert sorted(dealt) == list(range(90))
     assert shards.sizes == [23, 23, 22, 22]
@@ -116,6 +116,6 @@ def test_each_row_goes_to_one_node_which_sees_it_once_a_pass(split):
 
 def test_every_order_of_three_rows_is_equally_likely():
     orders = np.empty(3 * 6000, np.int32)
-    deal(np.zeros(3), 1, "shuffle", 0, range(1)).draw(0, 0, orders)
+    split_rows(np.zeros(3), 1, "shuffle", 0, range(1)).draw(0, 0, orders)
     _, counts = np.unique(orders.reshape(-1, 3), axis=0, return_counts=True)
     assert_allclose(counts, [1000] * 6, atol=4 * np.sqrt(1000))

@@ -87,6 +87,7 @@ def test_survivors_reach_the_optimum_of_their_own_rows(ranks, tmp_path, data, vi
         write_csv(tmp_path / f"part-{node}.csv", X[rows], y[rows])
     words = [tmp_path / "part-{node}.csv", "--nodes", 6, "--loss", "logistic", "--lam", 0.03]
     words += ["--scale", "none", "--on-peer-loss", "continue", "--timeout", 5, "--mode", mode]
+    words += ["--tol", "none"]
     out = tmp_path / "out"
     results = ranks.outcomes(3, train_until_struck, words, out, [victim], blow, init=False)
     del results[victim], shards[2 * victim : 2 * victim + 2]
@@ -103,6 +104,7 @@ def test_survivors_reach_the_optimum_of_their_own_rows(ranks, tmp_path, data, vi
 def test_when_the_graph_falls_apart_the_largest_part_gives_the_model(ranks, data, tmp_path):
     (tmp_path / "path.txt").write_text("0 1\n1 2\n2 3\n")
     words = [data, "--topology", tmp_path / "path.txt", "--on-peer-loss", "continue"]
+    words += ["--gossip-every", 200]
     out = tmp_path / "out"
     ranks.outcomes(4, train_until_struck, words, out, [1], signal.SIGKILL, init=False)
     top, part = summary(out), summary(out / "parts" / "from-rank-0")

@@ -22,7 +22,7 @@ from tests.cli.runs import (
 )
 from tests.linear.test_kernels import transcription
 from torch_tvw import Topology
-from torch_tvw.linear.engine.shards import deal
+from torch_tvw.linear.engine.shards import split_rows
 from torch_tvw.linear.problem import Problem
 from torch_tvw.linear.settings import Settings
 
@@ -92,7 +92,7 @@ def test_with_paper_the_nodes_and_the_curves_are_the_papers(data, tmp_path, mode
         data, tmp_path, *common, "--paper", "--radius", 1, "--mode", mode, "--reference", reference
     )
 
-    problem, shards = Problem(X, Y, "squared-hinge", 0.05), deal(Y, 4, "shuffle", 0, range(4))
+    problem, shards = Problem(X, Y, "squared-hinge", 0.05), split_rows(Y, 4, "shuffle", 0, range(4))
     expected = transcription(
         problem, Topology.ring(4), Settings(1.0, mode=mode), shards, 300,
         reference=coefficients(tmp_path / "first"),

@@ -1,9 +1,10 @@
 """What a person sees while `tvw train` runs."""
 
 import json
+import math
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from .summary import describe
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
     from ..topology.graph import Topology
+    from ..training.coordinator import Show
     from ..training.options import TrainOptions
 
 
@@ -37,6 +39,8 @@ class Console:
             summary = train(options, topology, rendezvous, show, self.began)
         if summary is None:
             return []
+        for warning in summary["warnings"]:
+            print(f"tvw: warning: {warning}", file=sys.stderr)
         if self.as_json:
             print(json.dumps(summary, indent=2))
         elif not self.quiet:
@@ -45,27 +49,42 @@ class Console:
 
 
 @contextmanager
-def progress(hidden: bool, unit: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of (done, total) that draws a bar, and say so if kernels are compiled."""
+def progress(hidden: bool, unit: str) -> Iterator["Show"]:
+    """Yield a function that draws a bar for each stage, and say so if kernels are compiled."""
     from tqdm import tqdm
 
     from ..linear.kernels.compiler import on_first_compilation
 
     bars: list[Any] = []
 
-    def show(done: int, total: int) -> None:
-        if not bars:
+    def show(done: int, total: int, gap: float | None = None) -> None:
+        stage = int(gap is not None)
+        if len(bars) <= stage:
+            close()
             # A log file gets a line now and then, not ten a second.
-            pause = 0.1 if sys.stderr.isatty() else 10
-            options = {
-                "unit": unit,
-                "unit_scale": total >= 1000,
-                "mininterval": pause,
+            common = {
+                "initial": done,
+                "mininterval": 0.1 if sys.stderr.isatty() else 10,
                 "disable": hidden,
             }
-            bars.append(tqdm(desc="Training", total=total, initial=done, **options))
-        bars[0].total = total
-        bars[0].update(done - bars[0].n)
+            if stage:  # Nobody knows how many iterations it will take.
+                line = "Polishing: iteration {n} [{elapsed}{postfix}]"
+                bars.append(tqdm(bar_format=line, **common))
+            else:
+                bars.append(
+                    tqdm(
+                        desc="Training", total=total, unit=unit, unit_scale=total >= 1000, **common
+                    )
+                )
+        if gap is None:
+            bars[stage].total = total
+        else:
+            bars[stage].set_postfix_str(f"proven gap {gap:.1e}" if gap < math.inf else "", False)
+        bars[stage].update(done - bars[stage].n)
+
+    def close() -> None:
+        for bar in bars:
+            bar.close()
 
     def announce(cached: bool) -> None:
         later = (
@@ -78,5 +97,4 @@ def progress(hidden: bool, unit: str) -> Iterator[Callable[[int, int], None]]:
         with on_first_compilation(announce):
             yield show
     finally:
-        for bar in bars:
-            bar.close()
+        close()

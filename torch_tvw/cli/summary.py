@@ -15,26 +15,43 @@ def describe(summary: dict[str, Any]) -> str:
     traffic = f"{_size(summary['bytes_sent'])} between nodes in {_count(summary, 'rounds')}"
     if summary["processes"] > 1:
         traffic += f", {_size(summary['bytes_between_processes'])} between processes"
+    penalties = f"λ = {summary['lam']:g}" + (f", l1 = {summary['l1']:g}" if summary["l1"] else "")
+    work, polished = _count(summary, "epochs"), summary["tol"] is not None
+    if polished:
+        work += " and " + _count(summary, "polish_iterations").replace("_", " ")
+    nodes = [] if polished else [f"node {worst['node']}, objective {worst['objective']:.6g}"]
     lines = [
         ("data", f"{_count(summary, 'rows')}, {_count(summary, 'features')}, {task}"),
         *(("", note) for note in summary["columns"]),
-        ("objective", f"{summary['objective']:.6g} ({summary['loss']}, λ = {summary['lam']:g})"),
+        ("objective", f"{summary['objective']:.6g} ({summary['loss']}, {penalties})"),
+        ("gap", _gap(summary)),
         ("R²" if summary["score"] == "r2" else "accuracy", scores),
-        ("worst node", f"node {worst['node']}, objective {worst['objective']:.6g}"),
+        *(("", advice) for advice in summary["advice"]),
+        *(("worst node", text) for text in nodes),
         ("graph", f"{summary['topology']} of {summary['nodes']:,}, σ = {summary['sigma']:.4f}"),
         *(("lost", _loss(each)) for each in summary["lost"]),
         *([("", _wholeness(summary))] if summary["lost"] else []),
+        *(("lost", _lost_link(each)) for each in summary["lost_links"]),
         ("sent", traffic),
-        ("time", f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for "
-                 f"{_count(summary, 'epochs')}"),
+        (
+            "time",
+            f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for {work}",
+        ),
         ("model", str(out / "model.safetensors")),
         ("curves", f"tensorboard --logdir {shlex.quote(summary['tensorboard'])}"),
-    ]  # fmt: skip
+    ]
     return "\n".join(f"{label:<12}{_printable(text)}" for label, text in lines)
 
 
 def _count(summary: dict[str, Any], things: str) -> str:
     return f"{summary[things]:,} {things.removesuffix('s') if summary[things] == 1 else things}"
+
+
+def _gap(summary: dict[str, Any]) -> str:
+    if summary["tol"] is None:
+        return "unproven; --tol 1e-3 adds the polish that proves it"
+    proven = "unproven" if summary["gap"] is None else f"at most {summary['gap']:.1e}, proven"
+    return proven if summary["converged"] else f"{proven}, but --tol is {summary['tol']:g}"
 
 
 def _score(summary: dict[str, Any], key: str) -> str:
@@ -47,6 +64,10 @@ def _loss(loss: dict[str, Any]) -> str:
     first, last = loss["nodes"][0], loss["nodes"][-1]
     nodes = f"node {first}" if first == last else f"nodes {first} to {last}"
     return f"rank {loss['rank']} ({nodes}) by step {loss['step']:,}: {loss['reason']}"
+
+
+def _lost_link(link: dict[str, Any]) -> str:
+    return f"the link between ranks {link['ranks'][0]} and {link['ranks'][1]}: {link['reason']}"
 
 
 def _wholeness(summary: dict[str, Any]) -> str:

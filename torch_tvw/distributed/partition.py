@@ -4,7 +4,11 @@ One process alone never imports torch.
 """
 
 from bisect import bisect_right
+from functools import reduce
+from operator import add
 from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
 
 from .._support.payloads import Arrays, Payload
 from ..topology.graph import Topology, distances, node_count
@@ -13,9 +17,19 @@ if TYPE_CHECKING:
     from .peers import PeerLinks
     from .rendezvous import Rendezvous
 
+# Up to this many bytes from all ranks, a sum is gathered. That takes fewer hops than a tree does.
+_MOST_GATHERED = 2**16
+
+
+class RanksLost(Exception):
+    """Ranks were lost during a sum, which therefore covers other rows than the earlier ones."""
+
 
 class Partition:
-    """Links this process to those that hold its nodes' neighbours."""
+    """Links this process to those that hold its nodes' neighbours.
+
+    After a `gather`, the ranks that are still connected agree on `members` and `dead_links`.
+    """
 
     def __init__(self, topology: Topology, rendezvous: "Rendezvous | None" = None) -> None:
         self.topology, self.rendezvous = topology, rendezvous
@@ -23,17 +37,29 @@ class Partition:
         self.node_count = node_count(topology)
         self._firsts = [self.node_count * rank // self.size for rank in range(self.size + 1)]
         self.nodes = self.nodes_of(self.rank)
+        self.members = list(range(self.size))
+        self.dead_links: dict[tuple[int, int], str] = {}  # Why a rank gave a peer up.
         self.links: PeerLinks | None = None
         if rendezvous is not None and self.size > 1:
-            from . import peers
+            from . import collectives, peers
 
-            adjacent = [self.peers_of(rank) for rank in range(self.size)]
-            self._diameter = max(max(distances(adjacent, r).values()) for r in range(self.size))
-            self.links = peers.PeerLinks(rendezvous, adjacent[self.rank])
+            self._adjacent = [self.peers_of(rank) for rank in self.members]
+            self._reaches = [max(distances(self._adjacent, r).values()) for r in self.members]
+            self.links = peers.PeerLinks(rendezvous, self._adjacent[self.rank])
+            self._collectives = collectives.Collectives(self.links)
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes of all gathers and sums so far."""
+        return self._collectives.bytes_sent if self.links else 0
 
     def nodes_of(self, rank: int) -> range:
         """Return the nodes that a rank holds."""
         return range(self._firsts[rank], self._firsts[rank + 1])
+
+    def live_nodes(self) -> list[int]:
+        """Return the nodes of the `members`."""
+        return [node for rank in self.members for node in self.nodes_of(rank)]
 
     def rank_of(self, node: int) -> int:
         """Return the rank that holds a node."""
@@ -48,20 +74,56 @@ class Partition:
         self, note: Any, arrays: Arrays | None = None, when: str = "before the first step"
     ) -> dict[int, Payload]:
         """Return each reachable rank's JSON `note` and `arrays`, in the order of the ranks."""
-        payload = Payload(note, arrays or {})
         if self.links is None:
-            return {0: payload}
-        from .all_gather import all_gather
-
-        hops = self.size - 1 if self.links.tolerant else self._diameter
-        items = all_gather(self.links, payload.to_bytes(), hops, when)
-        return {rank: Payload.from_bytes(item) for rank, item in items.items()}
+            return {0: Payload(note, arrays or {})}
+        hops = self.size - 1 if self.links.tolerant else max(self._reaches)
+        item, payloads = Payload([note, self.links.lost], arrays or {}).to_bytes(), {}
+        for rank, theirs in self._collectives.all_gather(item, hops, when).items():
+            (note, lost), arrays = Payload.from_bytes(theirs)
+            payloads[rank] = Payload(note, arrays)
+            self.dead_links |= {(rank, int(peer)): why for peer, why in lost.items()}
+        self.members = list(payloads)
+        return payloads
 
     def concatenate(self, items: list[Any]) -> list[Any]:
         """Return all ranks' JSON `items`, one list after another."""
         return [item for payload in self.gather(items).values() for item in payload.note]
 
+    def all_reduce(self, vector: NDArray[Any], when: str) -> NDArray[Any]:
+        """Return the sum of the members' vectors, the same on all, or raise `RanksLost`."""
+        if self.links is None:
+            return vector
+        members = self.members
+        if vector.nbytes * self.size <= _MOST_GATHERED:
+            total = reduce(
+                add,
+                (p.arrays["part"] for p in self.gather(None, {"part": vector}, when).values()),
+                0.0,
+            )
+        else:
+            dead = -1
+            while dead < len(self.dead_links) and self.members == members:
+                dead, total = (
+                    len(self.dead_links),
+                    self._collectives.all_reduce(vector, self._tree(), when),
+                )
+                if self.links.tolerant:  # Only then can a loss have gone unnoticed.
+                    self.gather(None, when=when)
+        if self.members != members:
+            raise RanksLost
+        return total
+
     def leave(self, cause: str = "") -> None:
         """Close the links. A `cause` is passed on to the other ranks as a fault."""
         if self.links is not None:
             self.links.close(cause)
+
+    def _tree(self) -> dict[int, int]:
+        """Return each member's parent on a shortest live path to the most central one."""
+        dead, members = self.dead_links, set(self.members)
+        adjacent = [
+            [p for p in peers if p in members and (r, p) not in dead and (p, r) not in dead]
+            for r, peers in enumerate(self._adjacent)
+        ]
+        hops = distances(adjacent, min(self.members, key=self._reaches.__getitem__))
+        return {rank: min(adjacent[rank], key=hops.__getitem__) for rank in hops if hops[rank]}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linear.engine.shards import private
+from ..linear.engine.shards import own_shards
 from ..linear.moments import measure
 from ..linear.problem import Floats, Problem
 from .methods import Samples
@@ -46,7 +46,7 @@ class Population:
             inputs[i] = random.standard_normal((steps, width)) @ root.T
             targets[i] = inputs[i] @ self.truth + random.normal(0, self._noise**0.5, steps)
         problem = Problem(inputs.reshape(-1, width), targets.ravel(), "squared", lam, bias=False)
-        return Samples(problem, measure(problem), private([steps] * nodes, trial, range(nodes)))
+        return Samples(problem, measure(problem), own_shards([steps] * nodes, trial, range(nodes)))
 
     def optimum(self, lam: float) -> Floats:
         """Return w*, which minimizes f. The penalty pulls it from w₀ towards zero."""

@@ -9,7 +9,7 @@ import numpy as np
 from .. import bounds
 from .._support.memory import require_memory
 from ..errors import InputError
-from ..linear.engine.shards import deal
+from ..linear.engine.shards import split_rows
 from ..linear.moments import Moments, measure
 from ..linear.problem import Problem
 from .config import Experiment
@@ -101,7 +101,7 @@ def _classification_trial(
     """Train anew for each length, and score one node, drawn at random, on the whole set."""
     random = np.random.default_rng([experiment.seed, number])
     seed, scored = int(random.integers(2**31)), random.integers(case.nodes)
-    shards = deal(problem.targets, case.nodes, "shuffle", seed, range(case.nodes))
+    shards = split_rows(problem.targets, case.nodes, "shuffle", seed, range(case.nodes))
     models = defaultdict(list)
     for length in experiment.steps:
         samples = Samples(replace(problem, lam=experiment.lam_for(length)), moments, shards)

@@ -13,16 +13,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
 from ..distributed.partition import Partition
-from ..errors import InputError, require_count, require_positive
+from ..errors import InputError, require_count, require_nonnegative, require_positive
 from ..topology.graph import Topology, named_topology, node_count
 from . import estimator_state
-from .fit import Watcher, gossip
-from .kernels.passes import repeats
-from .kernels.state import kernel_rows
-from .kernels.threads import available_threads
-from .plan import History, Request, make_plan
+from .fit import Watcher, run_gossip, run_polish
+from .kernels.threads import available_threads, one_blas_thread
+from .plan import History, Request, make_plan, require_rounds
+from .polish.proof import shortfall
 from .problem import Floats, Problem
+from .sparse import canonical
 
 _FLOATS = [np.float64, np.float32]
 
@@ -38,6 +39,10 @@ class Estimator(BaseEstimator):
     fit_intercept: bool
     n_jobs: int | None
     random_state: Any
+    # An estimator that was pickled before it had these options finds them here.
+    tol: float | str | None = "auto"
+    max_iter: int = DEFAULT_MAX_ITER
+    l1: float = 0.0
     _progress: dict[str, Any]
 
     def __sklearn_tags__(self) -> Any:
@@ -56,13 +61,7 @@ class Estimator(BaseEstimator):
             self, X, y, reset=reset, accept_sparse="csr", dtype=_FLOATS, order="C",
             ensure_all_finite=False, y_numeric=numeric,
         )  # fmt: skip
-        if scipy.sparse.issparse(X):
-            if X.nnz and not 0 <= X.indices.min() <= X.indices.max() < X.shape[1]:
-                raise InputError("The sparse matrix is damaged: a column index is out of range.")
-            if not X.has_canonical_format and _repeats_an_entry(X):
-                X = X.copy()
-                X.sum_duplicates()
-        return X, y
+        return canonical(X) if scipy.sparse.issparse(X) else X, y
 
     def _learn(self, problem: Problem, *, goes_on: bool, one_pass: bool) -> Floats:
         """Train, and only if that succeeds, keep the progress. Return the model."""
@@ -72,24 +71,49 @@ class Estimator(BaseEstimator):
             epochs=1 if one_pass else _optional_count("epochs", self.epochs),
             gossip_every=_optional_count("gossip_every", self.gossip_every),
             balanced=getattr(self, "class_weight", None) == "balanced",
+            tol=self._target_gap(problem, one_pass),
+            max_iter=require_count("max_iter", self.max_iter),
         )
         partition = Partition(self._graph())
         before, arrays = estimator_state.unpack(self._progress) if goes_on else (None, {})
         if before and len(arrays["v"]) != self.nodes:
             raise InputError("nodes has changed since the last partial_fit. Start anew with fit.")
         plan = make_plan(problem, partition, request, before=before)
-        engine = gossip(plan, Watcher(plan), plan.history.steps, arrays)
+        if not one_pass:  # Later batches may bring the round.
+            require_rounds(plan)
+        engine = run_gossip(watcher := Watcher(plan), plan.history.steps, arrays)
+        model, gap, iterations = engine.averages().mean(axis=0), None, 0
+        if request.tol is not None:
+            with one_blas_thread():
+                polish = run_polish(watcher, engine.averages(), {})
+            model, gap, iterations = polish.model.copy(), polish.gap, polish.iterations
+            engine.adopt(model)
+            if not polish.proves(request.tol):
+                warnings.warn(
+                    shortfall(gap, request.tol, iterations, "max_iter"), ConvergenceWarning, 4
+                )
         history = replace(plan.history, steps=engine.done)
-        if not goes_on:
-            _warn_if_badly_scaled(history, problem.lam, self.nodes)
+        if not goes_on and request.tol is None:
+            _warn_if_badly_scaled(history, problem, self.nodes)
         self._progress = estimator_state.pack(history, engine.save())
-        model = engine.averages().mean(axis=0)
+        self.gap_, self.n_iter_ = gap, iterations
         model[:, -1] += history.target_mean
         return model
 
+    def _target_gap(self, problem: Problem, one_pass: bool) -> float | None:
+        tol = self.tol
+        if tol == "auto":
+            tol = DEFAULT_TOL if self.epochs is None or problem.l1 else None
+        if problem.l1 and (tol is None or one_pass):
+            raise InputError(
+                "Only the polish minimizes l1, and neither tol=None nor partial_fit has one. "
+                "Call fit with a tol, or set l1=0."
+            )
+        return None if tol is None or one_pass else require_positive("tol", tol)
+
     def _problem(self, X: Any, targets: Any, loss: str, outputs: int, weights: Any) -> Problem:
-        lam = require_positive("lam", self.lam)
-        return Problem(X, targets, loss, lam, outputs, weights, bool(self.fit_intercept))
+        lam, l1 = require_positive("lam", self.lam), require_nonnegative("l1", self.l1)
+        return Problem(X, targets, loss, lam, outputs, weights, bool(self.fit_intercept), l1)
 
     def _graph(self) -> Topology:
         nodes = require_count("nodes", self.nodes)
@@ -122,22 +146,23 @@ def _threads(n_jobs: Any) -> int:
     return count if count > 0 else max(available_threads() + 1 + count, 1)
 
 
-def _repeats_an_entry(matrix: Any) -> bool:
-    """Return whether a CSR matrix whose rows may be unsorted holds a place twice."""
-    return bool(repeats(kernel_rows(matrix), np.full(matrix.shape[1], -1, np.int64)))
-
-
-def _warn_if_badly_scaled(history: History, lam: float, nodes: int) -> None:
+def _warn_if_badly_scaled(history: History, problem: Problem, nodes: int) -> None:
     """Warn if a few large columns, which set the step size, leave most others no time to move."""
     squares = history.moments.column_squares / history.moments.rows
     # Columns this small hardly matter, as the penalty holds their weights near zero.
-    matter = squares[squares > lam]
-    if len(matter) < 2:
+    matter = squares > problem.lam
+    if matter.sum() < 2:
         return
-    small, large = np.quantile(matter, 0.25, method="lower"), matter.max()
+    small, large = np.quantile(squares[matter], 0.25, method="lower"), squares.max()
     # A column's weight settles when Σμ · s is well above 1, and Σμ is about √(2 T hold) / Σs.
-    reach = 2 * np.sqrt(2 * nodes * len(matter) * history.steps) * small / squares.sum()
-    if large > 1e4 * small and reach < 10:
+    reach = 2 * np.sqrt(2 * nodes * matter.sum() * history.steps) * small / squares.sum()
+    if large <= 1e4 * small or reach >= 10:
+        return
+    # A rare word's column is small for being rare. Its scale is that of the entries that it has.
+    rows = len(problem.targets)
+    entries = np.append((problem.features != 0).sum(axis=0), rows)
+    scales = squares[matter] * rows / entries[matter]
+    if scales.max() > 1e4 * np.quantile(scales, 0.25, method="lower"):
         warnings.warn(
             f"The columns are badly scaled: their root mean squares run from {small**0.5:.3g} to "
             f"{large**0.5:.3g}, counting the intercept's 1, so the fit will be far from the "

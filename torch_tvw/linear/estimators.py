@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 
-from .._support.choices import loss_name
+from .._support.choices import DEFAULT_MAX_ITER, loss_name
 from ..errors import InputError
 from ..topology.graph import Topology
 from .estimator_base import Estimator
@@ -19,23 +19,27 @@ from .targets import class_indices, find_classes, sample_weights, weigh_classes
 class TVWClassifier(ClassifierMixin, Estimator):
     """A linear SVM or logistic regression, trained by nodes that gossip, on this machine's cores.
 
-    It minimizes the mean loss plus λ/2 · (‖w‖² + b²), and chooses its step sizes from the data.
-    Scale the columns first. After `fit` it has `coef_`, `intercept_` and `classes_`.
+    It minimizes the mean loss plus λ/2 · (‖w‖² + b²) + l1 · ‖w‖₁. Gossip gets near the optimum, and
+    a polish then proves the gap f/f* − 1. After `fit` it has `coef_`, `intercept_`, `classes_`, the
+    proven `gap_` (None without a polish) and the polish's `n_iter_`.
 
     Args:
         loss: "hinge", "squared-hinge" or "logistic".
         lam: λ, the strength of the penalty.
         nodes: The number of nodes that share the rows.
         topology: A graph's name, or a `Topology` with that many nodes.
-        epochs: Passes over the rows; by default at least 5, and a million rows in all.
+        epochs: Passes of gossip over the rows; by default chosen from their number.
         gossip_every: Steps from one round to the next; by default chosen from the data.
         fit_intercept: Whether to learn b.
         class_weight: "balanced", or a weight for each label.
         n_jobs: Threads, which never change the result. None is all, and fewer inside joblib.
         random_state: Fixes the split and the order of the rows.
+        tol: The gap to prove, or None for no polish. "auto" is 1e-3, unless `epochs` is given.
+        max_iter: The most iterations of the polish.
+        l1: The strength of the L1 penalty, which gives exact zeros.
 
     >>> X, y = [[-2.0], [-1.0], [1.0], [2.0]], ["no", "no", "yes", "yes"]
-    >>> TVWClassifier(epochs=100).fit(X, y).predict([[3.0]]).tolist()
+    >>> TVWClassifier().fit(X, y).predict([[3.0]]).tolist()
     ['yes']
     """
 
@@ -52,11 +56,15 @@ class TVWClassifier(ClassifierMixin, Estimator):
         class_weight: str | dict[Any, float] | None = None,
         n_jobs: int | None = None,
         random_state: Any = None,
+        tol: float | str | None = "auto",
+        max_iter: int = DEFAULT_MAX_ITER,
+        l1: float = 0.0,
     ) -> None:
         self.loss, self.class_weight = loss, class_weight
         self.lam, self.nodes, self.topology = lam, nodes, topology
         self.epochs, self.gossip_every, self.fit_intercept = epochs, gossip_every, fit_intercept
         self.n_jobs, self.random_state = n_jobs, random_state
+        self.tol, self.max_iter, self.l1 = tol, max_iter, l1
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train from zero, on a dense or sparse `X`."""
@@ -70,7 +78,7 @@ class TVWClassifier(ClassifierMixin, Estimator):
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Make one pass over more rows. The first call names all the `classes`.
+        """Make one pass of gossip over more rows. The first call names all the `classes`.
 
         >>> TVWClassifier().partial_fit([[1.0]], [2], classes=[1, 2, 3]).classes_.tolist()
         [1, 2, 3]
@@ -150,10 +158,14 @@ class TVWRegressor(RegressorMixin, Estimator):
         fit_intercept: bool = True,
         n_jobs: int | None = None,
         random_state: Any = None,
+        tol: float | str | None = "auto",
+        max_iter: int = DEFAULT_MAX_ITER,
+        l1: float = 0.0,
     ) -> None:
         self.lam, self.nodes, self.topology = lam, nodes, topology
         self.epochs, self.gossip_every, self.fit_intercept = epochs, gossip_every, fit_intercept
         self.n_jobs, self.random_state = n_jobs, random_state
+        self.tol, self.max_iter, self.l1 = tol, max_iter, l1
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train from zero, on a dense or sparse `X`."""

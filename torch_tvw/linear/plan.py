@@ -1,6 +1,6 @@
 """From a problem to all that an engine needs: shards, centred targets, weights and settings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -8,11 +8,13 @@ from operator import add
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from .._support.choices import DEFAULT_MAX_ITER
 from .._support.memory import require_memory
 from ..distributed.partition import Partition
 from ..errors import InputError
-from .engine.shards import Shards, deal, private
+from .engine.shards import Shards, own_shards, split_rows
 from .kernels.state import vector_size
 from .moments import Moments, largest_eigenvalue, measure
 from .problem import Floats, Problem
@@ -33,7 +35,14 @@ class Request:
     mode: str = "diffusion"
     paper: bool = False
     radius: float | None = None
+    tol: float | None = None  # The gap that a polish must prove, if there is one.
+    max_iter: int = DEFAULT_MAX_ITER
     watched: bool = False  # Whether NCE, checkpoints and every node's model are wanted.
+
+    @property
+    def brief(self) -> bool:
+        """Whether gossip is only the polish's start, and nothing else was said of it."""
+        return self.tol is not None and not (self.epochs or self.gossip_every or self.paper)
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,7 @@ class Plan:
     history: History
     settings: Settings
     epochs: int
+    files: Sequence[int] | None  # The rows of each of this process's nodes, if each has a file.
 
     @property
     def rows(self) -> int:
@@ -67,6 +77,14 @@ class Plan:
         """Return each node's steps in so many `epochs`, or by the end of the run."""
         nodes, batch_size = len(self.shards.sizes), self.request.batch_size
         return self.history.steps + count_steps(self.rows, nodes, epochs or self.epochs, batch_size)
+
+    def own_rows(self) -> tuple[Problem, NDArray[np.int32]]:
+        """Return the problem on this process's nodes' rows, and each row's place in its file."""
+        if self.files is None and self.partition.size > 1:
+            rows = np.sort(np.concatenate(self.shards.rows))
+            return self.problem.subset(rows), rows
+        places = [np.arange(size, dtype=np.int32) for size in self.files or [self.rows]]
+        return self.problem, np.concatenate(places)
 
 
 def make_plan(
@@ -82,11 +100,11 @@ def make_plan(
     """
     _require_room(problem, partition, request)
     if files is None:
-        shards = deal(
+        shards = split_rows(
             problem.targets, partition.node_count, request.split, request.seed, partition.nodes
         )
     else:
-        shards = private(partition.concatenate(list(files)), request.seed, partition.nodes)
+        shards = own_shards(partition.concatenate(list(files)), request.seed, partition.nodes)
     rows, done = sum(shards.sizes), before.steps if before else 0
     pool = _Pool(partition, files or [rows], private=files is not None)
 
@@ -101,9 +119,21 @@ def make_plan(
 
     history = History(done, total_weight, target_mean, moments)
     paper = Settings(choose_radius(problem, moments))
-    epochs = request.epochs or choose_epochs(rows)
-    plan = Plan(request, partition, problem, replace(shards, start=done), history, paper, epochs)
+    epochs = request.epochs or choose_epochs(rows, request.brief)
+    plan = Plan(
+        request, partition, problem, replace(shards, start=done), history, paper, epochs, files
+    )
     return replace(plan, settings=_settings(plan))
+
+
+def require_rounds(plan: Plan, spell: Callable[[str], str] = str) -> None:
+    """Refuse a plan without one round. `spell` gives an option's name as the user writes it."""
+    every, steps = plan.settings.gossip_every, plan.steps()
+    if plan.partition.node_count > 1 and every > steps:
+        raise InputError(
+            f"{spell('gossip_every')} is {every:,}, but a node takes only {steps:,} steps, "
+            f"so the nodes would never talk. Lower it, or raise {spell('epochs')}."
+        )
 
 
 def _settings(plan: Plan) -> Settings:
@@ -115,7 +145,7 @@ def _settings(plan: Plan) -> Settings:
             batching = Batching(request.batch_size, eigenvalue)
         moments = plan.history.moments
         settings = choose_settings(
-            plan.problem, moments, partition.topology, plan.steps(), batching
+            plan.problem, moments, partition.topology, plan.steps(), batching, request.brief
         )
     return replace(
         settings,
@@ -142,6 +172,8 @@ def _require_room(problem: Problem, partition: Partition, request: Request) -> N
     # A node has four vectors and its average. Watching copies them, and gathers all nodes' models.
     nodes, own = partition.node_count, len(partition.nodes)
     vectors = 5 * own + request.watched * (3 * own + 4 * nodes)
+    if request.tol is not None:  # Most are L-BFGS's pairs, which a checkpoint copies twice.
+        vectors += 40 + 40 * request.watched
     require_memory(
         8 * vectors * vector_size(problem.width, problem.outputs),
         f"Training {nodes:,} nodes on {problem.width:,} features and {problem.outputs:,} outputs",

@@ -1,4 +1,4 @@
-"""What is minimized: the mean loss over the rows, plus λ/2 · (‖w‖² + b²)."""
+"""What is minimized: the mean loss over the rows, plus λ/2 · (‖w‖² + b²) + l1 · ‖w‖₁."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -29,6 +29,7 @@ class Problem:
     outputs: int = 1
     row_weights: Floats | None = None
     bias: bool = True
+    l1: float = 0.0  # Gossip leaves it to the polish.
 
     @property
     def width(self) -> int:
@@ -48,8 +49,9 @@ class Problem:
         )
 
     def penalties(self, models: Floats) -> Floats:
-        """Return λ/2 · (‖w‖² + b²) for each of a stack of models."""
-        return self.lam / 2 * squared_norms(models)
+        """Return the penalty for each of a stack of models."""
+        sizes = np.abs(models[:, :, :-1]).sum(axis=(1, 2)) if self.l1 else 0.0
+        return self.lam / 2 * squared_norms(models) + self.l1 * sizes
 
     def loss_sums(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
         """Return, for each model, the sums over `rows` (or all) of the loss and of the mistakes.

@@ -20,6 +20,8 @@ from .problem import Problem
 _LEAST_EPOCHS = 5
 _LEAST_ROWS = 1_000_000
 _ROUNDS = 1300
+# Before a polish, gossip only has to get near.
+_BRIEF_ROWS, _BRIEF_ROUNDS = 100_000, 8
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
 _NEVER = 2**62
@@ -63,9 +65,9 @@ class Batching:
     eigenvalue: float = 0.0
 
 
-def choose_epochs(rows: int) -> int:
-    """Return at least 5 epochs, and enough that a small file gives a million rows."""
-    return max(_LEAST_EPOCHS, math.ceil(_LEAST_ROWS / rows))
+def choose_epochs(rows: int, brief: bool = False) -> int:
+    """Return at least 5 epochs and a million rows, or if `brief`, one epoch and 100,000 rows."""
+    return -(-_BRIEF_ROWS // rows) if brief else max(_LEAST_EPOCHS, -(-_LEAST_ROWS // rows))
 
 
 def count_steps(rows: int, nodes: int, epochs: int, batch_size: int = 1) -> int:
@@ -85,6 +87,7 @@ def choose_settings(
     topology: Topology,
     steps: int,
     batching: Batching | None = None,
+    brief: bool = False,
 ) -> Settings:
     """Return the settings for `steps` steps on each node, from all rows' `moments`."""
     batching, nodes = batching or Batching(), node_count(topology)
@@ -106,11 +109,13 @@ def choose_settings(
     # A round shrinks disagreement by σ. Its last bits depend on the solver's threads.
     mixing = 1 / max(1 - round(topology.sigma, 8), 1e-8)
     rounds = max(min(max(_ROUNDS, 100 * mixing), affordable), 10 * mixing)
+    if brief:
+        rounds = max(min(_BRIEF_ROUNDS, affordable), 1)
     return Settings(
         radius=choose_radius(problem, moments),
         max_lr=speed_up / (curvature * row_square),
         max_lr_hold=2 * nodes * directions * batching.size / speed_up**2,
         row_limit=curvature if problem.loss.startswith("squared") else 0.0,
-        gossip_every=max(1, round(steps / rounds)),
+        gossip_every=max(1, int(steps / rounds) if brief else round(steps / rounds)),
         correct_drift=nodes > 1 and is_symmetric(topology),
     )

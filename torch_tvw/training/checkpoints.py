@@ -3,7 +3,7 @@
 import json
 import re
 import zlib
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,22 @@ from .folder import RESULTS
 from .job import Job
 from .options import TrainOptions
 
-FORMAT = 1
+FORMAT = 2  # It added the polish: "tol" in the note, and the arrays under this prefix.
+_POLISH = "polish/"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The engine's state after `step` steps of gossip, and the polish's if that has begun."""
+
+    step: int = 0
+    gossip: Arrays = field(default_factory=dict)
+    polish: Arrays = field(default_factory=dict)
+
+    @property
+    def position(self) -> int:
+        """The number in its file's name, which goes on counting through the polish."""
+        return self.step + (1 + int(self.polish["iterations"][0]) if self.polish else 0)
 
 
 class Checkpoints:
@@ -29,30 +44,33 @@ class Checkpoints:
         self._job, self._options, self._partition = job, job.options, job.plan.partition
         self._folder = job.folder / "checkpoints"
 
-    def write(self, step: int, arrays: Arrays) -> None:
-        """Save the engine's `arrays`, and drop older files once every rank has done so."""
+    def write(self, checkpoint: Checkpoint) -> None:
+        """Save it, and drop older files once every rank has done so."""
+        plan, partition, position = self._job.plan, self._partition, checkpoint.position
+        # What a rank holds after losing a link fits no other rank's, and could not be resumed.
+        if partition.dead_links:
+            return
         note = {
             "format": FORMAT,
-            "step": step,
-            "epochs": self._job.plan.epochs,
-            "settings": asdict(self._job.plan.settings),
+            "step": checkpoint.step,
+            "epochs": plan.epochs,
+            "tol": plan.request.tol,
+            "settings": asdict(plan.settings),
             "run": self._identity(),
         }
-        # What a rank holds after losing a link fits no other rank's, and could not be resumed.
-        whole = not (self._partition.links and self._partition.links.lost)
-        if whole:
+        older = [step for step in self._steps() if step != position]
+        if not (partition.links and partition.links.lost):
+            arrays = checkpoint.gossip | {_POLISH + k: v for k, v in checkpoint.polish.items()}
             content = Payload(note | {"checksum": _checksum(note, arrays)}, arrays).to_bytes()
-            write_atomically(self._path(step), content)
-        written = self._partition.gather(whole, when=f"at step {step:,}").values()
-        if sum(each.note for each in written) == self._partition.size:
-            for other in self._steps():
-                if other != step:
-                    self._path(other).unlink()
+            write_atomically(self._path(position), content)
+        partition.gather(None, when=f"at step {checkpoint.step:,}")
+        for step in [position] if partition.dead_links and older else older:
+            self._path(step).unlink(missing_ok=True)
 
-    def resume(self) -> tuple[Plan, int, Arrays]:
-        """Return the plan with the settings that its run chose, and the newest common step's state.
+    def resume(self) -> tuple[Plan, Checkpoint]:
+        """Return the plan with the settings that its run chose, and the newest common checkpoint.
 
-        The step is 0 if the run ended before all ranks had their first checkpoint.
+        It is empty if the run ended before all ranks had their first checkpoint.
         """
         plan = self._job.plan
         saved = {step: self._read(step) for step in self._steps()}
@@ -72,7 +90,7 @@ class Checkpoints:
                 "start anew with --overwrite."
             )
         if not common:
-            return plan, 0, {}
+            return plan, Checkpoint()
         note, arrays = saved[max(common)]
         epochs = self._options.epochs or note["epochs"]
         if epochs < note["epochs"]:
@@ -80,8 +98,16 @@ class Checkpoints:
                 f"This run was set to {note['epochs']:,} epochs. It can be resumed with more, "
                 f"but not with --epochs {epochs}."
             )
-        plan = replace(plan, epochs=epochs, settings=Settings(**note["settings"]))
-        return plan, note["step"], arrays
+        options, tol = self._options, plan.request.tol
+        if options.tol is None and options.epochs is None:
+            tol = note.get("tol")
+        request, settings = replace(plan.request, tol=tol), Settings(**note["settings"])
+        polish = {name: arrays.pop(name) for name in list(arrays) if name.startswith(_POLISH)}
+        # More gossip leads to another start.
+        goes_on = tol is not None and epochs == note["epochs"]
+        polish = {name.removeprefix(_POLISH): polish[name] for name in polish if goes_on}
+        plan = replace(plan, request=request, epochs=epochs, settings=settings)
+        return plan, Checkpoint(note["step"], arrays, polish)
 
     def _holds_work(self) -> bool:
         """Return whether starting from zero would lose anything here, of any rank's."""

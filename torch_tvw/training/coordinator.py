@@ -1,28 +1,36 @@
 """What happens between an engine's steps: curves, checkpoints, losses of ranks, and stopping.
 
 An engine's result doesn't depend on where it pauses. So the ranks can synchronize about once a
-second, at a step that they agreed on the time before, and decide there by the clock.
+second, at a step that they agreed on the time before, and decide there by the clock. In the
+polish, what they would tell each other rides on its sums.
 """
 
 import time
-from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
+from itertools import compress
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .._support.payloads import Arrays
-from .._support.signals import Interrupted, Interrupts
+from .._support.signals import STOP_SIGNALS, Interrupted, Interrupts
+from ..distributed.partition import RanksLost
 from ..linear.fit import Watcher
-from ..linear.problem import Floats
-from .checkpoints import Checkpoints
+from ..linear.polish.objective import Objective, Passes
+from ..linear.polish.solver import Polish
+from ..linear.problem import Floats, Problem
+from .checkpoints import Checkpoint, Checkpoints
 from .curves import Curves
 from .job import Job
 
-_CHECKPOINT_SECONDS = 30
+_CHECKPOINT_SECONDS, _CURVE_SECONDS = 30, 5
 _MOST_POINTS, _LEAST_POINTS = 40, 4
 _POINT_COST = 20  # In steps on rows as long as the model.
 
 
-class Engine(Protocol):
-    """What the coordinator and the results read from either engine."""
+class Trained(Protocol):
+    """What the polish and the summary read from either engine."""
 
     done: int
 
@@ -33,6 +41,10 @@ class Engine(Protocol):
     def averages(self) -> Floats:
         """Return this process's nodes' averages, shaped (nodes, outputs, features + 1)."""
 
+
+class Engine(Trained, Protocol):
+    """What the coordinator reads from either engine while it runs."""
+
     def errors(self) -> Floats:
         """Return each node's sum over steps of its prediction's mean squared error."""
 
@@ -40,14 +52,23 @@ class Engine(Protocol):
         """Return all that the later steps depend on."""
 
 
-class Coordinator(Watcher):
-    """Watches the training loop of either engine, in step with the other ranks."""
+class Show(Protocol):
+    """Shows progress: steps of gossip, or with a `gap`, iterations of the polish."""
 
-    def __init__(self, job: Job, done: int, show: Callable[[int, int], None]) -> None:
+    def __call__(self, done: int, total: int, gap: float | None = None) -> None: ...
+
+
+class Coordinator(Watcher):
+    """Watches either engine and then the polish, in step with the other ranks."""
+
+    def __init__(self, job: Job, start: Checkpoint, show: Show) -> None:
         super().__init__(job.plan)
-        self.losses: dict[int, dict[str, object]] = {}
+        done, self._last = start.step, start
+        self.lost_at: dict[int, int] = {}  # By which step each lost rank was missed.
+        self.polish_bytes = 0
+        self._flags = np.zeros(len(STOP_SIGNALS) + 2)
         self.interrupts = Interrupts()
-        self.curves = Curves(job, done)
+        self.curves = Curves(job, start.position)
         self._job, self._show = job, show
         self._checkpoints = Checkpoints(job)
         # On wide sparse data, a point costs as much as thousands of steps.
@@ -67,50 +88,93 @@ class Coordinator(Watcher):
         self.next_stop = self._stop_after(done)
 
     def visit(self, engine: Engine) -> bool:
-        """Do what is due at this step. Return whether ranks were lost since the last visit."""
-        done, before = engine.done, len(self.members)
+        done, plan = engine.done, self.plan
         self.seconds = time.perf_counter() - self._began
         if done % self._log_every == 0 or done == self.steps:
             self.curves.note(done, engine.averages(), engine.errors())
         stop, overdue = self._synchronize(done) if done == self._sync_step else (0, False)
-        due = stop or overdue or done % self._save_every == 0 or done == self.steps
-        if due:
-            self.curves.flush()
-        if due and not self.losses:  # What some ranks lack could never be resumed from.
-            self._checkpoints.write(done, engine.save())
-            self._saved_at = time.monotonic()
-        if stop and done < self.steps:
+        regular = self._job.options.checkpoint_every and done % self._save_every == 0
+        is_last = done == self.steps and plan.request.tol is None
+        if stop or overdue or regular or is_last:
+            self._save(Checkpoint(done, engine.save()))
+        if stop and not is_last:
             raise Interrupted(stop, f"Stopped at step {done:,} of {self.steps:,}.")
-        if len(self.members) < before:
+        if lost := self.note_losses(done):
             # The survivors have another optimum, and need steps to get there.
-            self.steps = max(self.steps, done + self._job.plan.steps() // 2)
+            self.steps = max(self.steps, done + plan.steps() // 2)
+        if done == self.steps:
+            self._last = Checkpoint(done, engine.save())
         self.next_stop = self._stop_after(done)
         self._show(done, self.steps)
-        return len(self.members) < before
+        return lost
 
-    def note_losses(self, step: int, reports: dict[int, dict[str, str]]) -> None:
-        """Take in who answered a gather, each with the peers that it lost and why."""
-        reasons = {int(rank): why for lost in reports.values() for rank, why in lost.items()}
-        for rank in set(self.members) - reports.keys():
-            reason = reasons.get(rank, "no path leads to it any more")
-            loss = {"rank": rank, "step": step, "reason": reason, "failed": rank in reasons}
-            self.losses[rank] = loss
-        self.members = list(reports)
+    def passes(self, problem: Problem, objective: Objective, ids: NDArray[Any]) -> Passes:
+        if self._job.options.engine == "lightning" and self._job.options.accelerator != "cpu":
+            from .gpu_polish import gpu_passes
+
+            if passes := gpu_passes(self.plan.partition, problem, objective):
+                return passes
+        return super().passes(problem, objective, ids)
+
+    def all_reduce(self, vector: Floats) -> Floats:
+        now, before = time.monotonic(), self.plan.partition.bytes_sent
+        flags = [self.interrupts.signal == number for number in STOP_SIGNALS]
+        flags += [self._is_overdue(now), now - self._synced_at > _CURVE_SECONDS]
+        try:
+            sums = super().all_reduce(np.append(vector, flags))
+        finally:
+            self.note_losses(self.steps)
+        self.polish_bytes += self.plan.partition.bytes_sent - before
+        self._flags = sums[len(vector) :]
+        return sums[: len(vector)]
+
+    def visit_polish(self, polish: Polish, is_last: bool) -> None:
+        self.seconds = time.perf_counter() - self._began
+        self._show(polish.iterations, self.plan.request.max_iter, polish.gap)
+        if self._last.polish:  # This is where the run was resumed, so the point is drawn and saved.
+            self._last = replace(self._last, polish={})
+            return
+        self.curves.note_polish(self.steps + 1 + polish.iterations, polish)
+        *signals, overdue, stale = self._flags
+        stop = max(compress(STOP_SIGNALS, signals), default=0)
+        every = self._job.options.checkpoint_every
+        if stop or overdue or is_last or (every and polish.iterations % every == 0):
+            self._save(replace(self._last, polish=polish.save()))
+        elif stale:
+            self.curves.flush()
+            self._synced_at = time.monotonic()
+        if stop and not is_last:
+            raise Interrupted(stop, f"Stopped in the polish, at iteration {polish.iterations:,}.")
+        if self.note_losses(self.steps):
+            raise RanksLost
+
+    def note_losses(self, step: int) -> bool:
+        """Return whether the ranks have missed any more of their number since the last call."""
+        partition = self.plan.partition
+        new = set(range(partition.size)).difference(partition.members, self.lost_at)
+        self.lost_at |= dict.fromkeys(new, step)
+        return bool(new)
+
+    def _save(self, checkpoint: Checkpoint) -> None:
+        self.curves.flush()
+        self._checkpoints.write(checkpoint)
+        self._saved_at = time.monotonic()
+
+    def _is_overdue(self, now: float) -> bool:
+        by_clock = self._job.options.checkpoint_every is None
+        return by_clock and now - self._saved_at > _CHECKPOINT_SECONDS
 
     def _synchronize(self, done: int) -> tuple[int, bool]:
         """Agree on when to meet next. Return any rank's stop signal, and whether to save."""
-        partition, started = self._job.plan.partition, time.monotonic()
+        partition, started = self.plan.partition, time.monotonic()
         pace = (done - self._last_sync) / max(started - self._synced_at, 1e-6)
         ahead = min(pace * max(1.0, 20 * self._sync_seconds), 64 * (done - self._last_sync))
-        overdue = started - self._saved_at > _CHECKPOINT_SECONDS
         note = {
             "next": done + max(int(ahead), 1),
             "signal": self.interrupts.signal,
-            "overdue": overdue and self._job.options.checkpoint_every is None,
-            "lost": partition.links.lost if partition.links else {},
+            "overdue": self._is_overdue(started),
         }
         notes = {r: p.note for r, p in partition.gather(note, when=f"at step {done:,}").items()}
-        self.note_losses(done, {rank: each["lost"] for rank, each in notes.items()})
         self._sync_step = min(each["next"] for each in notes.values())
         self.curves.flush()
         self._last_sync, self._synced_at = done, time.monotonic()

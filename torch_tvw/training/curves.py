@@ -1,4 +1,4 @@
-"""The curves in TensorBoard: NCE, MSD, disagreement, objective and step size."""
+"""The curves in TensorBoard: NCE, MSD, disagreement, objective, step size and gap."""
 
 from contextlib import suppress
 from typing import Any
@@ -8,6 +8,7 @@ from filelock import Timeout
 
 from .._support.events import EventFile
 from ..errors import DivergenceError
+from ..linear.polish.solver import Polish
 from ..linear.problem import Floats, squared_norms
 from ..schedule import step_size
 from .folder import lock
@@ -28,6 +29,7 @@ class Curves:
         self._lock = lock(job.folder, "curves")
         self._file: EventFile | None = None
         self._pending: list[tuple[int, Floats, float, float]] = []
+        self._polished: list[tuple[int, dict[str, float]]] = []
         # The objective over all rows would cost as much as the training between two points.
         plan = job.plan
         every = max(plan.rows // _SAMPLE_ROWS, 1)
@@ -40,11 +42,23 @@ class Curves:
         centre = averages.mean(axis=0)
         self._pending.append((step, centre, squared_norms(averages - centre).sum(), errors.sum()))
 
-    @np.errstate(all="ignore")
+    def note_polish(self, step: int, polish: Polish) -> None:
+        """Keep a point of the polish, which all ranks know alike."""
+        curves = {"objective": polish.value, "gap": polish.gap}
+        if self._reference is not None:
+            curves["msd"] = squared_norms(polish.model[None] - self._reference)[0]
+        self._polished.append((step, {k: v for k, v in curves.items() if np.isfinite(v)}))
+
     def flush(self) -> None:
-        """Pool the points kept so far with the other ranks', and write them."""
-        if not self._pending:
-            return
+        """Write the points kept so far. All ranks must call this together."""
+        if self._pending:
+            self._pool_and_write()
+        for step, curves in self._polished:
+            self._write(step, curves)
+        self._polished = []
+
+    @np.errstate(all="ignore")
+    def _pool_and_write(self) -> None:
         plan, partition = self._plan, self._plan.partition
         steps, *columns = map(np.array, zip(*self._pending, strict=True))
         self._pending, when = [], f"after step {steps[-1]:,}"
@@ -75,7 +89,7 @@ class Curves:
         if self._reference is not None:
             curves["msd"] = spread / nodes + squared_norms(means - self._reference)
         for k, step in enumerate(steps.tolist()):
-            self._write(step, {f"network/{name}": float(c[k]) for name, c in curves.items()})
+            self._write(step, {name: curve[k] for name, curve in curves.items()})
 
     def close(self) -> None:
         """Let another process write here."""
@@ -87,5 +101,5 @@ class Curves:
                 self._lock.acquire(blocking=False)
                 self._file = EventFile(self._folder / "tensorboard", self._last_step)
         if self._file is not None:
-            self._file.write(step, scalars)
+            self._file.write(step, {f"network/{k}": float(v) for k, v in scalars.items()})
         self._last_step = step

@@ -42,15 +42,11 @@ def make_job(options: TrainOptions, folder: Path, partition: Partition, threads:
     if not options.private:
         _require_one_file(options, partition, len(dataset.targets), fingerprint)
     targets = dataset.targets if options.loss == "squared" else dataset.targets.astype(np.int32)
-    problem = Problem(dataset.features, targets, options.loss, options.lam, encoding.outputs)
+    problem = Problem(
+        dataset.features, targets, options.loss, options.lam, encoding.outputs, l1=options.l1
+    )
     files = dataset.sizes if options.private else None
     plan = make_plan(problem, partition, _request(options, threads), files)
-    every, steps = plan.settings.gossip_every, plan.steps()
-    if partition.node_count > 1 and every > steps and not options.resume:
-        raise InputError(
-            f"--gossip-every is {every:,}, but a node takes only {steps:,} steps, "
-            "so the nodes would never talk. Lower it, or raise --epochs."
-        )
 
     test, reference, notes, target_mean = None, None, encoding.notes, plan.history.target_mean
     if options.test is not None:
@@ -64,12 +60,13 @@ def make_job(options: TrainOptions, folder: Path, partition: Partition, threads:
 
 
 def _request(options: TrainOptions, threads: int) -> Request:
-    same = ("seed", "epochs", "gossip_every", "split", "mode", "paper", "radius")
+    same = ("seed", "epochs", "gossip_every", "split", "mode", "paper", "radius", "max_iter")
     return Request(
         **{name: getattr(options, name) for name in same},
         threads=threads,
         balanced=options.class_weight == "balanced",
         batch_size=options.batch_size or (_LIGHTNING_BATCH if options.engine == "lightning" else 1),
+        tol=options.target_gap,
         watched=True,
     )
 

@@ -86,6 +86,20 @@ class LightningEngine(Callback):
         return arrays | {"layout": np.frombuffer(layout.encode(), np.uint8)}
 
 
+class FinishedEngine:
+    """What a `LightningEngine` that has no steps left would show, read from its checkpoint."""
+
+    bytes_sent = 0
+
+    def __init__(self, done: int, saved: Arrays) -> None:
+        self.done, self._saved = done, saved
+
+    def averages(self) -> Floats:
+        """Return the node's average, shaped (1, outputs, features + 1)."""
+        states = _restore(json.loads(self._saved["layout"].tobytes()), self._saved)
+        return torch.column_stack([*states["average"]["averages"].values()]).numpy()[None]
+
+
 def _lay_out(state: Any, arrays: Arrays) -> Any:
     """Return `state` as JSON, with each tensor moved to `arrays`."""
     if isinstance(state, Tensor):

@@ -2,31 +2,26 @@
 
 import os
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import threadpool_limits
-
 from .. import __version__
-from .._support.payloads import Arrays
 from .._support.signals import Interrupted, handling
 from ..distributed.partition import Partition
 from ..errors import PeerLostError
-from ..linear.fit import gossip
-from ..linear.kernels.threads import available_threads
+from ..linear.fit import run_gossip, run_polish
+from ..linear.kernels.threads import available_threads, one_blas_thread
+from ..linear.plan import require_rounds
 from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary
-from .checkpoints import Checkpoints
-from .coordinator import Coordinator, Engine
+from .checkpoints import Checkpoint, Checkpoints
+from .coordinator import Coordinator, Show, Trained
 from .job import Job, make_job
-from .options import TrainOptions
+from .options import TrainOptions, flag
 
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
-
-Show = Callable[[int, int], None]
 
 
 def train(
@@ -36,7 +31,7 @@ def train(
     show: Show,
     began: float,
 ) -> dict[str, Any] | None:
-    """Train, calling `show(done, steps)` on the way. Return the summary if this rank wrote it."""
+    """Train, calling `show` on the way. Return the summary if this rank wrote it."""
     if rendezvous is not None:
         facts = {"the version of torch-tvw": __version__, **options.shared()}
         rendezvous.agree(
@@ -44,8 +39,7 @@ def train(
         )
     partition = Partition(topology, rendezvous)
     try:
-        # NumPy's threads would spin on the cores that the kernels need.
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return _train(options, partition, show, began)
     except Interrupted:
         partition.leave(f"Rank {partition.rank} was interrupted.")
@@ -70,40 +64,44 @@ def _train(
         require_accelerator(options.accelerator)
     threads = max(available_threads() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
     job = make_job(options, out, partition, threads)
+    if not options.resume:
+        require_rounds(job.plan, flag)
     partition.gather(None)  # Nothing is touched until every rank has found its input good.
     with folder.claimed(out, options, partition.rank):
-        job, done, arrays = _begin(job)
-        return _finish(job, done, arrays, show, (run_id, began))
+        return _finish(*_begin(job), show, (run_id, began))
 
 
-def _begin(job: Job) -> tuple[Job, int, Arrays]:
-    """Make the folder this run's. Return the job, with the step and the state to go on from."""
-    options, partition, plan, done = job.options, job.plan.partition, job.plan, 0
-    arrays: Arrays = {}
+def _begin(job: Job) -> tuple[Job, Checkpoint]:
+    """Make the folder this run's. Return the job, with the state to go on from."""
+    options, partition, plan, start = job.options, job.plan.partition, job.plan, Checkpoint()
     if options.resume:
-        plan, done, arrays = Checkpoints(job).resume()
+        plan, start = Checkpoints(job).resume()
+        require_rounds(plan, flag)
         # A run that is given more epochs keeps a rate of gossip that they would not choose.
-        options = replace(options, epochs=plan.epochs, gossip_every=plan.settings.gossip_every)
+        every = plan.settings.gossip_every
+        options = replace(options, epochs=plan.epochs, gossip_every=every, tol=plan.request.tol)
     # On a shared disk, all ranks look before any removes, and all remove before any writes.
     partition.gather(None)
     folder.clear(job.folder, everything=options.overwrite)
     partition.gather(None)
     folder.write_config(job.folder, options)
     job = replace(job, plan=plan)
-    Checkpoints(job).write(done, arrays)
-    return job, done, arrays
+    Checkpoints(job).write(start)
+    return job, start
 
 
 def _finish(
-    job: Job, done: int, arrays: Arrays, show: Show, origin: tuple[str, float]
+    job: Job, start: Checkpoint, show: Show, origin: tuple[str, float]
 ) -> dict[str, Any] | None:
     run_id, began = origin
-    coordinator = Coordinator(job, done, show)
+    coordinator = Coordinator(job, start, show)
     try:
-        show(done, coordinator.steps)
+        show(start.step, coordinator.steps)
         with handling(coordinator.interrupts):
-            engine = _run_engine(job, coordinator, done, arrays)
-            collected = summary.collect(job, engine, coordinator)
+            engine, polish = _run_engine(job, coordinator, start), None
+            if job.plan.request.tol is not None:
+                polish = run_polish(coordinator, engine.averages(), start.polish)
+            collected = summary.collect(job, engine, polish, coordinator)
             times = {"seconds": time.time() - began, "training_seconds": coordinator.seconds}
             return summary.write(job, collected, times | {"run_id": run_id})
     except (Interrupted, PeerLostError, OSError) as error:
@@ -113,13 +111,15 @@ def _finish(
         coordinator.curves.close()
 
 
-def _run_engine(job: Job, coordinator: Coordinator, done: int, arrays: Arrays) -> Engine:
+def _run_engine(job: Job, coordinator: Coordinator, start: Checkpoint) -> Trained:
     if job.options.engine == "lightning":
-        from .lightning_engine import LightningEngine
+        from .lightning_engine import FinishedEngine, LightningEngine
 
-        plugin = LightningEngine(job, coordinator, done, arrays)
+        if start.step == coordinator.steps:
+            return FinishedEngine(start.step, start.gossip)
+        plugin = LightningEngine(job, coordinator, start.step, start.gossip)
         plugin.fit()
         return plugin
     if links := job.plan.partition.links:
         links.tolerant = job.options.on_peer_loss == "continue"
-    return gossip(job.plan, coordinator, done, arrays)
+    return run_gossip(coordinator, start.step, start.gossip)

@@ -113,6 +113,14 @@ class CompiledEngine:
         self._state.u[:] = 0
         self._state.scalars[:, [state.SCALE_SUM, state.PUSH_SUM, state.MASS]] = 0
 
+    def adopt(self, model: Floats) -> None:
+        """Make `model` every node's iterate and average, with no drift."""
+        v, u, c, pull, scalars, _ = self._state
+        unpadded(v, self._width, self._rule.outputs)[:] = model.T
+        u[:], c[:], pull[:] = scalars[:, [state.MASS]] * v, 0, 0
+        scalars[:, [state.PUSH, state.SCALE_SUM, state.PUSH_SUM, state.VC, state.CC]] = 0
+        scalars[:, state.SCALE], scalars[:, state.VV] = 1, np.square(model).sum()
+
     def save(self) -> Arrays:
         """Return views of all that the later steps depend on."""
         v, u, c, pull, scalars, _ = self._state

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.passes import Indices, draw, shuffle
+from ..kernels.preprocessing import Indices, draw, shuffle
 from ..problem import Floats
 
 
@@ -34,7 +34,7 @@ class Shards:
         draw(rows, self.seed, self.nodes[i], skipped - self.start, np.empty_like(rows), out)
 
 
-def deal(targets: NDArray[Any], count: int, split: str, seed: int, nodes: range) -> Shards:
+def split_rows(targets: NDArray[Any], count: int, split: str, seed: int, nodes: range) -> Shards:
     """Split one table among `count` nodes as evenly as can be, and keep the shards of `nodes`."""
     rows = np.arange(len(targets), dtype=np.int32)
     if split == "by-label":
@@ -45,7 +45,7 @@ def deal(targets: NDArray[Any], count: int, split: str, seed: int, nodes: range)
     return Shards(nodes, shards[nodes.start : nodes.stop], [len(each) for each in shards], seed)
 
 
-def private(sizes: Sequence[int], seed: int, nodes: range) -> Shards:
+def own_shards(sizes: Sequence[int], seed: int, nodes: range) -> Shards:
     """Return the shards of `nodes`, whose own files' rows stand one after another."""
     mine = sizes[nodes.start : nodes.stop]
     rows = np.split(np.arange(sum(mine), dtype=np.int32), np.cumsum(mine)[:-1])

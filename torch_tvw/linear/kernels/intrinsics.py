@@ -5,6 +5,7 @@ LLVM's own vectorizer leaves much of a short row to scalar code, and needs fast-
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -17,11 +18,12 @@ _CACHE_LINE = 64
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_PLACES = ir.VectorType(_I32, LANES)
+_PLACES, _BITS = ir.VectorType(_I32, LANES), ir.VectorType(_I64, LANES)
+_ZEROS, _ONES = _VECTOR(None), _VECTOR([1.0] * LANES)
 
 
 class Lanes(types.Type):
-    """Eight float64 numbers. `+`, `-` and `*` work on each."""
+    """Eight float64 numbers. `+`, `-`, `*` and `/` work on each, also with a plain number."""
 
     def __init__(self) -> None:
         super().__init__("Lanes")
@@ -56,7 +58,7 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, value: Any) -> Any:
+def splat(typing: Any, value: Any) -> Any:
     """Return `value` in every lane."""
     return _LANES(types.float64), lambda _, builder, __, arguments: _repeat(builder, arguments[0])
 
@@ -102,12 +104,13 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a · b + c, in one instruction where the CPU has it."""
+    """Return a · b + c, of lanes or of numbers, in one instruction where the CPU has it."""
+    kind, suffix = (_LANES, f"v{LANES}f64") if a == _LANES else (types.float64, "f64")
 
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, list(arguments))
+        return _call(builder, f"llvm.fmuladd.{suffix}", arguments[0].type, list(arguments))
 
-    return _LANES(_LANES, _LANES, _LANES), emit
+    return kind(kind, kind, kind), emit
 
 
 @intrinsic
@@ -126,22 +129,75 @@ def total(typing: Any, values: Any) -> Any:
     return types.float64(_LANES), emit
 
 
-def _define(symbol: Any, instruction: str) -> None:
+def _elementwise(emit: Callable[..., Any]) -> Any:
+    """Return the intrinsic that applies `emit(builder, a, b)` to lanes. A number fills all."""
+
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _LANES(a, b), lambda _, builder, __, pair: getattr(builder, instruction)(*pair)
+        def lower(_: Any, builder: Any, __: Any, pair: Any) -> Any:
+            return emit(builder, *(x if x.type == _VECTOR else _repeat(builder, x) for x in pair))
+
+        return _LANES(*(_LANES if x == _LANES else types.float64 for x in (a, b))), lower
+
+    return apply
+
+
+def _define(symbol: Any, instruction: Callable[..., Any]) -> None:
+    apply = _elementwise(instruction)
 
     @overload(symbol, jit_options={"forceinline": True})
     def choose(a: Any, b: Any) -> Any:
         def on_lanes(a: Any, b: Any) -> Any:
             return apply(a, b)
 
-        return on_lanes if a == b == _LANES else None
+        return on_lanes if _LANES in (a, b) else None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+maximum = _elementwise(lambda ll, a, b: ll.select(ll.fcmp_ordered(">", a, b), a, b))
+minimum = _elementwise(lambda ll, a, b: ll.select(ll.fcmp_ordered("<", a, b), a, b))
+exceeds = _elementwise(lambda ll, a, b: ll.select(ll.fcmp_ordered(">", a, b), _ONES, _ZEROS))
+"""Return 1 where a > b, and 0 elsewhere."""
+
+
+@intrinsic
+def odd(typing: Any, values: Any) -> Any:
+    """Return `values` with the last bit set, but for zeros. `polish.exact_sums` says why."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        bits = builder.or_(builder.bitcast(arguments[0], _BITS), _BITS([1] * LANES))
+        is_zero = builder.fcmp_ordered("==", arguments[0], _ZEROS)
+        return builder.select(is_zero, _ZEROS, builder.bitcast(bits, _VECTOR))
+
+    return _LANES(_LANES), emit
+
+
+@intrinsic
+def power_of_two(typing: Any, exponents: Any) -> Any:
+    """Return 2ⁿ, for whole n from −1022 to 1023."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        biased = builder.fadd(arguments[0], _VECTOR([2.0**52 + 1023] * LANES))
+        bits = builder.shl(builder.bitcast(biased, _BITS), _BITS([52] * LANES))
+        return builder.bitcast(bits, _VECTOR)
+
+    return _LANES(_LANES), emit
+
+
+@intrinsic
+def exponent(typing: Any, values: Any) -> Any:
+    """Return ⌊log₂ x⌋, for positive x."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(arguments[0], _BITS), _BITS([52] * LANES))
+        whole = builder.sitofp(builder.trunc(biased, _PLACES), _VECTOR)
+        return builder.fsub(whole, _VECTOR([1023.0] * LANES))
+
+    return _LANES(_LANES), emit
 
 
 def _prefetch(builder: Any, address: Any, offset: Any) -> None:

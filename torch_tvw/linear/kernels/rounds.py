@@ -6,7 +6,7 @@ of their numbers. So the result is the same however nodes are spread over thread
 
 from .barrier import Worker, await_phase, finish, share_items, take
 from .compiler import inline, kernel
-from .intrinsics import LANES, fma, load, spread, store, total
+from .intrinsics import LANES, fma, load, splat, store, total
 from .state import (
     CC,
     ELAPSED,
@@ -25,7 +25,7 @@ from .state import (
 )
 from .step import Node, descend, fold, node_of, project, weight_in_average
 
-_STEP, _PULL, _ABSORB = range(3)
+_STEP, _MIX, _ABSORB = range(3)
 
 
 @kernel
@@ -57,16 +57,16 @@ def advance(
                 for i in share_items(worker, share):
                     if task == _STEP:
                         _take_steps(state, i, feed, rule, (done, end, exchange))
-                    elif task == _PULL:
-                        _pull(state, i, graph)
+                    elif task == _MIX:
+                        _mix_with_neighbors(state, i, graph)
                     else:
                         _absorb(node_of(state, i), state.pull[i], rule)
                 finish(worker)
         await_phase(worker, phase, (end - done + 4) * state.v.size)
         phase += 1
         if task == _STEP and end == exchange and self_contained:
-            task = _PULL
-        elif task == _PULL and not rule.consensus:  # Consensus absorbs in its next step.
+            task = _MIX
+        elif task == _MIX and not rule.consensus:  # Consensus absorbs in its next step.
             task = _ABSORB
         else:
             done, task = end, _STEP
@@ -76,7 +76,7 @@ def advance(
 def mix(state: State, rule: Rule, graph: Graph) -> None:
     """Hold the round that `advance` stopped at, now that `state.v` has the ghosts' vectors."""
     for i in range(len(state.u)):
-        _pull(state, i, graph)
+        _mix_with_neighbors(state, i, graph)
     for i in range(0 if rule.consensus else len(state.u)):
         _absorb(node_of(state, i), state.pull[i], rule)
 
@@ -98,14 +98,14 @@ def _take_steps(state: State, i: int, feed: Feed, rule: Rule, span: tuple[int, i
 
 
 @inline
-def _pull(state: State, i: int, graph: Graph) -> None:
+def _mix_with_neighbors(state: State, i: int, graph: Graph) -> None:
     """Find Σ_j H_ji (w_j − w_i), among folded nodes. A weight set to 0 falls to the node itself."""
     size = state.v.shape[1]
     for j in range(0, size, LANES):
-        own, pull = load(state.v, i * size + j), spread(0.0)
+        own, pull = load(state.v, i * size + j), splat(0.0)
         for edge in range(graph.starts[i], graph.starts[i + 1]):
             difference = load(state.v, graph.sources[edge] * size + j) - own
-            pull = fma(spread(graph.weights[edge]), difference, pull)
+            pull = fma(splat(graph.weights[edge]), difference, pull)
         store(state.pull, i * size + j, pull)
 
 
@@ -113,8 +113,8 @@ def _pull(state: State, i: int, graph: Graph) -> None:
 def _absorb(node: Node, pull: Floats, rule: Rule) -> None:
     """Take w ← w + pull and c ← c + γ · pull / Σμ, on a folded node."""
     at = node.scalars
-    gain = spread(rule.drift_gain / at[ELAPSED])
-    vv = vc = cc = spread(0.0)
+    gain = splat(rule.drift_gain / at[ELAPSED])
+    vv = vc = cc = splat(0.0)
     for j in range(0, len(pull), LANES):
         v, c = load(node.v, j) + load(pull, j), fma(gain, load(pull, j), load(node.c, j))
         store(node.v, j, v)
@@ -136,5 +136,5 @@ def read(state: State, rule: Rule, done: int, averaged: bool, out: Floats) -> No
             of_v = (at[SCALE_SUM] + share * of_v) * of_u
             of_c = (at[PUSH_SUM] + share * of_c) * of_u
         for j in range(0, len(node.v), LANES):
-            part = fma(spread(of_c), load(node.c, j), spread(of_u) * load(node.u, j))
-            store(out[i], j, fma(spread(of_v), load(node.v, j), part))
+            part = fma(splat(of_c), load(node.c, j), splat(of_u) * load(node.u, j))
+            store(out[i], j, fma(splat(of_v), load(node.v, j), part))

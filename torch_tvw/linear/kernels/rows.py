@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .compiler import if_array, inline
-from .intrinsics import LANES, fma, load, load_tail, prefetch, prefetch_run, spread, store, total
+from .intrinsics import LANES, fma, load, load_tail, prefetch, prefetch_run, splat, store, total
 from .state import CsrMatrix, Floats
 
 Products = tuple[float, float, float, float]
@@ -84,8 +84,8 @@ def _dense_add(rows: Any, row: int, bias: float, a: float, v: Floats, b: float, 
     width = rows.shape[1]
     start, body = row * width, width - width % LANES
     for j in range(0, body, LANES):
-        _add_lanes(load(rows, start + j), j, spread(a), v, spread(b), u)
-    _add_lanes(load_tail(rows, start + body, width - body, bias), body, spread(a), v, spread(b), u)
+        _add_lanes(load(rows, start + j), j, splat(a), v, splat(b), u)
+    _add_lanes(load_tail(rows, start + body, width - body, bias), body, splat(a), v, splat(b), u)
 
 
 def _sparse_add(rows: Any, row: int, bias: float, a: float, v: Floats, b: float, u: Floats) -> None:
@@ -124,11 +124,11 @@ def multiply(rows: Any, row: int, bias: float, vector: Floats, products: Floats)
     stride = len(products)
     start, stop = span(rows, row)
     for block in range(0, stride, LANES):
-        sums = spread(bias) * load(vector, rows.shape[1] * stride + block)
+        sums = splat(bias) * load(vector, rows.shape[1] * stride + block)
         for place in range(start, stop):
             j, x = entry(rows, row, place)
             prefetch(vector, j * stride + min(block + LANES, stride - LANES))  # The next block's.
-            sums = fma(spread(x), load(vector, j * stride + block), sums)
+            sums = fma(splat(x), load(vector, j * stride + block), sums)
         store(products, block, sums)
 
 
@@ -141,10 +141,10 @@ def add_outer(
     start, stop = span(rows, row)
     for block in range(0, stride, LANES):
         a = load(moves, block)
-        b = a * spread(factor)
+        b = a * splat(factor)
         if total(a * a) == 0:  # With a hinge, most classes are already right.
             continue
         for place in range(start, stop):
             j, x = entry(rows, row, place)
-            _add_lanes(spread(x), j * stride + block, a, v, b, u)
-        _add_lanes(spread(bias), rows.shape[1] * stride + block, a, v, b, u)
+            _add_lanes(splat(x), j * stride + block, a, v, b, u)
+        _add_lanes(splat(bias), rows.shape[1] * stride + block, a, v, b, u)

@@ -32,7 +32,7 @@ TIME_WEIGHTED, UNIFORM, LAST = range(3)
 class Rule(NamedTuple):
     """The update rule. μ_t = min(decay / (t + delay), max_lr · min(1, √(max_lr_hold / t)))."""
 
-    loss: int  # A place in `names.LOSSES`.
+    loss: int  # A place in `choices.LOSSES`.
     outputs: int
     lam: float
     decay: float

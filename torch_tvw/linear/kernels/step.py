@@ -7,7 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 from .compiler import if_array, inline
-from .intrinsics import LANES, fma, load, prefetch, spread, store, total
+from .intrinsics import LANES, fma, load, prefetch, splat, store, total
 from .losses import SQUARED, class_slopes, slope
 from .rows import add, add_outer, dots, fetch, multiply, squared_norm
 from .state import (
@@ -174,9 +174,9 @@ def project(node: Node, rule: Rule) -> None:
 def fold(node: Node) -> None:
     """Make v the iterate itself, and u the sum of the earlier ones."""
     at = node.scalars
-    scale, push = spread(at[SCALE]), spread(at[PUSH])
-    scale_sum, push_sum = spread(at[SCALE_SUM]), spread(at[PUSH_SUM])
-    vv = vc = spread(0.0)
+    scale, push = splat(at[SCALE]), splat(at[PUSH])
+    scale_sum, push_sum = splat(at[SCALE_SUM]), splat(at[PUSH_SUM])
+    vv = vc = splat(0.0)
     for j in range(0, len(node.v), LANES):
         v, c = load(node.v, j), load(node.c, j)
         store(node.u, j, fma(push_sum, c, fma(scale_sum, v, load(node.u, j))))

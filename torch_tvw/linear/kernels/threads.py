@@ -6,8 +6,11 @@ as the kernels release the GIL.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 from .barrier import Worker, abandon, items_of, make_workers
 
@@ -15,6 +18,16 @@ from .barrier import Worker, abandon, items_of, make_workers
 def available_threads() -> int:
     """Return numba's thread count: all cores, unless NUMBA_NUM_THREADS says less."""
     return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keep NumPy's own threads from spinning on the cores that the kernels need."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # Finding the libraries takes milliseconds.
 
 
 def for_each(work: Callable[[int], None], items: int, threads: int) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compiler import if_array, inline, kernel
-from .intrinsics import LANES, fma, load, load_tail, prefetch, spread, store
+from .intrinsics import LANES, fma, load, load_tail, prefetch, splat, store
 from .rows import entry, span
 from .state import CsrMatrix, Floats
 
@@ -21,9 +21,9 @@ def _dense_squares(rows: Any, row: int, weight: float, sums: Floats) -> None:
     for j in range(0, body, LANES):
         prefetch(rows, start + j + 1024)
         x = load(rows, start + j)
-        store(sums, j, fma(spread(weight) * x, x, load(sums, j)))
+        store(sums, j, fma(splat(weight) * x, x, load(sums, j)))
     x = load_tail(rows, start + body, width - body, 0.0)
-    store(sums, body, fma(spread(weight) * x, x, load(sums, body)))
+    store(sums, body, fma(splat(weight) * x, x, load(sums, body)))
 
 
 def _sparse_squares(rows: Any, row: int, weight: float, sums: Floats) -> None:
@@ -55,7 +55,7 @@ def repeats(rows: CsrMatrix, last_row: NDArray[np.int64]) -> bool:
 
 
 @inline
-def _scramble(bits: np.uint64) -> np.uint64:
+def scramble(bits: np.uint64) -> np.uint64:
     """Return the output function of the SplitMix64 generator."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -65,11 +65,11 @@ def _scramble(bits: np.uint64) -> np.uint64:
 @kernel
 def shuffle(items: Indices, seed: int, stream: int, turn: int, out: Indices) -> None:
     """Write a permutation of `items` that the three numbers determine, in any NumPy version."""
-    bits = _scramble(_scramble(np.uint64(seed) + _GOLDEN) + np.uint64(stream))
-    bits = _scramble(bits + np.uint64(turn))
+    bits = scramble(scramble(np.uint64(seed) + _GOLDEN) + np.uint64(stream))
+    bits = scramble(bits + np.uint64(turn))
     for i in range(len(items)):
         bits += _GOLDEN
-        j = ((_scramble(bits) >> np.uint64(32)) * np.uint64(i + 1)) >> np.uint64(32)
+        j = ((scramble(bits) >> np.uint64(32)) * np.uint64(i + 1)) >> np.uint64(32)
         out[i] = out[j]
         out[j] = items[i]
 

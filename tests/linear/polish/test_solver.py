@@ -1,0 +1,81 @@
+"""The proof never lies, and the solver gets there, whatever the loss and the passes."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.linear.polish.problems import LOSSES, draw, solve, solver_for
+from torch_tvw._support.payloads import Payload
+from torch_tvw.linear.polish import objective, passes
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR", "error::RuntimeWarning")
+
+KINDS = [
+    (loss, classes) for loss in LOSSES for classes in (2, 3) if (loss, classes) != ("squared", 3)
+]
+# The most numbers in the Hessian: for a block a class, for one that they share, and for none.
+CURVATURES = (10**6, 50, 0)
+
+
+@pytest.mark.parametrize("l1", [0.0, 0.03])
+@pytest.mark.parametrize(("loss", "classes"), KINDS)
+def test_the_true_gap_is_never_above_the_proven_one(monkeypatch, loss, classes, l1):
+    for seed in range(12):
+        monkeypatch.setattr(objective, "_MOST_HESSIAN", CURVATURES[seed % 3])
+        exact = draw(seed, loss, classes, lam=10 ** -(1 + seed / 8), l1=l1, weighted=seed % 2)
+        least, tol = exact.value(exact.optimum()), 1e-4 if loss == "hinge" else 1e-8
+        solver = solver_for(exact, ("dense", "sparse", "torch", "torch-sparse")[seed // 3])
+        solver.start(np.random.default_rng(seed).normal(size=exact.shape) * (seed % 4) ** 3)
+        while True:
+            value = exact.value(solver.model)
+            assert value <= solver.value * (1 + 1e-14) <= value * (1 + 1e-9)
+            assert value / least - 1 <= solver.gap + 1e-13
+            if solver.proves(tol):
+                break
+            assert solver.iterations < 1000
+            solver.iterate()
+        assert least <= value * (1 + tol)  # So the reference was fit to judge.
+
+
+@pytest.mark.parametrize("most", CURVATURES)
+@pytest.mark.parametrize(("loss", "classes", "l1"), [("hinge", 3, 0.0), ("logistic", 2, 0.01)])
+def test_a_saved_polish_goes_on_bit_for_bit_from_any_iteration(
+    monkeypatch, loss, classes, l1, most
+):
+    monkeypatch.setattr(objective, "_MOST_HESSIAN", most)
+    exact = draw(0, loss, classes, lam=1e-3, l1=l1)
+    whole, broken = solve(exact, 0.0, cap=12), solve(exact, 0.0, cap=0)
+    while broken.iterations < whole.iterations:
+        saved = Payload.from_bytes(Payload(None, broken.save()).to_bytes()).arrays
+        broken = solver_for(exact)
+        broken.load(saved)
+        broken.iterate()
+    assert_array_equal(broken.model, whole.model)
+    assert broken.gap == whole.gap
+
+
+@pytest.mark.parametrize(("width", "form"), [(3, "dense"), (1200, "sparse")])
+@pytest.mark.parametrize(("loss", "classes"), KINDS)
+def test_blocks_and_threads_change_no_bit(monkeypatch, loss, classes, width, form):
+    exact = draw(1, loss, classes, 3000, width, lam=1e-3, weighted=True)
+    one = solve(exact, 0.0, form, cap=6)
+    monkeypatch.setattr(passes, "_BLOCK", 999)
+    monkeypatch.setattr(passes, "_LEAST_WORK", 1)
+    assert_array_equal(solve(exact, 0.0, form, threads=3, cap=6).model, one.model)
+
+
+@pytest.mark.parametrize("width", [6, 1200])
+@pytest.mark.parametrize(("loss", "classes"), KINDS)
+def test_torch_and_the_kernels_take_the_same_steps(loss, classes, width):
+    exact = draw(2, loss, classes, width=width, weighted=True)
+    compiled, in_torch = (solve(exact, 0.0, form, cap=3) for form in ("sparse", "torch"))
+    assert_allclose(in_torch.model, compiled.model, atol=2e-3)
+
+
+@pytest.mark.parametrize(("loss", "most"), [("logistic", 8), ("hinge", 20)])
+def test_rare_columns_that_were_standardized_cost_few_iterations(loss, most):
+    exact = draw(3, loss, rows=20_000, width=10, lam=1e-4)
+    rare = np.random.default_rng(0).random((20_000, 12)) < np.geomspace(2e-4, 1e-2, 12)
+    X = np.column_stack([exact.X, (rare - rare.mean(axis=0)) / rare.std(axis=0)])
+    y = np.where(rare[:, ::2].any(axis=1), 1, exact.y)
+    assert solve(type(exact)(X, y, loss, 1e-4), 1e-3).iterations <= most

@@ -1,0 +1,159 @@
+"""The polish's losses on cached scores, eight rows at a time. No kernel here reads the matrix.
+
+A row far from the margin has no curvature. If it is one of a rare column's few rows, Newton's step
+then overshoots by orders of magnitude. So a row's curvature counts as at least
+
+    min(1, leverage / (20 · columns)) · (|slope| + floor) / (1 + |score|)
+
+which is about what stops it at the margin, and next to nothing for a row of ordinary leverage.
+"""
+
+from typing import Any, NamedTuple
+
+from .compiler import inline, kernel
+from .elementary import exp, log
+from .intrinsics import LANES, exceeds, fma, load, maximum, minimum, odd, splat, store, total
+from .losses import HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
+from .state import Floats
+
+
+class RowState(NamedTuple):
+    """What is kept for each row. The rows are the last axis, padded with rows of weight 0."""
+
+    loss: int
+    targets: Floats  # One row of class indices or values, or else one row for each output.
+    weights: Floats
+    leverages: Floats  # As a share of the columns' number.
+    scores: Floats  # (outputs, rows), like the three below.
+    moves: Floats  # The scores of the search direction.
+    slopes: Floats  # Weighted, as the gradient last took them in.
+    multipliers: Floats  # The hinge's.
+
+
+class Move(NamedTuple):
+    """A step along the moves, and the offsets of the sums that are taken at its end."""
+
+    length: float
+    smoothing: float
+    floor: float
+    loss_offset: float
+    mass_offset: float
+
+
+RARE_LEVERAGE = 20.0
+
+
+@kernel
+def add_slopes_along(
+    state: RowState,
+    start: int,
+    stop: int,
+    steps: Floats,
+    smoothing: float,
+    offsets: Floats,
+    sums: Floats,
+) -> None:
+    """Add to `sums` the loss's derivative along the moves, after each of the `steps`."""
+    outputs, rows = state.scores.shape
+    for trial in range(len(steps)):
+        along = splat(offsets[trial])
+        for i in range(start, stop, LANES):
+            normalizer, weight = _normalizer(state, i, steps[trial]), load(state.weights, i)
+            for k in range(outputs):
+                score = _score(state, k * rows + i, steps[trial])
+                slope = _terms(state, i, k, score, normalizer, 1 / smoothing)[1]
+                along = fma(odd(weight * slope), load(state.moves, k * rows + i), along)
+        sums[trial] += total(along - offsets[trial])
+
+
+@kernel
+def take_step(state: RowState, start: int, stop: int, move: Move, out: Floats) -> Any:
+    """Move the scores. Write the slopes' changes to out[0] and the curvatures to out[1], weighted.
+
+    Return the sums of the losses, of the hinge's slopes' sizes, and of curvature · leverage.
+    """
+    outputs, rows = state.scores.shape
+    values, sizes, mass = splat(move.loss_offset), splat(move.loss_offset), splat(move.mass_offset)
+    for i in range(start, stop, LANES):
+        normalizer, weight = _normalizer(state, i, move.length), load(state.weights, i)
+        leverage = load(state.leverages, i)
+        rarity = minimum(leverage * (1 / RARE_LEVERAGE), 1.0)
+        for k in range(outputs):
+            place, score = k * rows + i, _score(state, k * rows + i, move.length)
+            value, slope, curvature = _terms(state, i, k, score, normalizer, 1 / move.smoothing)
+            if state.loss != SQUARED:
+                least = rarity * (_size(slope) + move.floor) / (1.0 + _size(score))
+                curvature = maximum(curvature, least)
+            curvature = odd(weight * curvature)
+            values, mass = fma(odd(value), weight, values), fma(curvature, leverage, mass)
+            if state.loss == HINGE:
+                sizes = fma(odd(_size(slope)), weight, sizes)
+            store(out[0, k], i - start, odd(weight * slope - load(state.slopes, place)))
+            store(out[1, k], i - start, curvature)
+            store(state.slopes, place, weight * slope)
+            store(state.scores, place, score)
+    values, sizes = values - move.loss_offset, sizes - move.loss_offset
+    return total(values), total(sizes), total(mass - move.mass_offset)
+
+
+@kernel
+def store_multipliers(state: RowState, start: int, stop: int, smoothing: float) -> None:
+    """Make the sizes of the hinge's present slopes its multipliers."""
+    outputs, rows = state.scores.shape
+    for k in range(outputs):
+        for i in range(start, stop, LANES):
+            score = load(state.scores, k * rows + i)
+            slope = _terms(state, i, k, score, score, 1 / smoothing)[1]
+            store(state.multipliers, k * rows + i, _size(slope))
+
+
+@inline
+def _terms(state: RowState, i: int, k: int, score: Any, normalizer: Any, sharpness: float) -> Any:
+    """Return output k's loss, slope and curvature. The hinge's last two are smoothed."""
+    outputs, rows = state.scores.shape
+    own_targets = len(state.targets) == outputs
+    target = load(state.targets, k * rows + i if own_targets else i)
+    if state.loss == SQUARED:
+        return (score - target) * (score - target), 2.0 * (score - target), splat(2.0)
+    is_class = exceeds(target, 0.0) if own_targets else exceeds(0.5, _size(target - k))
+    if state.loss == LOGISTIC and outputs > 1:
+        chance = exp(score - normalizer)
+        return is_class * (normalizer - score), chance - is_class, chance * (1.0 - chance)
+    against = 1.0 - 2.0 * is_class
+    excess = against * score  # The negative of the margin.
+    shortfall = maximum(1.0 + excess, 0.0)
+    if state.loss == SQUARED_HINGE:
+        return shortfall * shortfall, 2.0 * against * shortfall, 2.0 * exceeds(shortfall, 0.0)
+    if state.loss == HINGE:
+        pull = load(state.multipliers, k * rows + i) + (1.0 + excess) * sharpness
+        curved = exceeds(pull, 0.0) - exceeds(pull, 1.0)
+        return shortfall, against * minimum(maximum(pull, 0.0), 1.0), curved * sharpness
+    odds = exp(0.0 - _size(excess))
+    likelier = 1.0 / (1.0 + odds)
+    mistaken = maximum(exceeds(excess, 0.0), odds) * likelier
+    return log(1.0 + odds) + maximum(excess, 0.0), against * mistaken, odds * likelier * likelier
+
+
+@inline
+def _normalizer(state: RowState, i: int, step: float) -> Any:
+    """Return the softmax's ln Σ_k exp(score_k), after a step. Other losses have none."""
+    outputs, rows = state.scores.shape
+    mass = splat(0.0)
+    if state.loss != LOGISTIC or outputs == 1:
+        return mass
+    largest = _score(state, i, step)
+    for k in range(1, outputs):
+        largest = maximum(largest, _score(state, k * rows + i, step))
+    for k in range(outputs):
+        mass = mass + exp(_score(state, k * rows + i, step) - largest)
+    return largest + log(mass)
+
+
+@inline
+def _score(state: RowState, place: int, step: float) -> Any:
+    return fma(splat(step), load(state.moves, place), load(state.scores, place))
+
+
+@inline
+def _size(values: Any) -> Any:
+    return maximum(values, 0.0 - values)

@@ -1,0 +1,33 @@
+"""Sums that come out the same, bit for bit, in any order and so on any threads and processes.
+
+A sum starts from an offset, 1.5 · 2ⁿ, that is so large that it never leaves [2ⁿ, 2ⁿ⁺¹). Adding a
+term then rounds that term to a multiple of 2ⁿ⁻⁵², whatever came before, and the multiples add up
+exactly (Demmel and Nguyen, 2013). Only a tie would be rounded by what came before. So each term is
+a fused product with one factor whose last bit is set, and such a product never ties.
+
+A bound that proves too small costs the last bits' independence of the order, and nothing else.
+"""
+
+from typing import Any
+
+import numpy as np
+
+
+def offset(bound: Any) -> Any:
+    """Return the offset for terms whose sizes add up to `bound` at most."""
+    return np.ldexp(3.0, np.frexp(bound)[1])
+
+
+def power_above(factor: float) -> float:
+    """Return the power of two by which an offset must grow when its bound grows by `factor`."""
+    return float(offset(factor)) / 3
+
+
+def rounded(terms: Any, bound: float) -> Any:
+    """Return `terms` rounded so that their sum is exact, if their sizes add up to `bound`."""
+    return terms + offset(bound) - offset(bound)
+
+
+def worst_error(terms: int, bound: float) -> float:
+    """Return the most that rounding can have changed a sum of so many `terms`."""
+    return terms * float(np.spacing(offset(bound))) / 2

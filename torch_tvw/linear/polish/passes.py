@@ -1,0 +1,180 @@
+"""The passes on the CPU: compiled, and in blocks of rows that threads take as they come."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from operator import iadd
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._support.choices import LOSSES
+from ..._support.payloads import Arrays
+from ..kernels import products, row_terms
+from ..kernels.intrinsics import LANES
+from ..kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
+from ..problem import Floats, Problem
+from .exact_sums import offset, power_above
+from .hessian import HessianSample
+from .objective import Objective, Step, Sums
+from .smoothing import FIRST_MULTIPLIER
+
+# A block is about this many numbers, so that it is still in the cache when it is read again.
+_BLOCK = 2**19
+_LEAST_WORK = 2**17  # For a thread.
+
+
+Blocks = Iterator[tuple[int, int]]
+
+
+class CompiledPasses:
+    """`Passes` whose sums are exact. A row's place in its file, in `ids`, decides its sampling."""
+
+    def __init__(
+        self, problem: Problem, objective: Objective, ids: NDArray[Any], threads: int
+    ) -> None:
+        self._objective, self._bias = objective, float(problem.bias)
+        self._matrix, self._rows = kernel_rows(problem.features), len(problem.targets)
+        self._width, self._outputs = problem.width, problem.outputs
+        padded = -(-self._rows // LANES) * LANES
+        own_targets = np.atleast_2d(problem.targets.T)
+        targets, (weights, leverages) = (
+            aligned_zeros(len(own_targets), padded),
+            aligned_zeros(2, padded),
+        )
+        targets[:, : self._rows] = own_targets
+        weights[: self._rows] = 1 if problem.row_weights is None else problem.row_weights
+        kept = (aligned_zeros(problem.outputs, padded) for _ in range(4))
+        self._state = row_terms.RowState(
+            LOSSES.index(problem.loss), targets, weights, leverages, *kept
+        )
+        if problem.loss == "hinge":
+            self._state.multipliers[:] = FIRST_MULTIPLIER
+        self._has_leverages = False
+        self._direction: Floats | None = None  # Until its scores are in `moves`.
+
+        squares = objective.column_squares
+        self._gradient_offsets = self._padded(offset(np.sqrt(objective.total_weight * squares)))
+        self._square_offsets = self._padded(offset(squares))
+        self._hessian = (
+            HessianSample(problem, objective, ids, leverages) if objective.hessian_blocks else None
+        )
+
+        work = (problem.features.size + 16 * self._rows) * stride(problem.outputs)
+        # Each thread has a gradient of its own to fill and add up.
+        self._threads = max(
+            min(threads, work // (_LEAST_WORK + 4 * len(self._gradient_offsets))), 1
+        )
+        self._pool = ThreadPoolExecutor(threads, "tvw-polish")
+        numbers = self._rows * (problem.width + 1) if self._hessian else problem.features.size
+        count = (numbers + 4 * self._rows * problem.outputs) // _BLOCK + 1
+        count += -count % self._threads
+        self._block = max(-(-padded // (count * LANES)), 1) * LANES
+
+    def aim(self, direction: Floats) -> None:
+        self._direction = self._padded(direction.reshape(self._objective.shape))
+
+    def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
+        offsets = offset(self._objective.total_weight * bounds)
+
+        def work(blocks: Blocks) -> list[Floats]:
+            sums = np.zeros(len(lengths))
+            for start, stop in blocks:
+                self._score_direction(start, stop)
+                row_terms.add_slopes_along(
+                    self._state, start, stop, lengths, smoothing, offsets, sums
+                )
+            return [sums]
+
+        return self._add_up(work)[0]
+
+    def step(self, step: Step) -> Sums:
+        objective, state = self._objective, self._state
+        if step.from_scratch:
+            state.slopes[:] = 0
+        steepest = objective.steepest(step.smoothing)
+        offsets = offset(
+            objective.total_weight * np.array([step.bound, 4 * steepest * self._outputs])
+        )
+        move = row_terms.Move(step.length, step.smoothing, step.curvature_floor, *offsets.tolist())
+        # A slope's square is at most four times its loss, and a change has two slopes in it.
+        gradient_offsets = self._gradient_offsets * power_above(4 * math.sqrt(step.bound))
+        hessian, curvature_offsets = self._hessian, np.empty(0)
+        if step.curvature and hessian:
+            curvature_offsets = np.zeros(hessian.shape)
+        elif step.curvature:
+            curvature_offsets = self._square_offsets * power_above(steepest)
+
+        def work(blocks: Blocks) -> list[Floats]:
+            scalars, terms = np.zeros(3), np.empty((2, self._outputs, self._block))
+            gradient, curvature = gradient_offsets.copy(), curvature_offsets.copy()
+            for start, stop in blocks:
+                self._score_direction(start, stop)
+                if hessian and not self._has_leverages:
+                    hessian.measure_leverages(start, stop)
+                scalars += row_terms.take_step(state, start, stop, move, terms)
+                self._accumulate(start, stop, terms[0], False, gradient)
+                if step.curvature and hessian:
+                    hessian.add_block(start, terms[1], step, curvature)
+                elif step.curvature:
+                    self._accumulate(start, stop, terms[1], True, curvature)
+            gradient -= gradient_offsets
+            curvature -= curvature_offsets
+            return [scalars, gradient, curvature]
+
+        scalars, gradient, curvature = self._add_up(work)
+        self._has_leverages = True
+        if step.curvature:
+            curvature = hessian.unscaled(curvature, step) if hessian else self._flat(curvature)
+        return Sums(scalars, self._flat(gradient), curvature)
+
+    def store_multipliers(self, smoothing: float) -> None:
+        row_terms.store_multipliers(self._state, 0, len(self._state.weights), smoothing)
+
+    def save(self) -> Arrays:
+        return {
+            name: getattr(self._state, name)[:, : self._rows]
+            for name in self._objective.kept_for_rows
+        }
+
+    def load(self, arrays: Arrays) -> None:
+        for name, array in self.save().items():
+            array[...] = arrays[name]
+
+    def _add_up(self, work: Callable[[Blocks], list[Floats]]) -> list[Floats]:
+        """Return the sums of what `work` returns on each thread."""
+        end = len(self._state.weights)
+        blocks = iter([(at, min(at + self._block, end)) for at in range(0, end, self._block)])
+        others = [self._pool.submit(work, blocks) for _ in range(self._threads - 1)]
+        parts = [work(blocks), *(each.result() for each in others)]
+        self._direction = None
+        return [reduce(iadd, sums) for sums in zip(*parts, strict=True)]
+
+    def _score_direction(self, start: int, stop: int) -> None:
+        if self._direction is None:
+            return
+        common = self._matrix, start, min(stop, self._rows), self._bias, self._direction
+        if self._outputs == 1:
+            products.multiply_one(*common, False, self._state.moves[0])
+        else:
+            products.multiply_many(*common, np.empty(stride(self._outputs)), self._state.moves)
+
+    def _accumulate(
+        self, start: int, stop: int, factors: Floats, squared: bool, sums: Floats
+    ) -> None:
+        common = self._matrix, start, min(stop, self._rows), self._bias, factors, squared, sums
+        if self._outputs == 1:
+            products.accumulate_one(*common)
+        else:
+            products.accumulate_many(*common, np.zeros(stride(self._outputs)))
+
+    def _padded(self, model: Floats) -> Floats:
+        """Return a model, or one row for all its outputs, in the kernels' layout."""
+        vectors = aligned_zeros(1, vector_size(self._width, self._outputs))
+        unpadded(vectors, self._width, self._outputs)[0].T[...] = model
+        return vectors[0]
+
+    def _flat(self, vector: Floats) -> Floats:
+        return unpadded(vector[None], self._width, self._outputs)[0].T.ravel()

@@ -1,0 +1,67 @@
+"""A lower bound on the optimum, which is what proves a gap.
+
+Any slopes α_r that the loss can have give a plane below the mean loss: intercept + u·w, with
+u = mean(α_r x_r). The least of that plane plus the penalty is the dual objective
+
+    D = intercept − ‖S(u)‖² / (2λ)  ≤  f*
+
+where S shrinks every entry but the bias's towards zero by l1. A mixture of two such planes is one
+too, and is often far better than either, as the errors in their u cancel.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.algebra import dot
+from ..problem import Floats
+from .objective import Objective
+
+
+class Plane(NamedTuple):
+    """A plane below the mean loss, and the `dual` objective D that it proves."""
+
+    intercept: float
+    gradient: Floats
+    dual: float
+
+
+def tighten(objective: Objective, best: Plane, intercept: float, gradient: Floats) -> Plane:
+    """Return the best mixture of the `best` plane so far and a new one."""
+    change, rise = gradient - best.gradient, intercept - best.intercept
+    square = dot(change, change)
+    # Without l1, D is a parabola in the new plane's share. With it, this parabola lies below D.
+    slope = objective.lam * rise - dot(_shrunk(objective, best.gradient), change)
+    share = min(max(slope / square, 0.0), 1.0) if square else float(rise > 0)
+    change *= share
+    change += best.gradient
+    planes = [best, _plane(objective, best.intercept + share * rise, change)]
+    if objective.l1:
+        planes.append(_plane(objective, intercept, gradient.copy()))
+    return max(planes, key=lambda plane: plane.dual)
+
+
+def dual_value(objective: Objective, intercept: float, gradient: Floats) -> float:
+    """Return D."""
+    shrunk = _shrunk(objective, gradient)
+    return intercept - dot(shrunk, shrunk) / (2 * objective.lam)
+
+
+def shortfall(gap: float, tol: float, iterations: int, cap: str) -> str:
+    """Return the warning for a polish that the option named `cap` has stopped."""
+    reached = f"a proven gap of {gap:.2g}" if math.isfinite(gap) else "no gap proven"
+    return (
+        f"The polish stopped after {iterations:,} iterations with {reached}, short of {tol:g}. "
+        f"Raise {cap} or λ, or scale the columns."
+    )
+
+
+def _plane(objective: Objective, intercept: float, gradient: Floats) -> Plane:
+    return Plane(intercept, gradient, dual_value(objective, intercept, gradient))
+
+
+def _shrunk(objective: Objective, gradient: Floats) -> Floats:
+    if not objective.l1:
+        return gradient
+    return gradient - np.clip(gradient, -objective.thresholds, objective.thresholds)

@@ -1,0 +1,137 @@
+"""`torch_tvw.polish`: the polish for a `torch.nn.Linear` in a script of one's own."""
+
+import warnings
+from collections.abc import Callable
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL, loss_name
+from ...distributed.partition import Partition
+from ...distributed.rendezvous import Rendezvous
+from ...errors import InputError, require_count, require_nonnegative, require_positive
+from ...topology import Topology
+from ..kernels.threads import one_blas_thread
+from ..losses import loss_at_zero
+from .objective import Objective
+from .proof import shortfall
+from .script_rows import checked_rows, passes_for
+from .solver import Polish
+
+_TIMEOUT = timedelta(minutes=5)
+
+
+def polish(
+    linear: nn.Linear,
+    X: Any,
+    y: Any,
+    *,
+    loss: str,
+    lam: float,
+    l1: float = 0.0,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    group: Any = None,
+) -> float:
+    """Put the optimum of all ranks' rows into `linear`, and return the proven gap f/f* − 1.
+
+    f is the mean loss + λ/2 · (‖weight‖² + ‖bias‖²) + l1 · ‖weight‖₁. Every rank of `group` must
+    call this. The polish starts from the mean of their weights, and warns if `max_iter` stops it.
+
+    Args:
+        linear: The model, on any device.
+        X: This rank's rows: a tensor, an array or a sparse matrix. Rows on a GPU stay there.
+        y: Their targets: 0/1 or ±1 for one output, class indices for more, or numbers.
+        loss: "hinge", "squared-hinge", "logistic" or "squared".
+
+    >>> X, linear = torch.randn(200, 3), nn.Linear(3, 1)
+    >>> polish(linear, X, X[:, 0] > 0, loss="hinge", lam=1e-2) <= 1e-3
+    True
+    """
+    options = {"loss": loss, "lam": lam, "l1": l1, "tol": tol, "max_iter": max_iter}
+    return polish_rows(linear, lambda: (X, y), options, Rendezvous.of_group(group, _TIMEOUT))
+
+
+def polish_rows(
+    linear: nn.Linear,
+    read: Callable[[], tuple[Any, Any]],
+    options: dict[str, Any],
+    rendezvous: Rendezvous,
+) -> float:
+    """Do as `polish` does, on the rows that `read` returns. One rank's error reaches them all."""
+    partition = Partition(Topology.exponential(rendezvous.size), rendezvous)
+    try:
+        options = checked(**options)
+        with torch.no_grad(), torch.autocast("cpu", enabled=False), one_blas_thread():
+            return _polish(linear, *read(), options, partition)
+    except BaseException as error:
+        partition.leave(f"Rank {partition.rank} stopped in the polish: {error or repr(error)}")
+        raise
+    finally:
+        partition.leave()
+
+
+def checked(loss: str, lam: float, l1: float, tol: float, max_iter: int) -> dict[str, Any]:
+    """Return the options as plain values."""
+    return {
+        "loss": loss_name(loss),
+        "lam": require_positive("lam", lam),
+        "l1": require_nonnegative("l1", l1),
+        "tol": require_positive("tol", tol),
+        "max_iter": require_count("max_iter", max_iter),
+    }
+
+
+def _polish(
+    linear: nn.Linear, X: Any, y: Any, options: dict[str, Any], partition: Partition
+) -> float:
+    if not isinstance(linear, nn.Linear) or isinstance(linear.weight, nn.UninitializedParameter):
+        raise InputError(f"polish takes a torch.nn.Linear with its weights, not {linear!r:.80}.")
+    loss, tol, bias = options["loss"], options["tol"], linear.bias is not None
+    inputs, desired = checked_rows(linear, X, y, loss)
+    shape = {
+        "weight's shape": [*linear.weight.shape],
+        "type": str(linear.weight.dtype),
+        "bias": bias,
+    }
+    assert partition.rendezvous is not None
+    partition.gather(None, when="before the polish")  # Unlike the store, this tells of a failure.
+    partition.rendezvous.agree(options | shape)
+    all_reduce = partial(partition.all_reduce, when="in the polish")
+
+    start = torch.column_stack([linear.weight, linear.bias if bias else linear.weight[:, 0] * 0])
+    squares, make_passes = passes_for(inputs, desired, loss, bias)
+    own = [[len(desired), float(desired.square().sum())], squares, start.cpu().double().flatten()]
+    (rows, target_squares), squares, starts = np.split(
+        all_reduce(np.concatenate(own)), [2, len(squares) + 2]
+    )
+    if not (rows and np.isfinite([*squares, target_squares]).all()):
+        raise InputError("The ranks have no rows, or X or y holds NaN or infinity on one of them.")
+    at_zero = loss_at_zero(loss, len(start), target_squares / rows)
+    objective = Objective(
+        loss, options["lam"], options["l1"], len(start), int(rows), rows, squares, at_zero
+    )
+
+    solver = Polish(objective, make_passes(objective), all_reduce)
+    solver.start(starts.reshape(objective.shape) / partition.size)
+    for target in (tol, tol / 4):  # The second leaves room for the rounding.
+        while not solver.proves(target) and solver.iterations < options["max_iter"]:
+            solver.iterate()
+        exact_gap = solver.gap
+        if start.dtype != torch.float64:
+            solver.round(lambda w: torch.tensor(w).to(start.dtype).double().numpy())
+        if solver.proves(tol):
+            break
+    else:
+        rounding = f"{start.dtype} holds the optimum only to a gap of {solver.gap:.2g}. Widen it."
+        capped = shortfall(solver.gap, tol, solver.iterations, "max_iter")
+        warnings.warn(rounding if exact_gap <= tol < solver.gap else capped, RuntimeWarning, 4)
+    model = torch.tensor(solver.model)
+    linear.weight.copy_(model[:, :-1])
+    if bias:
+        linear.bias.copy_(model[:, -1])
+    return solver.gap

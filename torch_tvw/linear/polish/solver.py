@@ -1,0 +1,207 @@
+"""The polish's loop. Every rank runs it, and takes the same branches on the same bits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support.payloads import Arrays
+from ..kernels.algebra import dot
+from ..problem import Floats
+from .directions import QuasiNewton
+from .exact_sums import worst_error
+from .line_search import LineSearch
+from .objective import AllReduce, Objective, Passes, Step, Sums
+from .proof import Plane, dual_value, tighten
+from .smoothing import Smoothing
+
+_DIAGONAL_EVERY = 5
+_FLOOR_HOLD = 6
+
+
+@dataclass
+class _State:
+    weights: Floats
+    loss_gradient: Floats
+    best: Floats  # The weights with the least f so far.
+    least: float = math.inf
+    has_zeros: bool = False  # Whether `best` came from a whole L1 step, whose zeros are exact.
+    iterations: int = 0
+    bound: float = 0.0  # On the next mean loss.
+    largest_bound: float = math.inf  # Since the gradient was summed from scratch.
+    curvature_mass: float = 0.0
+    curvature_floor: float = 0.0  # As a share of f.
+    trusted: bool = False  # Whether a whole Newton step needs no line search.
+
+
+class Polish:
+    """Call `start` or `load`, and then `iterate` until it `proves` the gap that is wanted."""
+
+    def __init__(self, objective: Objective, passes: Passes, all_reduce: AllReduce) -> None:
+        self.objective, self._passes, self._all_reduce = objective, passes, all_reduce
+        size = math.prod(objective.shape)
+        self._state = _State(np.zeros(size), np.zeros(size), np.zeros(size))
+        self._plane = Plane(0.0, np.zeros(size), 0.0)  # No loss is negative.
+        self._curvature, self._smoothing = QuasiNewton(objective), Smoothing()
+        self._search = LineSearch(objective, passes, all_reduce)
+        self._hinge = objective.loss == "hinge"
+
+    @property
+    def model(self) -> Floats:
+        """The best weights so far, shaped (outputs, features + 1)."""
+        return self._state.best.reshape(self.objective.shape)
+
+    @property
+    def value(self) -> float:
+        """f at `model`, rounded up."""
+        return self._state.least
+
+    @property
+    def iterations(self) -> int:
+        """The steps so far."""
+        return self._state.iterations
+
+    @property
+    def gap(self) -> float:
+        """A bound on f/f* − 1 at `model`."""
+        if self._plane.dual > 0:
+            return max(self.value / self._plane.dual - 1, 0.0)
+        return math.inf if self.value else 0.0
+
+    def proves(self, tol: float) -> bool:
+        """Return whether the polish is done."""
+        return self.gap <= tol and (self._state.has_zeros or not self.objective.l1)
+
+    def start(self, model: Floats, iterations: int = 0) -> None:
+        """Step from zero along `model`, only as far as that helps. So a bad one does no harm."""
+        state, objective = self._state, self.objective
+        if objective.softmax and not objective.l1:
+            model = model - sum(model) / len(model)
+        direction, length = model.ravel(), 0.0
+        if not objective.penalty(direction) < 4 * objective.at_zero:
+            direction = np.zeros_like(direction)
+        state.iterations, state.bound = iterations, 8 * objective.at_zero
+        state.curvature_floor = 0.02 if objective.loss == "logistic" else 0.1
+        if self._hinge:
+            self._smoothing.begin(objective.newton, warm=bool(direction.any()))
+        if direction.any():
+            state.iterations += 1
+            length = self._search.from_zero(direction, self._smoothing.gamma, state.bound)
+        self._step(direction, length)
+        state.trusted = self._is_trusted(length)
+
+    def iterate(self) -> None:
+        """Take one step, at the cost of one or two sums."""
+        state, search = self._state, self._search
+        state.iterations += 1
+        weights, gradient = state.weights, self._gradient()
+        direction = self._curvature.direction(weights, gradient, search.damping)
+        slope = search.aim(weights, gradient, direction)
+        if not slope < 0:  # Rounding has the last word, or else an L1 step has arrived.
+            self._curvature.forget()
+            length = float(self.objective.l1 > 0)
+        elif state.trusted:
+            length = 1.0
+        else:
+            scaled = self._curvature.is_scaled
+            length = search.length(weights, direction, scaled, self._smoothing.gamma, state.bound)
+        # A short step shows that some rows' curvature was underrated.
+        growth = 4 if length < 0.3 else 0.5 if state.iterations > _FLOOR_HOLD else 1
+        state.curvature_floor = min(max(growth * state.curvature_floor, 1e-9), 1.0)
+        after = self._step(direction, length, may_store=self._hinge, exact_zeros=length == 1)
+        self._curvature.learn(state.weights - weights, after - gradient)
+        state.trusted = self._is_trusted(length) and abs(dot(after, direction)) < -slope / 4
+
+    def round(self, rounding: Callable[[Floats], Floats]) -> None:
+        """Replace `model` by what a narrower type holds of it, and prove the gap of that."""
+        state = self._state
+        weights, state.least = rounding(state.best), math.inf
+        direction = weights - state.weights
+        self._passes.aim(direction)
+        self._step(direction, 1.0, exact_zeros=state.has_zeros)
+        state.best = weights
+
+    def save(self) -> Arrays:
+        """Return all that the later iterations depend on."""
+        plain = vars(self._state) | self._plane._asdict() | {"search": self._search.save()}
+        plain |= {f"smoothing_{name}": value for name, value in vars(self._smoothing).items()}
+        arrays = {name: np.atleast_1d(value) for name, value in plain.items()}
+        return arrays | self._curvature.save() | self._passes.save()
+
+    def load(self, arrays: Arrays) -> None:
+        """Go on from what `save` returned."""
+        for prefix, part in (("", self._state), ("smoothing_", self._smoothing)):
+            for name, old in vars(part).items():
+                saved = arrays[prefix + name]
+                setattr(part, name, saved.copy() if isinstance(old, np.ndarray) else saved.item())
+        self._plane = Plane(
+            arrays["intercept"].item(), arrays["gradient"].copy(), arrays["dual"].item()
+        )
+        self._search.load(arrays["search"])
+        self._curvature.load(arrays)
+        self._passes.load(arrays)
+
+    def _gradient(self) -> Floats:
+        """Return the gradient of f's smooth part."""
+        return self._state.loss_gradient + self.objective.lam * self._state.weights
+
+    def _is_trusted(self, length: float) -> bool:
+        smooth = not self._hinge and not self.objective.l1
+        return smooth and self.objective.newton and abs(length - 1) < 0.25
+
+    def _step(
+        self, direction: Floats, length: float, may_store: bool = False, exact_zeros: bool = False
+    ) -> Floats:
+        """Move, and measure with one sum. Return the gradient there, before any new multipliers."""
+        state, objective, smoothing = self._state, self.objective, self._smoothing
+        state.weights = state.weights + length * direction
+        # Changes were rounded to suit the bounds of their time, so a far smaller loss starts anew.
+        from_scratch = state.bound < 1e-4 * state.largest_bound
+        if from_scratch:
+            state.loss_gradient[:], state.largest_bound = 0, 0.0
+        state.largest_bound = max(state.bound, state.largest_bound)
+        diagonal_due = not self._hinge and state.iterations % _DIAGONAL_EVERY == _DIAGONAL_EVERY - 1
+        floor = state.curvature_floor * min(state.least, objective.at_zero) / objective.outputs
+        step = Step(length, smoothing.gamma, state.bound, floor, state.curvature_mass)
+        stores = may_store and smoothing.advance(objective.newton)
+        curved = not stores and (objective.hessian_blocks > 0 or diagonal_due)
+        parts = [self._passes.step(step._replace(curvature=curved, from_scratch=from_scratch))]
+        if stores:
+            self._passes.store_multipliers(step.smoothing)
+            parts.append(self._passes.step(step._replace(length=0.0, smoothing=smoothing.gamma)))
+
+        arrays = [array for part in parts for array in part]
+        means = self._all_reduce(np.concatenate(arrays))
+        means /= objective.total_weight
+        pieces = np.split(means, np.cumsum([len(array) for array in arrays[:-1]]))
+        self._take_in(Sums(*pieces[:3]), step.bound, exact_zeros)
+        gradient = self._gradient()
+        if stores:
+            self._take_in(Sums(*pieces[3:]), step.bound, exact_zeros)
+        return gradient
+
+    def _take_in(self, means: Sums, bound: float, exact_zeros: bool) -> None:
+        """Update the gradient, the curvature, the proof and the best weights."""
+        state, objective = self._state, self.objective
+        loss, slope_sizes, curvature_mass = means.scalars.tolist()
+        state.loss_gradient += means.gradient
+        if len(means.curvature):
+            self._curvature.measure(means.curvature)
+            state.curvature_mass = curvature_mass
+
+        total, terms = objective.total_weight, objective.rows * objective.outputs
+        slack = worst_error(terms, total * bound) / total if bound else 0.0
+        value = loss + objective.penalty(state.weights) + slack
+        tangent = loss - dot(state.loss_gradient, state.weights)
+        intercept = slope_sizes if self._hinge else tangent
+        self._plane = tighten(objective, self._plane, intercept - slack, state.loss_gradient)
+        if self._hinge:
+            self._smoothing.smoothing_gap = share = tangent - intercept
+            own_gap = value - dual_value(objective, intercept, state.loss_gradient)
+            self._smoothing.gradient_gap = own_gap - share
+        state.bound = 64 * max(value, slope_sizes) if self._hinge else 8 * value
+
+        has_zeros = exact_zeros and objective.l1 > 0
+        if (has_zeros, -value) > (state.has_zeros, -state.least):
+            state.best, state.least, state.has_zeros = state.weights, value, has_zeros

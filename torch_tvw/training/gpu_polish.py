@@ -1,0 +1,27 @@
+"""The polish's passes for `tvw train --accelerator gpu`."""
+
+import numpy as np
+import torch
+
+from ..distributed.gpus import deal_gpus, visible_gpus
+from ..distributed.partition import Partition
+from ..linear.polish.objective import Objective
+from ..linear.polish.torch_passes import TorchPasses
+from ..linear.problem import Problem
+from ..losses import target_scores
+
+
+def gpu_passes(partition: Partition, problem: Problem, objective: Objective) -> TorchPasses | None:
+    """Return passes over a copy of the rows on this rank's GPU, or None if the job has no GPUs."""
+    indices = deal_gpus(partition.concatenate([visible_gpus()])).indices
+    if not indices:
+        return None
+    if isinstance(problem.features, np.ndarray):
+        inputs = torch.from_numpy(problem.features)
+    else:
+        entries = problem.features.tocoo()
+        inputs = torch.sparse_coo_tensor(np.stack(entries.coords), entries.data, entries.shape)
+    scores = torch.empty(len(problem.targets), problem.outputs, dtype=torch.float64)
+    desired = target_scores(problem.loss, scores, torch.tensor(problem.targets))
+    inputs, weights = inputs.to(f"cuda:{indices[partition.rank]}"), torch.tensor(problem.weights)
+    return TorchPasses(objective, inputs, desired, weights, problem.bias)
