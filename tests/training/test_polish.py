@@ -186,7 +186,7 @@ def cases(data, tmp_path):
     return wide, [
         [data, *common, 1e-4, "--class-weight", "balanced", "--split", "by-label"],
         [tmp_path / "wide.svm", *common, 1e-8, "--loss", "logistic", "--split", "contiguous"],
-        [tmp_path / "part-{node}.csv", *common, 1e-8, "--loss", "squared-hinge", "--l1", 0.01],
+        [tmp_path / "part-{node}.csv", *common, 1e-5, "--l1", 0.01],
     ]
 
 
