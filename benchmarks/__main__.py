@@ -5,7 +5,8 @@ import sys
 
 import psutil
 
-NAMES = ("fit", "sparse", "command", "step", "scaling", "network")
+NAMES = ("optima", "spark", "polish", "network_polish")
+NAMES += ("fit", "sparse", "command", "step", "scaling", "network")
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(NAMES):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import covertype
+from benchmarks import covertype, datasets
 from benchmarks.timing import duration, race, report
 
 SCRIPT = """
@@ -41,7 +41,7 @@ def main(folder: Path, out: Path) -> None:
     train = [*tvw, "train", "--positive", 2, "--scale", "standard", "--overwrite", "--quiet"]
     commands = {
         "tvw train --epochs 1": [*train, data, "--epochs", 1, "--out", out / "one"],
-        "tvw train, with its default of 5 epochs": [*train, data, "--out", out / "five"],
+        "tvw train, with its default polish": [*train, data, "--out", out / "proven"],
         "script, pandas' own parser": ["-c", SCRIPT, data, out / "w.npy", "c"],
         "script, pyarrow's parser": ["-c", SCRIPT, data, out / "w.npy", "pyarrow"],
     }
@@ -56,13 +56,14 @@ def main(folder: Path, out: Path) -> None:
     np.savetxt(small, np.random.default_rng(0).integers(4, size=(500, 55)), "%d", ",")
     fixed = peak_bytes([*train, small, "--out", out / "small"])
     ours, theirs = (peak_bytes(commands[name]) for name in list(commands)[1:3])
-    X, y = covertype.load(folder)
+    X, _ = covertype.load(folder)
     share = (ours - fixed) / X.nbytes
     print(f"  peak memory: {ours / 1e6:.0f} MB, which is {fixed / 1e6:.0f} MB for any file and")
     print(f"  {share:.2f}× the float32 matrix; the script's: {theirs / 1e6:.0f} MB")
     reached = json.loads((out / "one" / "summary.json").read_text())["objective"]
     print(f"  gaps: ours {reached / covertype.OPTIMA['hinge'] - 1:.1e} after one epoch,", end=" ")
-    print(f"the script's {covertype.gap(X, y, 'hinge', np.load(out / 'w.npy')):.1e}")
+    scripts = datasets.gap(folder, "Covertype", covertype.LAM, "hinge", np.load(out / "w.npy"))
+    print(f"the script's {scripts:.1e}")
 
 
 if __name__ == "__main__":

@@ -2,15 +2,16 @@
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 FILE = "covtype.data.gz"
 LAM = 1e-4
 # From liblinear and Newton's method.
-OPTIMA = {"hinge": 0.581689, "squared-hinge": 0.694344, "logistic": 0.513769}
+OPTIMA = {"hinge": 0.581689, "squared-hinge": 0.694344, "logistic": 0.5137685}
 
 
 @cache
@@ -21,12 +22,19 @@ def load(folder: Path) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
     return np.ascontiguousarray(features, np.float32), (table[:, -1] == 2).astype(np.int64)
 
 
-def gap(X: NDArray[np.float32], y: NDArray[np.int64], loss: str, model: ArrayLike) -> float:
-    """Return f/f* − 1 for a model's weights followed by its bias."""
-    w = np.ravel(model).astype(np.float64)
-    margins = (2 * y - 1) * (X @ w[:-1].astype(np.float32) + w[-1])
+def terms(loss: str, margins: Any) -> tuple[Any, Any]:
+    """Return each row's loss, and the size of its slope."""
     if loss == "logistic":
-        losses = np.logaddexp(0, -margins)
-    else:
-        losses = np.maximum(1 - margins, 0) ** (1 if loss == "hinge" else 2)
-    return float((losses.mean() + LAM / 2 * w @ w) / OPTIMA[loss] - 1)
+        tails = np.exp(-np.abs(margins))
+        return np.log1p(tails) - np.minimum(margins, 0), np.where(margins > 0, tails, 1) / (
+            1 + tails
+        )
+    short = np.maximum(1 - margins, 0)
+    return (short, short > 0) if loss == "hinge" else (short * short, 2 * short)
+
+
+def loss_and_gradient(X: Any, signs: Any, loss: str, w: Any) -> NDArray[np.float64]:
+    """Return the summed loss followed by its gradient, from float32 matrix products."""
+    losses, slopes = terms(loss, signs * (X @ w[:-1].astype(np.float32) + np.float32(w[-1])))
+    pulls = signs * slopes
+    return np.concatenate([[losses.sum(dtype=np.float64)], -pulls @ X, [-pulls.sum()]])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from benchmarks import covertype
+from benchmarks import covertype, datasets
 from benchmarks.solvers import fitted, ladders
 from benchmarks.timing import race, ratio, report
 from torch_tvw import TVWClassifier
@@ -35,7 +35,9 @@ def attempt(folder: Path, loss: str, label: str, work: Callable[[], Any]) -> Tri
     start = time.perf_counter()
     model = work()
     seconds = time.perf_counter() - start
-    return Trial(seconds, covertype.gap(*covertype.load(folder), loss, model), label, work)
+    return Trial(
+        seconds, datasets.gap(folder, "Covertype", covertype.LAM, loss, model), label, work
+    )
 
 
 def search(folder: Path, loss: str) -> dict[str, list[Trial]]:

@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -112,15 +113,20 @@ def main(folder: Path, scratch: Path) -> None:
             report(times, name)
             report({each: times[each] for each in ("plugin", "DDP") if each in times}, "plugin")
 
-        run = on_hosts(hosts, "torch_tvw", *train)
-    print(f"With default settings: {run['rounds']:,} rounds in {run['training_seconds']:.1f} s")
+        run = on_hosts(hosts, "torch_tvw", *train, "--tol", "none")
+    print(f"With --tol none: {run['rounds']:,} rounds in {run['training_seconds']:.1f} s")
     all_reduce = np.median(times["DDP"]) / plans[split]["DDP"]["exchanges"]
     print_model(run["training_seconds"] / run["rounds"], all_reduce / (2 * (HOSTS - 1)))
 
 
-if __name__ == "__main__":
+def run_if_possible(benchmark: Callable[[Path, Path], None], folder: Path) -> None:
+    """Run a benchmark of the data `folder` and a scratch one, if this machine can delay links."""
     if os.geteuid() or not all(map(shutil.which, ("ip", "vde_switch", "wirefilter"))):
         print(f"Skipped. {__doc__.splitlines()[-1]}")
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            main(Path(sys.argv[1]), Path(folder))
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        benchmark(folder, Path(scratch))
+
+
+if __name__ == "__main__":
+    run_if_possible(main, Path(sys.argv[1]))

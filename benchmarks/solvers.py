@@ -72,17 +72,8 @@ def _lbfgs(X: Any, signs: Any, loss: str, iterations: int) -> Any:
     signs = signs.astype(np.float32)
 
     def objective(w: Any) -> tuple[float, Any]:
-        margins = signs * (X @ w[:-1].astype(np.float32) + np.float32(w[-1]))
-        if loss == "logistic":
-            tails = np.exp(-np.abs(margins))
-            losses = np.log1p(tails) - np.minimum(margins, 0)
-            slopes = np.where(margins > 0, tails, 1) / (1 + tails)
-        else:
-            short = np.maximum(1 - margins, 0)
-            losses, slopes = (short, short > 0) if loss == "hinge" else (short * short, 2 * short)
-        pulls = signs * slopes
-        gradient = LAM * w - np.append(pulls @ X, pulls.sum()) / len(X)
-        return losses.mean(dtype=np.float64) + LAM / 2 * w @ w, gradient
+        means = covertype.loss_and_gradient(X, signs, loss, w) / len(X)
+        return means[0] + LAM / 2 * w @ w, means[1:] + LAM * w
 
     options = {"maxiter": iterations, "ftol": 0, "gtol": 0, "maxcor": 30}
     start = np.zeros(X.shape[1] + 1)
