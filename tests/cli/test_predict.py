@@ -88,10 +88,9 @@ def test_formulas_are_written_as_text_and_numbers_as_numbers(tmp_path, label, wr
     ]
 
 
-def test_what_was_skipped_or_unknown_is_said_on_standard_error(tmp_path, model):
+def test_what_was_unknown_is_said_on_standard_error(tmp_path, model):
     result = tvw("predict", model, write(tmp_path, "size,colour\n9,green\n,\n0,blue\n"))
-    assert result.out == "prediction\nYes\nNo\n"
-    assert "skipped line 3" in result.err
+    assert result.out == "prediction\nYes\nYes\nNo\n"
     assert '"green"' in result.err
 
 

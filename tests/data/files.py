@@ -1,5 +1,7 @@
 """Writing a small file and reading it back, for the tests of readers and models."""
 
+from dataclasses import fields
+
 import numpy as np
 
 from torch_tvw.data.loading import load_training
@@ -14,9 +16,7 @@ def write(folder, content, name="data"):
 
 def load(folder, content, *, scale="none", regression=False, **options):
     """Return the encoding and the data set of a file with this content."""
-    recipe = {
-        name: options.pop(name) for name in ("target", "positive", "ignore") if name in options
-    }
+    recipe = {each.name: options.pop(each.name) for each in fields(Recipe) if each.name in options}
     recipe = Recipe(scale=scale, regression=regression, **recipe)
     return load_training([write(folder, content)], ReadOptions(**options), recipe)
 

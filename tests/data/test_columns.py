@@ -14,7 +14,9 @@ from torch_tvw.data.loading import load_labelled, load_training
 from torch_tvw.data.options import ReadOptions, Recipe
 
 ROWS = range(60)
-DAYS = [datetime.datetime(2023, 12, 20, 8, 5) + datetime.timedelta(row % 6 * 17) for row in ROWS]
+DAYS = [
+    datetime.datetime(2023, 12, 20, 8, 5) + datetime.timedelta(row * 33, row * 60) for row in ROWS
+]
 DATE_STYLES = [
     "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%B %d, %Y", "%d-%b-%y",
     "%Y%m%d", "%Y-%m", "%b %Y", "%Y-%m-%dT%H:%M:%S.%f+01:00", "%m/%d/%Y %I:%M %p", "%A, %d %B %Y",
@@ -46,7 +48,16 @@ def with_column(name, cells):
         ("store_id", [row % 9 for row in ROWS], "numbers", 1),
         ("x2", ROWS, "numbers", 1),
         ("salary", [45000 + row**3 // 20 % 997 * 9 for row in ROWS], "numbers", 1),
-        ("OrderDate", [45000 + row % 9 for row in ROWS], "left out as dates", 0),
+        ("OrderDate", [45000 + row % 29 for row in ROWS], "left out as dates", 0),
+        ("OrderDate", [45000 + row % 9 for row in ROWS], "one-hot", 9),
+        ("month", [f"2024-{row % 12 + 1:02}" for row in ROWS], "one-hot", 12),
+        ("exported", ["2024-05-01"] * 60, "left out as dates", 0),
+        ("zip", ["02134", "10115", "60311", "2134"] * 15, "one-hot", 4),
+        ("serial", [f"{row**2:05}" for row in ROWS], "left out as identifiers", 0),
+        ("hours", ["08", "7.5", "12"] * 20, "numbers", 1),
+        ("id", [min(row, 55) ** 3 for row in ROWS], "left out as identifiers", 0),
+        ("Unnamed: 0", [row % 25 for row in ROWS], "left out as identifiers", 0),
+        ("account", [5000 + min(row, 58) for row in ROWS], "left out as identifiers", 0),
         ("created_at", [1_700_000_000 + row**3 for row in ROWS], "left out as dates", 0),
         ("spare", ["", "NA"] * 30, "left out as empty", 0),
         *[
@@ -68,8 +79,9 @@ def test_a_first_column_that_numbers_unnamed_rows_is_left_out(tmp_path):
     assert_array_equal(data.features, [[row % 5, 2.5] for row in ROWS])
     assert encoding.notes == (
         "label: column 2",
-        "numbers: columns 3, 4",
-        "left out as identifiers or free text: column 1",
+        "numbers: columns 3, 4 (if codes, say --categorical)",
+        "left out as identifiers or free text: column 1 "
+        "(keep with --numeric, --categorical or --text)",
         "missing numbers filled with the mean: column 4",
     )
 
@@ -147,7 +159,7 @@ def test_a_lone_column_of_serial_numbers_is_kept(tmp_path):
 
 def test_a_table_with_nothing_to_learn_from_says_what_was_left_out(tmp_path):
     with pytest.raises(InputError, match=r'no column to learn from.*free text: "name"'):
-        load(tmp_path, with_column("name", [f"Person {row}" for row in ROWS]), ignore=("x",))
+        load(tmp_path, with_column("name", [f"user{row}" for row in ROWS]), ignore=("x",))
 
 
 def test_consecutive_years_are_a_feature(tmp_path):

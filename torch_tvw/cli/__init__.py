@@ -16,6 +16,7 @@ COMMANDS = {
     "train": "train a linear model on a data file",
     "predict": "write a model's predictions for a file as CSV",
     "evaluate": "score a model on a labelled file",
+    "inspect": "describe a model, and list its largest weights",
     "experiment": "compare the paper's methods, as a config file says",
     "topology": "describe a graph: its degrees, σ and the rounds it needs to mix",
 }

@@ -13,6 +13,7 @@ def add_read_options(parser: ArgumentParser) -> None:
     """Add the options."""
     group = parser.add_argument_group("Reading files (detected; these settle an ambiguous file)")
     add_option(group, "--format", "NAME", f"one of {', '.join(FORMATS)}")
+    add_option(group, "--sheet", "NAME", "of a workbook (the first)")
     add_option(group, "--encoding", "NAME", "of the text, such as utf-8 or cp1252")
     add_option(group, "--delimiter", "CHAR", "between cells, such as ';', tab or space")
     add_option(group, "--decimal", "CHAR", "the decimal mark, '.' or ','")

@@ -13,7 +13,7 @@ from .._support.choices import TOPOLOGIES
 from .._support.signals import Outcome
 from ..data.options import SCALES
 from ..errors import InputError
-from ..training.options import TrainOptions
+from ..training.options import LISTS, TrainOptions, flag
 from . import command_parser
 from .config import add_option, add_switch, with_config
 from .reading import add_read_options
@@ -30,13 +30,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.epilog = "Example: tvw train sample:digits --loss logistic --nodes 8 --out runs/digits"
     # fmt: off
     option = partial(add_option, parser.add_argument_group("Data"))
-    option("data", "DATA", "a table or LIBSVM file, or sample:NAME for a data set that "
-           "scikit-learn ships; with {node} in the path, node 0, 1, … each reads its own file",
+    option("data", "DATA", "a table, a LIBSVM file, a folder or pattern of parts, or sample:NAME "
+           "for a data set that scikit-learn ships; with {node} in the path, node 0, 1, … each "
+           "reads its own file",
            nargs="?")
     option("--test", "DATA", "held-out rows to score the model on")
     option("--target", "COLUMN", "the label column, by name or by position from 1 (the last)")
     option("--positive", "LABEL", "train this class against the rest")
     option("--ignore", "COLUMN", "columns to leave out", nargs="+")
+    option("--categorical", "COLUMN", "columns whose values are categories", nargs="+")
+    option("--numeric", "COLUMN", "columns whose values are numbers", nargs="+")
+    option("--text", "COLUMN", "columns of free text, whose words are hashed", nargs="+")
     option("--scale", "NAME", f"one of {', '.join(SCALES)} (auto)")
     add_read_options(parser)
 
@@ -96,12 +100,12 @@ def run(args: Any) -> None:
     console = Console(given.pop("quiet", False), given.pop("json", False), time.time())
     if "data" not in given:
         hint = ", as in `tvw train sample:breast_cancer`"
-        if given.keys() & {"ignore", "missing"}:
-            hint = ", before --ignore and --missing, which take all words after them"
+        if lists := [flag(name) for name in LISTS if name in given]:
+            hint = f", before {' and '.join(lists)}, whose list takes all words after it"
         elif given.get("resume"):
             hint = f", or the run's options with --config {given.get('out', 'DIR')}/config.yaml"
         raise InputError(f"Name the data to train on{hint}.")
-    options = TrainOptions(**given)
+    options = TrainOptions(**given, loss_given="loss" in given)
     rank, launched = _launcher_rank()
     if launched and options.processes not in (None, launched):
         raise InputError(

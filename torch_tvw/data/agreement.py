@@ -1,27 +1,25 @@
-"""How nodes agree on features and scaling. All that a private shard tells others is sent here."""
+"""How nodes agree on features and scaling. A shard tells others only what goes to `share`."""
 
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
 from .._support.memory import require_memory
 from ..errors import InputError
-from .cells import listed
-from .column_kinds import ColumnStatistics, Kind, count_cells, count_values, decide_kind
-from .columns import CategoryColumn, Column, MissingCodes, NumberColumn
-from .encoding import Encoding, SparseSchema, TableSchema, match_names
+from .column_choice import judge_columns
+from .column_kinds import Evidence, Kind
+from .column_notes import describe, titles
+from .column_statistics import count_values
+from .columns import CategoryColumn, Column, NumberColumn, TextColumn, VectorColumn, unpadded
+from .encoding import Encoding, SparseSchema, TableSchema
 from .features import column_numbers, sparse_matrix
-from .options import Recipe
+from .options import Recipe, Share
 from .parallel import map_ahead
 from .readers import limits
 from .scaling import ColumnMoments, Scaling
 from .table import Block, Header, SparseRows, Table, count_rows
-
-Share = Callable[[list[Any]], list[Any]]
 
 
 def find_target(header: Header, recipe: Recipe, source: str) -> int:
@@ -84,27 +82,6 @@ def _extent(file: SparseRows) -> dict[str, int]:
     }
 
 
-def align(table: Table, header: Header, first: str) -> Table:
-    """Return a shard with its columns in the order of `header`, which is the `first` shard's."""
-    if table.header == header:
-        return table
-    found = match_names(header, table.header)
-    same_width = len(found) == len(header.names) == len(table.header.names)
-    if table.header.named != header.named or not same_width:
-        theirs, firsts = (
-            listed(each.names, 30) if each.named else f"{len(each.names)} without names"
-            for each in (table.header, header)
-        )
-        raise InputError(
-            f"{table.source} has other columns ({theirs}) than {first} ({firsts}). "
-            "Give all shards the same columns."
-        )
-    order = [found[position] for position in range(len(found))]
-    for block in table.blocks:
-        block.columns[:] = [block.columns[position] for position in order]
-    return replace(table, header=header)
-
-
 def fit_table(
     tables: list[Table], schema: TableSchema, rows: int, recipe: Recipe, share: Share
 ) -> Encoding:
@@ -114,85 +91,108 @@ def fit_table(
     follow, so nothing of an identifier or of free text leaves its process.
     """
     header, source = schema.header, tables[0].source
-    ignored = _find_ignored(schema, recipe, source)
-    verdicts = _judge_columns(tables, schema, ignored, share)
-    kinds = {position: kind for position, (kind, _) in verdicts.items()}
-    numeric = [NumberColumn(p, unit=unit) for p, (k, unit) in verdicts.items() if k is Kind.NUMBER]
-    textual = [p for p, kind in kinds.items() if kind in (Kind.CATEGORY, Kind.COMMON_CATEGORY)]
-    notes = _describe(header, kinds, ignored)
-    if not numeric and not textual:
+    verdicts, evidence = judge_columns(tables, schema, recipe, share)
+    ignored = set(range(len(header.names))) - set(verdicts) - {schema.target}
+    notes = [f"label: {titles(header, [schema.target])}", *describe(header, verdicts, ignored)]
+
+    def of_kind(*kinds: Kind) -> list[int]:
+        return [position for position, verdict in verdicts.items() if verdict.kind in kinds]
+
+    numeric = [NumberColumn(p, unit=verdicts[p].unit) for p in of_kind(Kind.NUMBER)]
+    vectors = [_vector_column(p, evidence[p], rows, recipe, source) for p in of_kind(Kind.VECTOR)]
+    textual = of_kind(Kind.CATEGORY, Kind.COMMON_CATEGORY)
+    columns: dict[int, Column] = {p: TextColumn(p) for p in of_kind(Kind.TEXT)}
+    columns |= {column.position: column for column in vectors}
+    if not (numeric or textual or columns):
         raise InputError(
             f"{source} has no column to learn from, beside the label. "
-            + ("; ".join(notes) + "." if notes else "If it has several, give --delimiter.")
+            + ("; ".join(notes[1:]) + "." if notes[1:] else "If it has several, give --delimiter.")
         )
 
-    scale = "standard" if recipe.scale == "auto" else recipe.scale
+    scale, exact = "standard" if recipe.scale == "auto" else recipe.scale, recipe.column_rules > 1
+    measured = [column for column in vectors if column.fills or scale == "maxabs"]
     summaries = share(
         [
             {
-                "moments": _moments(table, numeric, schema).to_json(scale),
-                "categories": [_categories(table, p, kinds[p], schema.missing) for p in textual],
+                "moments": _moments(table, numeric, measured, schema).to_json(scale),
+                "categories": [
+                    _categories(table, p, verdicts[p].kind, schema, exact) for p in textual
+                ],
             }
             for table in tables
         ]
     )
     moments = reduce(add, (ColumnMoments.from_json(summary["moments"]) for summary in summaries))
-    columns: list[Column] = [
-        replace(column, fill=mean)
-        for column, mean in zip(numeric, moments.mean.tolist(), strict=True)
-    ]
+    columns |= _with_means(numeric, measured, moments.mean.tolist())
     for index, position in enumerate(textual):
         categories = set().union(*(summary["categories"][index] for summary in summaries))
         _require_few_categories(len(categories), header.title(position), source)
-        columns.append(CategoryColumn(position, tuple(sorted(categories))))
-    schema = replace(schema, columns=tuple(sorted(columns, key=lambda column: column.position)))
+        ordered = sorted(categories, key=lambda key: (unpadded(key), key))
+        columns[position] = CategoryColumn(position, tuple(ordered), exact)
+    schema = replace(schema, columns=tuple(columns[position] for position in sorted(columns)))
 
-    ends = np.cumsum([column.width for column in schema.columns])
-    features = ends[[isinstance(column, NumberColumn) for column in schema.columns]] - 1
+    ends = dict(zip(sorted(columns), np.cumsum([c.width for c in schema.columns]), strict=True))
+    scaled: list[Column] = [*numeric, *measured]
+    owners = np.array([c.position for c in scaled for _ in range(c.width)], int)
+    features = [f for c in scaled for f in range(ends[c.position] - c.width, ends[c.position])]
     scaling = Scaling.fit(scale, moments, rows, features, schema.width)
-    if gaps := [
-        c.position for c, count in zip(numeric, moments.count, strict=True) if count < rows
-    ]:
-        notes.append(f"missing numbers filled with the mean: {_titles(header, gaps)}")
-    notes.insert(0, f"label: {_titles(header, [schema.target])}")
-    sparse = not fits_dense(rows, schema.width, rows * len(columns))
+    if gaps := np.unique(owners[moments.count < rows]).tolist():
+        notes.append(f"missing numbers filled with the mean: {titles(header, gaps)}")
+    values = rows * schema.values_per_row
+    values += sum(evidence[c.position].total("entries") for c in vectors if not c.fills)
+    sparse = not fits_dense(rows, schema.width, values)
     return Encoding(schema, None, scaling, sparse, tuple(notes))
 
 
-def _find_ignored(schema: TableSchema, recipe: Recipe, source: str) -> set[int]:
-    ignored = {schema.header.find(str(name), "--ignore", source) for name in recipe.ignore}
-    if schema.target in ignored:
-        raise InputError(
-            f"--ignore names the label column, {schema.header.title(schema.target)}. "
-            "Name another column as the label with --target."
-        )
-    return ignored
+def _vector_column(
+    position: int, evidence: Evidence, rows: int, recipe: Recipe, source: str
+) -> VectorColumn:
+    """Return a column that is stored and scaled as a LIBSVM file of its vectors would be."""
+    width = evidence.most("longest")
+    if not fits_dense(rows, width, evidence.total("entries")):
+        if recipe.scale != "standard":
+            return VectorColumn(position, width, unit_length=recipe.scale == "auto")
+        cure = "Keep the vectors sparse with --scale auto."
+        require_memory(24 * rows * width, f"Standardizing {source}", cure)
+    return VectorColumn(position, width, fills=(0.0,) * width)
 
 
-def _judge_columns(
-    tables: list[Table], schema: TableSchema, ignored: set[int], share: Share
-) -> dict[int, tuple[Kind, str]]:
-    """Return the kind and the unit of each column that could be a feature, by position."""
-    positions = sorted(set(range(len(schema.header.names))) - ignored - {schema.target})
-    local = [[asdict(count_cells(table, p, schema.missing)) for p in positions] for table in tables]
-    shards = [[ColumnStatistics(**counts) for counts in shard] for shard in share(local)]
-    if len(positions) == 1:
-        # A lone column of 1, 2, 3, ... is all there is to learn from.
-        shards = [[replace(shard[0], row_numbers=0)] for shard in shards]
-    return {p: decide_kind([shard[index] for shard in shards]) for index, p in enumerate(positions)}
+def _moments(
+    table: Table, numeric: list[NumberColumn], vectors: list[VectorColumn], schema: TableSchema
+) -> ColumnMoments:
+    """Return the moments of the `numeric` columns, and then of each entry of the `vectors`."""
 
+    def of_vectors(block: Block, column: VectorColumn) -> ColumnMoments:
+        cells = column.vectors(block, column.position, schema.header.title(column.position))
+        if column.fills:
+            return ColumnMoments.of_columns(list(cells.entries(column.width)))
+        return ColumnMoments.of_sparse(cells.matrix(column.width))
 
-def _moments(table: Table, columns: list[NumberColumn], schema: TableSchema) -> ColumnMoments:
     def of_block(block: Block) -> ColumnMoments:
         numbers = partial(column_numbers, block, schema)
-        return ColumnMoments.of_columns([numbers(column, column.position) for column in columns])
+        plain = ColumnMoments.of_columns([numbers(column, column.position) for column in numeric])
+        return ColumnMoments.joined([plain, *(of_vectors(block, column) for column in vectors)])
 
     return reduce(add, map_ahead(of_block, table.blocks))
 
 
-def _categories(table: Table, position: int, kind: Kind, missing: MissingCodes) -> list[str]:
+def _with_means(
+    numeric: list[NumberColumn], vectors: list[VectorColumn], means: list[float]
+) -> dict[int, Column]:
+    """Return the columns by position, with the means of `_moments` for their missing values."""
+    left = iter(means)
+    columns: dict[int, Column] = {c.position: replace(c, fill=next(left)) for c in numeric}
+    for column in vectors:
+        fills = tuple(next(left) for _ in range(column.width))
+        columns[column.position] = replace(column, fills=fills) if column.fills else column
+    return columns
+
+
+def _categories(
+    table: Table, position: int, kind: Kind, schema: TableSchema, exact: bool
+) -> list[str]:
     least = 2 if kind is Kind.COMMON_CATEGORY else 1
-    counts = count_values(table, position, missing)
+    counts = count_values(table, position, schema.missing, exact)
     categories = sorted(key for key, count in counts.items() if count >= least)
     _require_few_categories(len(categories), table.header.title(position), table.source)
     return categories
@@ -202,23 +202,6 @@ def _require_few_categories(count: int, title: str, source: str) -> None:
     if count > limits.MAX_CATEGORIES:
         raise InputError(
             f"{source}: column {title} has {count:,} categories, and the limit is "
-            f"{limits.MAX_CATEGORIES:,}. Group them, or leave it out with --ignore {title}."
+            f"{limits.MAX_CATEGORIES:,}. Group them, hash them with --text {title}, or leave "
+            f"it out with --ignore {title}."
         )
-
-
-def _describe(header: Header, kinds: dict[int, Kind], ignored: set[int]) -> list[str]:
-    groups = {kind.value: [p for p in kinds if kinds[p] is kind] for kind in Kind}
-    groups["left out by --ignore"] = sorted(ignored)
-    return [f"{what}: {_titles(header, group)}" for what, group in groups.items() if group]
-
-
-def _titles(header: Header, positions: list[int]) -> str:
-    """Name each column, with a long run of neighbours as its first and last."""
-    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
-    text = ", ".join(
-        f"{header.title(run[0])} to {header.title(run[-1])}"
-        if len(run) > 3
-        else ", ".join(map(header.title, run))
-        for run in runs
-    )
-    return text if header.named else f"column{'s' * (len(positions) > 1)} {text}"

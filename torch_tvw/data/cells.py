@@ -85,6 +85,11 @@ def is_numeral(text: str) -> bool:
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
 
 
+def is_padded(text: str) -> bool:
+    """Tell whether tidy `text` is digits with a leading zero, as codes are written."""
+    return len(text) > 1 and text[0] == "0" and text.isdecimal()
+
+
 def split_unit(text: str) -> tuple[str, str]:
     """Split `12 kg`, `5%` or `$3` into its number and its unit. Other text has the unit ''."""
     if match := _UNIT_AFTER.fullmatch(text):

@@ -1,20 +1,36 @@
-"""The two kinds of column that a model uses, and how their cells become numbers."""
+"""The kinds of column that a model uses, and how their cells become numbers."""
 
 import math
+import re
 import shlex
+import zlib
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .cells import is_missing, is_numeral, parse_number, quoted, split_unit, tidy, word_key
+from .cells import (
+    is_missing,
+    is_numeral,
+    is_padded,
+    parse_number,
+    quoted,
+    split_unit,
+    tidy,
+    word_key,
+)
 from .readers import limits
-from .table import Cells, Numbers, Places, Words, as_words
+from .table import Block, Cells, Numbers, Places, Words, as_words
+from .vectors import Vectors
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
+_TIMESTAMP = re.compile(r"(\d{4}-\d\d-\d\d)[ t](\d\d:\d\d:\d\d)(?:\.0+)?(?:z|\+00:?00)?")
+# Chinese and Japanese put no blanks between words, so each of their characters counts as one.
+_WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
 
 
 @dataclass(frozen=True)
@@ -48,6 +64,20 @@ class MissingCodes:
             key.removesuffix(".") if len(key) > 3 and key[-2].isalpha() else key for key in keys
         ]
 
+    def exact_keys_of(self, words: Words) -> list[str]:
+        """Return `keys_of`, but with the leading zeros of codes, and one form of each timestamp."""
+        keys = []
+        for key, text in zip(self.keys_of(words), words.texts, strict=True):
+            if stamp := _TIMESTAMP.fullmatch(key):
+                key = f"{stamp[1]} {stamp[2]}".removesuffix(" 00:00:00")
+            keys.append(text if key and is_padded(text) else key)
+        return keys
+
+
+def unpadded(key: str) -> str:
+    """Return a code as pandas and spreadsheets spell it, without its leading zeros."""
+    return word_key(key) if is_padded(key) else key
+
 
 @dataclass(frozen=True)
 class NumberColumn:
@@ -62,29 +92,45 @@ class NumberColumn:
         """The number of features that the column makes."""
         return 1
 
+    def feature_names(self, name: str) -> list[str]:
+        """Return the names of its features, given the column's own."""
+        return [name]
+
 
 @dataclass(frozen=True)
 class CategoryColumn:
-    """A column that is one feature, 0 or 1, for each of its categories. '' stands for missing."""
+    """A column that is one feature, 0 or 1, for each of its categories. '' stands for missing.
+
+    The categories are `exact_keys_of` if `exact`, and otherwise `keys_of`.
+    """
 
     position: int
     categories: tuple[str, ...]
+    exact: bool = False
 
     @property
     def width(self) -> int:
         """The number of features that the column makes."""
         return len(self.categories)
 
+    def feature_names(self, name: str) -> list[str]:
+        """Return the names of its features, given the column's own."""
+        return [f"{name}={category}" for category in self.categories]
+
     @cached_property
     def _offsets(self) -> dict[str, int]:
-        return {category: offset for offset, category in enumerate(self.categories)}
+        offsets = {category: offset for offset, category in enumerate(self.categories)}
+        # A code that has lost its zeros is still known, unless it could be either of two.
+        meanings = Counter(map(unpadded, offsets))
+        return offsets | {unpadded(c): n for c, n in offsets.items() if meanings[unpadded(c)] == 1}
 
     def offsets(
         self, cells: Cells, missing: MissingCodes
     ) -> tuple[NDArray[np.int32], Counter[str]]:
         """Return each row's category, or -1 for none, and the count of each unknown value."""
         words = as_words(cells)
-        keys = missing.keys_of(words)
+        keys = missing.exact_keys_of(words) if self.exact else missing.keys_of(words)
+        keys = [key if key in self._offsets else unpadded(key) for key in keys]
         offsets = np.array([self._offsets.get(key, -1) for key in keys], np.int32)
         unknown: Counter[str] = Counter()
         for key, text, count in zip(keys, words.texts, words.counts, strict=True):
@@ -93,7 +139,67 @@ class CategoryColumn:
         return offsets[words.codes], unknown
 
 
-Column = NumberColumn | CategoryColumn
+@dataclass(frozen=True)
+class TextColumn:
+    """A column of free text. A word sets the feature CRC-32(its lower-case UTF-8) mod `width`."""
+
+    position: int
+    width: int = 1 << 18
+
+    def feature_names(self, name: str) -> list[str]:
+        """Return the names of its features, given the column's own."""
+        return [f"{name}#{bucket}" for bucket in range(self.width)]
+
+    def matrix(self, cells: Cells, missing: MissingCodes) -> Any:
+        """Return a CSR array in which each word counts once, and a cell has unit length."""
+        from scipy.sparse import csr_array
+
+        words = as_words(cells)
+        buckets: list[int] = []
+        starts = [0]
+        for key, text in zip(missing.keys_of(words), words.texts, strict=True):
+            found = _WORD.findall(text.lower()) if key else ()
+            buckets += sorted({zlib.crc32(word.encode()) % self.width for word in found})
+            starts.append(len(buckets))
+        counts = np.diff(starts)
+        values = 1 / np.sqrt(np.repeat(counts, counts))
+        return csr_array((values, buckets, starts), shape=(len(counts), self.width))[words.codes]
+
+
+@dataclass(frozen=True)
+class VectorColumn:
+    """A column of vectors, with one feature an entry.
+
+    With `fills`, each entry is treated as a column of numbers is. Without, the vectors stay
+    sparse, and are divided by their length if `unit_length`.
+    """
+
+    position: int
+    width: int
+    fills: tuple[float, ...] = ()
+    unit_length: bool = False
+
+    def feature_names(self, name: str) -> list[str]:
+        """Return the names of its features, given the column's own."""
+        return [f"{name}[{entry}]" for entry in range(self.width)]
+
+    def vectors(self, block: Block, at: int, title: str) -> Vectors:
+        """Return the vectors that stand `at` this position in the block, if all can be used."""
+        vectors = block.vectors.get(at, Vectors.missing(len(block.places)))
+        wrong = (vectors.sizes != self.width) & (vectors.sizes > 0)
+        if at not in block.vectors:
+            words = as_words(block.columns[at])
+            wrong = ~np.array(list(map(is_missing, words.texts)))[words.codes]
+        wrong[vectors.rows[abs(vectors.values) > np.float64(limits.MAX_MAGNITUDE)]] = True
+        if wrong.any():
+            raise InputError(
+                f"{block.places[int(wrong.argmax())]}: column {title} must hold a vector of "
+                f"{self.width:,} finite numbers. Fix the cell, or train with --ignore {title}."
+            )
+        return vectors
+
+
+Column = NumberColumn | CategoryColumn | TextColumn | VectorColumn
 
 
 def read_numbers(

@@ -1,15 +1,13 @@
 """Everything that a model must remember to turn a file's rows into its features and labels."""
 
-import re
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
-from .cells import listed, name_key
-from .columns import CategoryColumn, Column, MissingCodes, NumberColumn
+from .cells import listed
+from .columns import CategoryColumn, Column, MissingCodes, NumberColumn, TextColumn, VectorColumn
+from .headers import match_names
 from .labels import Classes
 from .scaling import Scaling
 from .table import Header
@@ -29,6 +27,17 @@ class TableSchema:
     def width(self) -> int:
         """The number of features."""
         return sum(column.width for column in self.columns)
+
+    @cached_property
+    def values_per_row(self) -> int:
+        """The number of values that every row sets, beside its words and sparse vectors."""
+        plain = sum(isinstance(c, NumberColumn | CategoryColumn) for c in self.columns)
+        return plain + sum(len(c.fills) for c in self.columns if isinstance(c, VectorColumn))
+
+    def feature_names(self) -> list[str]:
+        """Return each feature's name. A column without a name goes by its position."""
+        names = [name or str(position + 1) for position, name in enumerate(self.header.names)]
+        return [name for c in self.columns for name in c.feature_names(names[c.position])]
 
     def locate(self, header: Header) -> dict[int, int]:
         """Return where training's columns stand under `header`, for those that are there.
@@ -64,25 +73,6 @@ class TableSchema:
         return found
 
 
-def match_names(wanted: Header, given: Header) -> dict[int, int]:
-    """Return the position in `given` of each column of `wanted` that it has.
-
-    Exact names are paired first, then names in another letter case, then names that differ in
-    spaces or underscores too. Equal names pair in order.
-    """
-    found: dict[int, int] = {}
-    for key in (str, name_key, lambda name: re.sub("[ _]", "", name_key(name))):
-        taken = set(found.values())
-        free: dict[str, list[int]] = {}
-        for position, name in enumerate(given.names):
-            if position not in taken:
-                free.setdefault(key(name), []).append(position)
-        for position, name in enumerate(wanted.names):
-            if position not in found and free.get(key(name)):
-                found[position] = free[key(name)].pop(0)
-    return found
-
-
 @dataclass(frozen=True)
 class SparseSchema:
     """Features that go by number: `width` of them, of which the first has the index `base`."""
@@ -90,13 +80,18 @@ class SparseSchema:
     base: int
     width: int
 
+    def feature_names(self) -> list[str]:
+        """Return each feature's index, as the training file counts."""
+        return list(map(str, range(self.base, self.base + self.width)))
+
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """The features, labels and scaling that all nodes agreed on.
 
     `labels` is None for regression. `sparse` says how the feature matrix is stored. `notes` tell
-    the user what was done with each column.
+    the user what was done with each column. A run reads its test rows under the `column_rules` of
+    its `Recipe`, which a model does not keep.
     """
 
     schema: TableSchema | SparseSchema
@@ -104,6 +99,7 @@ class Encoding:
     scaling: Scaling
     sparse: bool
     notes: tuple[str, ...] = ()
+    column_rules: int = 2
 
     @property
     def width(self) -> int:
@@ -127,12 +123,11 @@ class Encoding:
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values that `json.dumps` takes."""
-        arrays = {"centre": self.scaling.centre, "spread": self.scaling.spread}
         return {
             "schema": asdict(self.schema),
             "labels": None if self.labels is None else asdict(self.labels),
             "scale": self.scale,
-            **{name: array.tolist() for name, array in arrays.items() if array is not None},
+            "scaled": self.scaling.to_json(),
             "sparse": self.sparse,
             "notes": list(self.notes),
         }
@@ -143,23 +138,22 @@ class Encoding:
         labels = stored["labels"]
         if labels is not None:
             labels = Classes(tuple(labels["names"]), dict(labels["of_key"]))
-        arrays = {
-            name: np.array(stored[name], float) for name in ("centre", "spread") if name in stored
-        }
-        scaling = Scaling(stored["scale"], **arrays)
         schema = _schema_from_json(stored["schema"])
+        scaling = Scaling.from_json(stored["scale"], stored.get("scaled"), schema.width)
         return cls(schema, labels, scaling, bool(stored["sparse"]), tuple(stored["notes"]))
 
 
 def _schema_from_json(stored: dict[str, Any]) -> TableSchema | SparseSchema:
     if "base" in stored:
         return SparseSchema(int(stored["base"]), int(stored["width"]))
-    columns = tuple(
-        CategoryColumn(int(column["position"]), tuple(column["categories"]))
-        if "categories" in column
-        else NumberColumn(int(column["position"]), float(column["fill"]), column["unit"])
-        for column in stored["columns"]
-    )
+    columns = tuple(map(_column_from_json, stored["columns"]))
     header = Header(tuple(stored["header"]["names"]), stored["header"]["named"])
     missing = MissingCodes(tuple(stored["missing"]["codes"]))
     return TableSchema(header, int(stored["target"]), columns, missing, stored["decimal"])
+
+
+def _column_from_json(stored: dict[str, Any]) -> Column:
+    """Return the kind of column that has these fields."""
+    telling = {"categories": CategoryColumn, "fill": NumberColumn, "fills": VectorColumn}
+    kind = next((kind for name, kind in telling.items() if name in stored), TextColumn)
+    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in stored.items()})

@@ -2,27 +2,38 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import InputError
-from .cells import listed
-from .columns import CategoryColumn, MissingCodes, NumberColumn, read_numbers
+from .cells import listed, quoted
+from .columns import (
+    CategoryColumn,
+    MissingCodes,
+    NumberColumn,
+    TextColumn,
+    VectorColumn,
+    read_numbers,
+)
 from .encoding import Encoding, SparseSchema, TableSchema
-from .table import Block, Header, Numbers, Rows, SparseBlock, SparseRows
+from .table import Block, Header, Numbers, Rows, SparseBlock, SparseRows, Table, as_words
 
 Matrix: TypeAlias = Any
 """A NumPy array or a SciPy CSR array. SciPy is imported only for the second."""
 
+# Words that pandas reads as missing, and that are categories in a file.
+_MISSING_TO_PANDAS = {"none", "#na", "#n/a n/a", "-nan", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
+
 
 def column_numbers(block: Block, schema: TableSchema, column: NumberColumn, at: int) -> Numbers:
     """Return the numbers of `column`, which stands `at` this position in the block."""
-    cells = block.columns[at]
+    title = schema.header.title(column.position)
+    cells = block.plain(at, title)
     if isinstance(cells, np.ndarray) and cells.dtype.kind != "f":
         return schema.missing.blank(cells)
-    title = schema.header.title(column.position)
-    cure = f", train with --ignore {title}"
+    cure = f", train with --categorical {title} or --ignore {title}"
     return read_numbers(cells, block.places, title, schema.missing, column.unit, cure)
 
 
@@ -46,6 +57,7 @@ class FeatureMaker:
         self._encoding = encoding
         self._unknown: list[tuple[int, Counter[str]]] = []
         self._outside: list[int] = []
+        self._counted: dict[int, list[Matrix]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
         if isinstance(rows, SparseRows):
             self._base = _index_base(rows, schema)
@@ -54,6 +66,10 @@ class FeatureMaker:
             self._schema = schema if isinstance(schema, TableSchema) else table_schema(schema)
             self._found = self._schema.require_features(rows.header, rows.source)
             self.label_position = self._found.get(self._schema.target)
+            starts = accumulate((column.width for column in self._schema.columns), initial=0)
+            self._starts = list(zip(self._schema.columns, starts, strict=False))
+            if rows.from_pandas:
+                rows.notes.extend(self._lost_categories(rows))
 
     def drain(self) -> Iterator[Block | SparseBlock]:
         """Take the blocks out of the file one by one, so that each is freed once it is used."""
@@ -61,11 +77,25 @@ class FeatureMaker:
         while self._rows.blocks:
             yield self._rows.blocks.pop()
 
+    def count_values(self) -> int:
+        """Return the most values that the file's sparse features can hold."""
+        count = 0
+        for block in self._rows.blocks:
+            if isinstance(block, SparseBlock):
+                count += len(block.indices)
+            else:
+                parts = self._counted[id(block)] = self._sparse_parts(block)
+                count += len(block.places) * self._schema.values_per_row
+                count += sum(part.nnz for part in parts)
+        return count
+
     def features(self, block: Block | SparseBlock) -> Matrix:
         """Return the features of a block, with rows of unit length if the model wants them."""
         if isinstance(block, SparseBlock):
             matrix = sparse_matrix(block, self._base, self._encoding.width)
             self._outside.append(len(block.indices) - matrix.nnz)
+        elif parts := self._counted.pop(id(block), None) or self._sparse_parts(block):
+            matrix = _overlaid([self._sparse_features(block).tocoo(), *parts])
         elif self._encoding.sparse or self._is_mostly_zeros(block):
             matrix = self._sparse_features(block)
         else:
@@ -74,25 +104,40 @@ class FeatureMaker:
 
     def _is_mostly_zeros(self, block: Block) -> bool:
         """Tell whether one-hot columns would make a dense block needlessly large."""
-        zeros = len(block.places) * (self._encoding.width - len(self._schema.columns))
+        zeros = len(block.places) * (self._encoding.width - self._schema.values_per_row)
         return zeros > 1 << 22
 
     def _entries(self, block: Block) -> Iterator[tuple[Any, Numbers]]:
-        """Yield for each column the feature that it sets in each row, and the value there."""
-        start = 0
-        for column in self._schema.columns:
-            at = self._found[column.position]
+        """Yield for each of `values_per_row` the feature that it sets in each row, and to what."""
+        for column, start in self._starts:
+            at, title = self._found[column.position], self._schema.header.title(column.position)
             if isinstance(column, CategoryColumn):
-                offsets, unknown = column.offsets(block.columns[at], self._schema.missing)
+                offsets, unknown = column.offsets(block.plain(at, title), self._schema.missing)
                 self._unknown.append((column.position, unknown))
                 if column.width:
                     yield start + np.maximum(offsets, 0), offsets >= 0
+            elif isinstance(column, NumberColumn):
+                yield start, _filled(column_numbers(block, self._schema, column, at), column.fill)
+            elif isinstance(column, VectorColumn) and column.fills:
+                entries = column.vectors(block, at, title).entries(column.width)
+                yield from enumerate(map(_filled, entries, column.fills), start)
+
+    def _sparse_parts(self, block: Block) -> list[Matrix]:
+        """Return the features of each column of text or sparse vectors, as a COO array of all."""
+        parts = []
+        for column, start in self._starts:
+            at, title = self._found[column.position], self._schema.header.title(column.position)
+            if isinstance(column, TextColumn):
+                part = column.matrix(block.plain(at, title), self._schema.missing)
+            elif isinstance(column, VectorColumn) and not column.fills:
+                part = column.vectors(block, at, title).matrix(column.width)
+                part = _unit_rows(part) if column.unit_length else part
             else:
-                values = column_numbers(block, self._schema, column, at)
-                if values.dtype.kind == "f" and (gaps := np.isnan(values)).any():
-                    values = np.where(gaps, np.float64(column.fill), values)
-                yield start, values
-            start += column.width
+                continue
+            part.resize(len(block.places), self._encoding.width)
+            part.indices += start
+            parts.append(part.tocoo())
+        return parts
 
     def _dense_features(self, block: Block) -> Matrix:
         rows = len(block.places)
@@ -114,6 +159,18 @@ class FeatureMaker:
         return csr_array(
             (values.ravel(), indices.ravel(), starts), shape=(rows, self._encoding.width)
         )
+
+    def _lost_categories(self, table: Table) -> Iterator[str]:
+        """Warn of a data frame's missing cells that may have been one of the model's categories."""
+        for column in self._schema.columns:
+            lost = _MISSING_TO_PANDAS.intersection(getattr(column, "categories", ()))
+            cells = (block.columns[self._found[column.position]] for block in table.blocks)
+            if lost and any("" in as_words(part).texts for part in cells):
+                yield (
+                    f"{table.source}: column {self._schema.header.title(column.position)} has "
+                    f"missing cells, and pandas reads its category {quoted(min(lost))} as missing. "
+                    "Read the file with keep_default_na=False, or pass its path."
+                )
 
     def notes(self) -> list[str]:
         """Say what the reader assumed, and what the rows held that training never saw."""
@@ -149,7 +206,7 @@ def _index_base(rows: SparseRows, schema: TableSchema | SparseSchema) -> int:
     if isinstance(schema, TableSchema) and (
         rows.width is None
         or schema.missing.numbers
-        or any(isinstance(c, CategoryColumn) for c in schema.columns)
+        or not all(isinstance(c, NumberColumn) for c in schema.columns)
     ):
         raise InputError(
             f"{rows.source} holds numbered, sparse features, but the model was trained on a table. "
@@ -163,6 +220,22 @@ def _index_base(rows: SparseRows, schema: TableSchema | SparseSchema) -> int:
             "features. Give it that many."
         )
     return 0
+
+
+def _filled(values: Numbers, fill: float) -> Numbers:
+    if values.dtype.kind == "f" and (gaps := np.isnan(values)).any():
+        return np.where(gaps, np.float64(fill), values)
+    return values
+
+
+def _overlaid(parts: list[Matrix]) -> Matrix:
+    """Return the sum of COO arrays as CSR. `+` would drop stored zeros, which centring needs."""
+    from scipy.sparse import csr_array
+
+    values, rows, features = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col")
+    )
+    return csr_array((values, (rows, features)), shape=parts[0].shape)
 
 
 def _unit_rows(matrix: Matrix) -> Matrix:

@@ -1,7 +1,7 @@
 """The label column: classes of any spelling, or the numbers of a regression."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,14 +9,60 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .cells import is_missing, is_numeral, listed, parse_number, quoted, split_unit, tidy, word_key
+from .cells import (
+    is_missing,
+    is_numeral,
+    is_padded,
+    listed,
+    parse_number,
+    quoted,
+    split_unit,
+    tidy,
+    word_key,
+)
 from .columns import MissingCodes, read_numbers
 from .readers import limits
-from .table import Cells, Places, Words, as_words
+from .table import Cells, Places, Rows, Table, Words, as_words
 
 LabelBlocks = list[tuple[Cells, Places]]
 
 _OTHER_TARGET = "or name the label column with --target."
+
+
+def label_blocks(rows: Rows, position: int | None) -> LabelBlocks:
+    """Return the labels of `rows`, which stand at `position` if they are a table."""
+    if isinstance(rows, Table):
+        assert position is not None
+        title = rows.header.title(position)
+        return [(block.plain(position, title), block.places) for block in rows.blocks]
+    return [
+        (np.full(len(block.places), np.nan) if block.labels is None else block.labels, block.places)
+        for block in rows.blocks
+    ]
+
+
+def missing_classes(cells: Cells, meant: Collection[str]) -> NDArray[np.bool_]:
+    """Mark the rows whose label is a way to write that there is none, unless it is `meant`."""
+    if not isinstance(cells, Words):
+        return np.isnan(cells)
+    return np.array([is_missing(key) and key not in meant for key in cells.keys])[cells.codes]
+
+
+def missing_targets(cells: Cells, missing: MissingCodes) -> NDArray[np.bool_]:
+    """Mark the rows that have no number for a regression to predict."""
+    if not isinstance(cells, Words):
+        return np.isnan(missing.blank(cells))
+    return np.array([not key for key in missing.keys_of(cells)])[cells.codes]
+
+
+def meant_as_classes(blocks: LabelBlocks) -> set[str]:
+    """Return the labels that mean missing elsewhere, but are classes among these."""
+    keys = {key for cells, _ in blocks if isinstance(cells, Words) for key in cells.keys} - {""}
+    words = {key for key in keys if parse_number(key) is None}
+    # Among codes such as EU and SA, NA is a place. Beside +, - is a class.
+    if words == keys and all(len(key) == 2 for key in words) and "no" not in keys:
+        return {"NA"}
+    return {"-", "."} if words != {"."} else set()
 
 
 @dataclass(frozen=True)
@@ -71,7 +117,7 @@ class Classes:
         unseen: Counter[str] = Counter()
         first = ""
         for cells, places in blocks:
-            words = _labelled_words(cells, places)
+            words = as_words(cells)
             classes = [self.of_key.get(key, -1) for key in words.keys]
             for index in (index for index, found in enumerate(classes) if found < 0):
                 first = first or places[words.first_row(index)]
@@ -88,23 +134,22 @@ class Classes:
 
 @dataclass(frozen=True)
 class LabelStatistics:
-    """How many rows, labels and numeric labels a file has, and whether any has a fraction."""
+    """How many rows, labels and numeric labels a file has, and whether they look like amounts."""
 
     rows: int
     labels: int
     numbers: int
-    fractions: bool
+    amounts: bool
 
-    def require_classes(self, source: str) -> None:
-        """Refuse labels that are too varied to be classes."""
-        if self.fractions:
-            most = min(20, max(4, self.rows / 2))
-        else:
-            most = min(max(100, self.rows / 5), max(30, self.rows / 2))
-        if self.numbers > most:
+    def require_classes(self, source: str, insist: bool) -> None:
+        """Refuse labels that seldom recur, and amounts unless the user `insist`s on classes."""
+        hopeless = self.numbers > max(30, self.rows / 2)
+        if hopeless or (self.amounts and not insist):
+            classes = "" if hopeless else "say --loss hinge if they are classes, "
             raise InputError(
                 f"{source}: the labels look continuous, with {self.labels:,} different numbers in "
-                f"{self.rows:,} rows. Predict a number with --loss squared, {_OTHER_TARGET}"
+                f"{self.rows:,} rows. Predict a number with --loss squared, "
+                f"{classes}{_OTHER_TARGET}"
             )
         if self.labels > max(30, self.rows / 2):
             raise InputError(
@@ -121,7 +166,7 @@ class FileLabels:
         self._counts: Counter[str] = Counter()
         self._firsts: dict[str, tuple[Words, Places, int]] = {}
         for cells, places in blocks:
-            words = _labelled_words(cells, places)
+            words = as_words(cells)
             for index, (key, count) in enumerate(zip(words.keys, words.counts, strict=True)):
                 self._firsts.setdefault(key, (words, places, index))
                 self._counts[key] += count
@@ -131,13 +176,26 @@ class FileLabels:
     def statistics(self) -> LabelStatistics:
         """Return counts that tell whether these are classes, and give no label away."""
         numbers = [number for key in self._counts if (number := parse_number(key)) is not None]
-        fractions = any(number % 1 for number in numbers)
-        return LabelStatistics(self._counts.total(), len(self._counts), len(numbers), fractions)
+        rows = self._counts.total()
+        return LabelStatistics(rows, len(self._counts), len(numbers), self._are_amounts(numbers))
+
+    def _are_amounts(self, numbers: list[float]) -> bool:
+        """Tell amounts from classes, which are few, or numbered from 0 or 1 with no thin tail."""
+        firsts = self._firsts.values()
+        if any(words.declared or is_padded(words.texts[at]) for words, _, at in firsts):
+            return False
+        if any(number % 1 for number in numbers):
+            return len(numbers) > min(10, max(4, self._counts.total() / 2))
+        if len(numbers) <= 10:
+            return False
+        counts = sorted(self._counts.values())
+        tailed = counts[2] == 1 or (len(counts) > 30 and counts[-1] > 20 * counts[0])
+        return tailed or not (-1 <= min(numbers) <= 1 and max(numbers) < 2 * len(numbers))
 
     def spellings(self) -> dict[str, str]:
         """Return the first spelling of each label, sorted by key. A stray label is refused."""
         names = {key: words.spellings[at] for key, (words, _, at) in sorted(self._firsts.items())}
-        for stray in _strays(self._counts):
+        if (stray := _lone_word(self._counts)) is not None:
             words, places, index = self._firsts[stray]
             raise InputError(
                 f"{places[words.first_row(index)]}: the label is {quoted(names.pop(stray))}, but "
@@ -153,10 +211,7 @@ def read_targets(blocks: LabelBlocks, title: str, missing: MissingCodes) -> NDAr
     for cells, places in blocks:
         _refuse_words(cells, places, title, missing)
         cure = ", choose a --loss for classes"
-        values = read_numbers(cells, places, title, missing, cure=cure).astype(np.float64)
-        if np.isnan(values).any():
-            raise _no_label(places[int(np.argmax(np.isnan(values)))])
-        parts.append(values)
+        parts.append(read_numbers(cells, places, title, missing, cure=cure).astype(np.float64))
     return np.concatenate(parts)
 
 
@@ -176,29 +231,11 @@ def _refuse_words(cells: Cells, places: Places, title: str, missing: MissingCode
         )
 
 
-def _labelled_words(cells: Cells, places: Places) -> Words:
-    words = as_words(cells)
-    if "" in words.texts:
-        raise _no_label(places[words.first_row(words.texts.index(""))])
-    return words
-
-
-def _no_label(place: str) -> InputError:
-    return InputError(
-        f"{place}: the row has no label. Give it one or remove it. The label is the last column, "
-        "unless --target names another."
-    )
-
-
-def _strays(counts: Counter[str]) -> Iterable[str]:
-    """Yield labels that mean missing, and a lone word among numbers."""
+def _lone_word(counts: Counter[str]) -> str | None:
+    """Return a rare word among labels that are numbers."""
     words = [key for key in counts if parse_number(key) is None]
-    # Among codes such as EU and SA, NA is a place. Beside +, - is a class.
-    coded = len(words) == len(counts) and all(len(key) == 2 for key in words if key != "NA")
-    meant = {"NA"} if coded and "no" not in counts else {"-", "."} if words != ["."] else set()
-    yield from (key for key in words if is_missing(key) and key not in meant)
-    if len(words) == 1 and len(counts) > 2 and counts[words[0]] <= max(1, counts.total() / 1000):
-        yield words[0]
+    rare = len(words) == 1 and counts[words[0]] <= max(1, counts.total() / 1000)
+    return words[0] if rare and len(counts) > 2 else None
 
 
 def _require_few(classes: int, source: str) -> None:

@@ -2,21 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .agreement import Share, align, find_target, fit_sparse, fit_table
-from .columns import MissingCodes
+from .agreement import find_target, fit_sparse, fit_table
+from .columns import CategoryColumn, MissingCodes, TextColumn
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker, Matrix
-from .labels import Classes, FileLabels, LabelBlocks, LabelStatistics, read_targets
+from .headers import align
+from .labels import (
+    Classes,
+    FileLabels,
+    LabelStatistics,
+    label_blocks,
+    meant_as_classes,
+    missing_classes,
+    missing_targets,
+    read_targets,
+)
 from .matrices import build_matrix
-from .options import ReadOptions, Recipe
+from .options import ReadOptions, Recipe, Share
 from .readers.sources import read_rows
 from .table import Expectation, Header, Rows, SparseRows, Table, count_rows
+from .unlabelled import skip_unlabelled
 
 
 @dataclass(frozen=True)
@@ -35,13 +47,13 @@ class Dataset:
 
 
 def load_training(
-    paths: Sequence[str], options: ReadOptions, recipe: Recipe, share: Share = lambda items: items
+    paths: Sequence[Any], options: ReadOptions, recipe: Recipe, share: Share = lambda items: items
 ) -> tuple[Encoding, Dataset]:
     """Read one file, or the private shards of this process, and agree on their encoding.
 
     `share` takes one JSON value for each of `paths`, and returns those of all nodes in order.
     """
-    files = [_read_training(str(path), options, recipe) for path in paths]
+    files = [_read_training(path, options, recipe) for path in paths]
     forms = share([_form(file) for file in files])
     first = forms[0]
     for form in forms:
@@ -54,42 +66,78 @@ def load_training(
         header = Header(tuple(first["names"]), first["named"])
         tables = [align(cast(Table, file), header, first["source"]) for file in files]
         files = list(tables)
-        target = find_target(header, recipe, first["source"])
-        schema = TableSchema(header, target, (), MissingCodes(options.missing), first["decimal"])
-        labels = _agree_on_classes(files, target, recipe, share)
-        encoding = fit_table(tables, schema, sum(form["rows"] for form in forms), recipe, share)
+        position = find_target(header, recipe, first["source"])
+        target: int | None = position
+        schema = TableSchema(header, position, (), MissingCodes(options.missing), first["decimal"])
     else:
         _refuse_table_options(first["source"], options, recipe)
-        labels = _agree_on_classes(files, None, recipe, share)
+        target = None
+    for file in files:
+        _skip_unlabelled_in_training(file, target, recipe, MissingCodes(options.missing))
+    labels = _agree_on_classes(files, target, recipe, share)
+    kept = share([{"rows": count_rows(file), "notes": file.notes} for file in files])
+    if "names" in first:
+        encoding = fit_table(tables, schema, sum(each["rows"] for each in kept), recipe, share)
+    else:
         encoding = fit_sparse(cast(list[SparseRows], files), recipe, share)
-    notes = (*encoding.notes, *(note for form in forms for note in form["notes"]))
-    encoding = replace(encoding, labels=labels, notes=notes)
+    notes = (*encoding.notes, *(note for each in kept for note in each["notes"]))
+    encoding = replace(encoding, labels=labels, notes=notes, column_rules=recipe.column_rules)
     return encoding, replace(_dataset(files, encoding), notes=())
 
 
 def load_labelled(path: str, options: ReadOptions, encoding: Encoding) -> Dataset:
     """Read a file with labels, and encode it as the training data was."""
-    rows, encoding = read_for_model(path, options, encoding)
+    rows, encoding = read_for_model(path, options, encoding, labelled=True)
     return _dataset([rows], encoding)
 
 
-def read_for_model(data: Any, options: ReadOptions, encoding: Encoding) -> tuple[Rows, Encoding]:
-    """Return the rows of a file or an object, and `encoding` with any new codes for missing."""
+def read_for_model(
+    data: Any, options: ReadOptions, encoding: Encoding, *, labelled: bool, keep: Sequence[str] = ()
+) -> tuple[Rows, Encoding]:
+    """Return the rows of a file or an object, and `encoding` with any new codes for missing.
+
+    Unless they must be `labelled`, all rows are given. The columns to `keep` stay as typed.
+    """
+    source = str(data) if isinstance(data, str) else "the data"
+
+    def find_kept(header: Header) -> set[int]:
+        return {header.find(name, "--keep", source) for name in keep}
+
+    expected = Expectation(
+        find_verbatim=find_kept, every_row=not labelled, rules=encoding.column_rules
+    )
     schema = encoding.schema
     if not isinstance(schema, TableSchema):
-        expected = Expectation(header=Header.numbered(0), sparse=schema.width > 1)
+        expected = replace(expected, header=Header.numbered(0), sparse=schema.width > 1)
         return read_rows(data, options, expected), encoding
+    spelled = [c for c in schema.columns if isinstance(c, CategoryColumn | TextColumn)]
 
     def find_label(header: Header) -> int | None:
         return schema.locate(header).get(schema.target) if encoding.labels else None
 
-    rows = read_rows(data, options, Expectation(find_label, schema.header, schema.decimal))
+    def find_verbatim(header: Header) -> set[int]:
+        found = schema.locate(header)
+        return find_kept(header) | {found[c.position] for c in spelled if c.position in found}
+
+    expected = replace(
+        expected,
+        find_label=find_label,
+        find_verbatim=find_verbatim,
+        header=schema.header,
+        decimal=schema.decimal,
+        categories={key for column in spelled for key in getattr(column, "categories", ())},
+        prose=any(isinstance(column, TextColumn) for column in spelled),
+    )
     missing = MissingCodes(schema.missing.codes + options.missing)
+    rows = read_rows(data, options, expected)
     return rows, replace(encoding, schema=replace(schema, missing=missing))
 
 
 def encode_labels(rows: Rows, position: int | None, encoding: Encoding) -> NDArray[np.float64]:
-    """Return the targets of `rows`, whose labels stand at `position` if they are a table."""
+    """Return the targets of `rows`, whose labels stand at `position` if they are a table.
+
+    Rows without a label are taken out of `rows`.
+    """
     schema = encoding.schema
     title, missing = "1", MissingCodes()
     if isinstance(schema, TableSchema):
@@ -99,22 +147,40 @@ def encode_labels(rows: Rows, position: int | None, encoding: Encoding) -> NDArr
         raise InputError(
             f"{rows.source} lacks the label column{column}. Add it, to score the model."
         )
-    blocks = _label_blocks(rows, position)
-    return (
-        encoding.labels.encode(blocks) if encoding.labels else read_targets(blocks, title, missing)
-    )
+    if encoding.labels:
+        skip_unlabelled(rows, position, partial(missing_classes, meant=encoding.labels.of_key))
+        return encoding.labels.encode(label_blocks(rows, position))
+    skip_unlabelled(rows, position, partial(missing_targets, missing=missing))
+    return read_targets(label_blocks(rows, position), title, missing)
 
 
-def _read_training(path: str, options: ReadOptions, recipe: Recipe) -> Rows:
+def _read_training(path: Any, options: ReadOptions, recipe: Recipe) -> Rows:
+    source = str(path) if isinstance(path, str) else "the data"
+
     def find_label(header: Header) -> int | None:
-        target = find_target(header, recipe, path)
+        target = find_target(header, recipe, source)
         return None if recipe.regression else target
 
-    return read_rows(path, options, Expectation(find_label))
+    def find_verbatim(header: Header) -> set[int]:
+        named = {"--categorical": recipe.categorical, "--text": recipe.text}
+        return {header.find(name, option, source) for option in named for name in named[option]}
+
+    expected = Expectation(find_label, find_verbatim=find_verbatim, rules=recipe.column_rules)
+    return read_rows(path, options, expected)
+
+
+def _skip_unlabelled_in_training(
+    file: Rows, position: int | None, recipe: Recipe, missing: MissingCodes
+) -> None:
+    if recipe.regression:
+        skip_unlabelled(file, position, partial(missing_targets, missing=missing))
+    else:
+        meant = meant_as_classes(label_blocks(file, position))
+        skip_unlabelled(file, position, partial(missing_classes, meant=meant))
 
 
 def _form(file: Rows) -> dict[str, Any]:
-    form = {"source": file.source, "rows": count_rows(file), "notes": file.notes}
+    form = {"source": file.source}
     if isinstance(file, SparseRows):
         return form
     header = file.header
@@ -122,7 +188,7 @@ def _form(file: Rows) -> dict[str, Any]:
 
 
 def _refuse_table_options(source: str, options: ReadOptions, recipe: Recipe) -> None:
-    given = {"--target": recipe.target, "--ignore": recipe.ignore, "--missing": options.missing}
+    given = {"--target": recipe.target, "--missing": options.missing, **recipe.named_columns}
     for option, value in given.items():
         if value:
             raise InputError(
@@ -131,28 +197,19 @@ def _refuse_table_options(source: str, options: ReadOptions, recipe: Recipe) -> 
             )
 
 
-def _label_blocks(rows: Rows, position: int | None) -> LabelBlocks:
-    if isinstance(rows, Table):
-        assert position is not None
-        return [(block.columns[position], block.places) for block in rows.blocks]
-    return [
-        (np.full(len(block.places), np.nan) if block.labels is None else block.labels, block.places)
-        for block in rows.blocks
-    ]
-
-
 def _agree_on_classes(
     files: list[Rows], position: int | None, recipe: Recipe, share: Share
 ) -> Classes | None:
     if recipe.regression:
         return None
-    labels = [FileLabels(_label_blocks(file, position)) for file in files]
+    labels = [FileLabels(label_blocks(file, position)) for file in files]
     counts = [
         LabelStatistics(**shard) for shard in share([asdict(each.statistics()) for each in labels])
     ]
     source = files[0].source if len(counts) == 1 else "The nodes' data"
     # In a small shard, few labels repeat. The largest tells best what they are.
-    max(counts, key=lambda counts: counts.rows).require_classes(source)
+    insist = recipe.loss_given or recipe.positive is not None or recipe.column_rules == 1
+    max(counts, key=lambda counts: counts.rows).require_classes(source, insist)
     shards = share([each.spellings() for each in labels])
     return Classes.agree(shards, None if recipe.positive is None else str(recipe.positive), source)
 

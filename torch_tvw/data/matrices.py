@@ -24,13 +24,7 @@ def build_matrix(files: list[Rows], makers: list[FeatureMaker], encoding: Encodi
         require_memory(4 * rows * encoding.width, f"The features of {files[0].source}", _CURE)
         matrix = _dense(blocks, rows, encoding)
     else:
-        values = sum(
-            len(block.indices)
-            if isinstance(block, SparseBlock)
-            else len(block.places) * len(block.columns)
-            for file in files
-            for block in file.blocks
-        )
+        values = sum(maker.count_values() for maker in makers)
         require_memory(8 * values, f"The features of {files[0].source}", _CURE)
         if values >= 2**31:
             raise InputError(f"{files[0].source} has over 2³¹ values for one process. {_CURE}")

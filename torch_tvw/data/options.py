@@ -1,12 +1,17 @@
 """What a user can say about a data file. Cheap to import, as `tvw --help` needs it."""
 
 import codecs
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import InputError, require_choice
 
-FORMATS = ("csv", "tsv", "whitespace", "libsvm", "parquet", "npz")
+FORMATS = ("csv", "tsv", "whitespace", "libsvm", "parquet", "npz", "xlsx", "arff")
 SCALES = ("auto", "standard", "maxabs", "rows", "none")
+
+Share = Callable[[list[Any]], list[Any]]
+"""Takes one JSON value for each of this process's shards, and returns those of all nodes."""
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ","}
@@ -22,6 +27,7 @@ class ReadOptions:
     decimal: str | None = None
     header: bool | None = None
     missing: tuple[str, ...] = ()
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.format is not None:
@@ -55,13 +61,22 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a training file's columns become features and labels."""
+    """How a training file's columns become features and labels.
+
+    Unless the user chose the loss (`loss_given`), labels that look like amounts are refused.
+    `column_rules=1` reads and guesses as version 0.1 did, whose checkpoints need the same matrix.
+    """
 
     target: str | None = None
     positive: str | None = None
     ignore: tuple[str, ...] = ()
     scale: str = "auto"
     regression: bool = False
+    categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    loss_given: bool = False
+    column_rules: int = 2
 
     def __post_init__(self) -> None:
         require_choice("--scale", self.scale, SCALES)
@@ -70,3 +85,9 @@ class Recipe:
                 "--positive names a class, but the squared loss predicts a number. "
                 "Leave --positive out, or choose another --loss."
             )
+
+    @property
+    def named_columns(self) -> dict[str, tuple[str, ...]]:
+        """The columns that each option names."""
+        options = ("ignore", "categorical", "numeric", "text")
+        return {f"--{option}": getattr(self, option) for option in options}

@@ -37,6 +37,11 @@ class ColumnMoments:
             np.full(width, float(rows)), mean, squares + zeros * mean**2, np.maximum(high, -low)
         )
 
+    @classmethod
+    def joined(cls, parts: list["ColumnMoments"]) -> "ColumnMoments":
+        """Return the moments of all these columns, side by side."""
+        return cls(*np.hstack([[p.count, p.mean, p.squares, p.largest] for p in parts]))
+
     def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
         """Merge by Chan's rule, under which a constant column keeps exactly no deviation."""
         count = self.count + other.count
@@ -97,6 +102,31 @@ class Scaling:
             np.sqrt(moments.squares / rows) if name == "standard" else moments.largest
         )
         spread[spread == 0] = 1
+        return cls(name, centre if name == "standard" else None, spread)
+
+    @property
+    def changed(self) -> NDArray[np.intp]:
+        """The features that are centred or divided."""
+        if self.spread is None:
+            return np.zeros(0, np.intp)
+        return np.flatnonzero((self.spread != 1) | (self.centre is not None and self.centre != 0))
+
+    def to_json(self) -> dict[str, list[Any]] | None:
+        """Return the centre and the spread of just the features that are `changed`."""
+        if self.spread is None:
+            return None
+        centre = np.zeros_like(self.spread) if self.centre is None else self.centre
+        features = self.changed
+        parts = {"features": features, "centre": centre[features], "spread": self.spread[features]}
+        return {name: part.tolist() for name, part in parts.items()}
+
+    @classmethod
+    def from_json(cls, name: str, stored: dict[str, list[Any]] | None, width: int) -> "Scaling":
+        """Undo `to_json`."""
+        if stored is None:
+            return cls(name)
+        centre, spread = np.zeros(width), np.ones(width)
+        centre[stored["features"]], spread[stored["features"]] = stored["centre"], stored["spread"]
         return cls(name, centre if name == "standard" else None, spread)
 
     def fold(self, coefficients: Floats) -> tuple[Floats, Floats]:

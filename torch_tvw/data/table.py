@@ -2,7 +2,7 @@
 
 import math
 import mmap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -12,7 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .cells import is_missing, listed, name_key, parse_number, quoted, spell_number, tidy, word_key
+from .cells import (
+    is_missing,
+    is_padded,
+    listed,
+    name_key,
+    parse_number,
+    quoted,
+    spell_number,
+    tidy,
+    word_key,
+)
+from .vectors import Vectors
 
 Numbers: TypeAlias = NDArray[Any]
 """A column's numbers in the narrowest type that holds them exactly. NaN means missing."""
@@ -20,11 +31,15 @@ Numbers: TypeAlias = NDArray[Any]
 
 @dataclass(frozen=True)
 class Words:
-    """A column's text: each spelling once, and for each row the position of its spelling."""
+    """A column's text: each spelling once, and for each row the position of its spelling.
+
+    `declared` is "string" or "category" if the file gives the column that type.
+    """
 
     codes: NDArray[Any]
     spellings: list[str]
     decimal: str | None = None
+    declared: str = ""
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -48,8 +63,13 @@ class Words:
         """Return the first row that holds the spelling at this position."""
         return int(np.argmax(self.codes == spelling))
 
-    def simplified(self) -> "Cells":
-        """Return numbers if every cell is a number or missing, and otherwise these words."""
+    def simplified(self, codes: bool = True) -> "Cells":
+        """Return numbers if every cell is a number or missing, and otherwise these words.
+
+        With `codes`, a declared type and leading zeros keep them words too.
+        """
+        if codes and (self.declared or any(map(is_padded, self.texts))):
+            return self
         values = []
         for text in self.texts:
             value = math.nan if is_missing(text) else parse_number(text, self.decimal)
@@ -135,15 +155,22 @@ class Header:
 class Expectation:
     """What the caller knows before a table is read, which settles what a few rows cannot.
 
-    `find_label` gives the column whose cells must keep their spelling, if there is one.
-    `header` and `decimal` are those of the file that a model was trained on. `sparse` says that
-    it had numbered features, so that a line with one word is a label with no features.
+    `find_label` gives the column of classes, if there is one, and `find_verbatim` the others whose
+    cells must stay as typed. `header`, `decimal` and `categories` are those of the file that a
+    model was trained on. `sparse` says that it had numbered features, so that a line with one word
+    is a label with no features, and `prose` that it had text, whose blanks part no cells.
+    With `every_row`, empty rows and totals are rows too. `rules` are `Recipe.column_rules`.
     """
 
     find_label: Callable[[Header], int | None] = lambda header: None
     header: Header | None = None
     decimal: str | None = None
     sparse: bool = False
+    find_verbatim: Callable[[Header], Collection[int]] = lambda header: ()
+    categories: Collection[str] = ()
+    prose: bool = False
+    every_row: bool = False
+    rules: int = 2
 
 
 @dataclass(frozen=True)
@@ -163,17 +190,26 @@ class Places:
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows of a table, column by column."""
+    """Some rows of a table, column by column. Where `vectors` has a column, its cells are NaN."""
 
     places: Places
     columns: list[Cells]
+    vectors: dict[int, Vectors] = field(default_factory=dict)
 
     def packed(self) -> "Block":
         """Return the block with its numbers in pages of their own. See `in_own_pages`."""
         moved = iter(in_own_pages([c for c in self.columns if not isinstance(c, Words)]))
-        return Block(
-            self.places, [c if isinstance(c, Words) else next(moved) for c in self.columns]
-        )
+        columns = [c if isinstance(c, Words) else next(moved) for c in self.columns]
+        return Block(self.places, columns, self.vectors)
+
+    def plain(self, column: int, title: str) -> Cells:
+        """Return a column's cells, which must not be vectors."""
+        if column in self.vectors:
+            raise InputError(
+                f"{self.places.source}: column {title} holds vectors, where single values are "
+                "needed. Give it one value a row, or name another column."
+            )
+        return self.columns[column]
 
     @property
     def nbytes(self) -> int:
@@ -183,7 +219,7 @@ class Block:
             if isinstance(cells, Words)
             else cells.nbytes
             for cells in self.columns
-        )
+        ) + sum(each.indices.nbytes + each.values.nbytes for each in self.vectors.values())
 
 
 @dataclass(frozen=True)
@@ -204,13 +240,17 @@ class SparseBlock:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows with columns. `notes` tell the user what the reader assumed or skipped."""
+    """Rows with columns. `notes` tell the user what the reader assumed or skipped.
+
+    `from_pandas` says that pandas may have read some words as missing.
+    """
 
     source: str
     header: Header
     blocks: list[Block]
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    from_pandas: bool = False
 
 
 @dataclass(frozen=True)

@@ -137,6 +137,7 @@ def _read_data_file(top: Section, folder: Path, given: str | None) -> DataFile:
         data.take("positive", str, None),
         data.take_list("ignore", str, ()),
         data.take("scale", choice(SCALES), "auto"),
+        loss_given=True,
     )
     reading = {key: data.take(key, str, None) for key in _READING}
     header, missing = data.take("header", switch, None), data.take_list("missing", str, ())

@@ -1,6 +1,7 @@
 """A trained linear model, which applies to raw data."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,18 @@ from numpy.typing import NDArray
 
 from .._support.choices import loss_name
 from ..data.cells import name_key
+from ..data.columns import unpadded
 from ..data.encoding import Encoding, TableSchema
 from ..data.features import FeatureMaker
 from ..data.loading import encode_labels, read_for_model
 from ..data.options import ReadOptions
 from ..data.scaling import Floats, Scaling
+from ..data.table import Rows, Table, as_words
 from ..errors import InputError
 from .scores import Scored
+
+# The file's description must stay far below safetensors' limit of 100 MB.
+_MOST_STATISTICS = 1 << 18
 
 
 class Model:
@@ -29,34 +35,93 @@ class Model:
         self.weight = weight
         self.bias = bias
         self.classes = encoding.classes
-        self._encoding = without_statistics(encoding)
+        if len(encoding.scaling.changed) > _MOST_STATISTICS:
+            encoding = without_statistics(encoding)
+        self._encoding = replace(encoding, notes=(), column_rules=Encoding.column_rules)
         self._loss = loss_name(loss)
 
     def __repr__(self) -> str:
         task = "regression" if self.classes is None else f"{len(self.classes)} classes"
         return f"<Model: {self._loss} loss, {self._encoding.width} features, {task}>"
 
+    @property
+    def feature_names(self) -> list[str]:
+        """The columns of `weight`, such as `size`, `colour=red`, `vector[0]` or `text#BUCKET`."""
+        return self._encoding.schema.feature_names()
+
     def predict(self, data: Any) -> NDArray[Any]:
         """Return a label or a number for each row of a DataFrame, array, sparse matrix or file.
 
         Named columns may come in any order. Labels that are all numbers come back as numbers.
         """
-        scored = score_rows(self, data, ReadOptions())
-        for note in scored.notes:
-            warnings.warn(note, stacklevel=2)
-        labels = self._encoding.labels
+        scored, labels = self._score(data), self._encoding.labels
         return scored.scores[:, 0] if labels is None else labels.values[scored.winners]
 
+    def decision_function(self, data: Any) -> Floats:
+        """Return each row's score, or beyond two classes a score for each of `classes`."""
+        scores = self._score(data).scores
+        return scores[:, 0] if scores.shape[1] == 1 else scores
 
-def score_rows(model: Model, data: Any, options: ReadOptions, *, labelled: bool = False) -> Scored:
-    """Apply `model` to a file or an object, in float64."""
-    rows, encoding = read_for_model(data, options, model._encoding)
+    def predict_proba(self, data: Any) -> Floats:
+        """Return each row's probability of each of `classes`. It needs the logistic loss."""
+        if self._loss != "logistic":
+            raise InputError(
+                f"A model with the {self._loss} loss gives no probabilities. "
+                "Use decision_function, or train with --loss logistic."
+            )
+        return self._score(data).probabilities
+
+    def _score(self, data: Any) -> Scored:
+        scored = score_rows(self, data, ReadOptions())
+        for note in scored.notes:
+            warnings.warn(note, stacklevel=3)
+        return scored
+
+
+def score_rows(
+    model: Model,
+    data: Any,
+    options: ReadOptions,
+    *,
+    labelled: bool = False,
+    keep: Sequence[str] = (),
+) -> Scored:
+    """Apply `model` to a file or an object, in float64, and copy the columns to `keep`."""
+    rows, encoding = read_for_model(data, options, model._encoding, labelled=labelled, keep=keep)
+    kept = [_copy_column(rows, name) for name in keep]
     maker = FeatureMaker(rows, encoding)
     targets = encode_labels(rows, maker.label_position, encoding) if labelled else None
     weight = np.ascontiguousarray(model.weight.T)
     parts = [maker.features(block) @ weight + model.bias for block in maker.drain()]
     scores = np.concatenate(parts) if parts else np.empty((0, encoding.outputs))
-    return Scored(scores, targets, model.classes, model._loss, maker.notes())
+    return Scored(scores, targets, model.classes, model._loss, maker.notes(), kept)
+
+
+def _copy_column(rows: Rows, name: str) -> tuple[str, list[str]]:
+    if not isinstance(rows, Table):
+        raise InputError(
+            f"--keep is for tables, but {rows.source} holds sparse rows. Leave it out."
+        )
+    at = rows.header.find(name, "--keep", rows.source)
+    parts = (as_words(block.plain(at, rows.header.title(at))) for block in rows.blocks)
+    return rows.header.names[at], [p.spellings[code] for p in parts for code in p.codes.tolist()]
+
+
+def describe(model: Model) -> dict[str, Any]:
+    """Return what a model is, with its weights on the scaled features if it knows their scales."""
+    encoding, schema = model._encoding, model._encoding.schema
+    coefficients = encoding.scaling.unfold(model.weight, model.bias)
+    return {
+        "loss": model._loss,
+        "label": schema.header.names[schema.target] if isinstance(schema, TableSchema) else None,
+        "classes": model.classes,
+        "features": encoding.width,
+        "scale": encoding.scale,
+        "scaled": encoding.scale in ("rows", "none") or encoding.scaling.spread is not None,
+        "feature_names": model.feature_names,
+        "weight": coefficients[:, :-1],
+        "bias": coefficients[:, -1],
+    }
 
 
 def model_from_scaled(encoding: Encoding, loss: str, coefficients: Floats) -> Model:
@@ -86,7 +151,13 @@ def _feature_names(encoding: Encoding) -> object:
     if not isinstance(schema, TableSchema):
         return schema
     return [
-        (name_key(schema.header.names[column.position]), getattr(column, "categories", None))
+        (
+            name_key(schema.header.names[column.position]),
+            type(column),
+            column.width,
+            [unpadded(category) for category in getattr(column, "categories", ())],
+            getattr(column, "unit_length", False),
+        )
         for column in schema.columns
     ]
 

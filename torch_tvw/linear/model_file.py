@@ -17,7 +17,7 @@ from ..data.scaling import Floats
 from ..errors import InputError
 from .model import Model, without_statistics
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # One key, because safetensors writes several in an order that changes from run to run.
 _METADATA_KEY = "torch_tvw"
 

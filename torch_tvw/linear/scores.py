@@ -1,6 +1,6 @@
 """What a model's scores say: classes, probabilities, and how well they match the labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,17 @@ from ..data.scaling import Floats
 
 @dataclass(frozen=True)
 class Scored:
-    """A model's scores (rows × outputs), the rows' targets if asked for, and notes for the user."""
+    """A model's scores (rows × outputs), the rows' targets if asked for, and notes for the user.
+
+    `kept` has the name and the cells of each column that was to be copied.
+    """
 
     scores: Floats
     targets: Floats | None
     classes: tuple[str, ...] | None
     loss: str
     notes: list[str]
+    kept: list[tuple[str, list[str]]] = field(default_factory=list)
 
     @property
     def winners(self) -> NDArray[np.intp]:

@@ -23,8 +23,9 @@ from ..errors import (
     require_positive,
 )
 
-# These say where a run writes and whether it starts anew, so config.yaml leaves them out.
-_PER_INVOCATION = ("out", "overwrite", "resume")
+LISTS = ("ignore", "categorical", "numeric", "text", "missing")
+# These say where a run writes and how it was started, so config.yaml leaves them out.
+_PER_INVOCATION = ("out", "overwrite", "resume", "loss_given")
 # Hosts may keep files in different places. What the files hold is compared instead.
 _PATHS = ("data", "test", "topology", "reference")
 # These leave the way to the model as it is, so they may change when a run is resumed.
@@ -46,10 +47,15 @@ class TrainOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    sheet: str | None = None
     ignore: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     class_weight: str | None = None
     loss: str = "hinge"
+    loss_given: bool = True  # Not an option. If False, labels that look like amounts are refused.
     lam: float = 1e-4
     l1: float = 0.0
     scale: str = "auto"
@@ -78,7 +84,7 @@ class TrainOptions:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "loss", loss_name(self.loss))
-        for name in ("ignore", "missing"):
+        for name in LISTS:
             object.__setattr__(self, name, tuple(getattr(self, name)))
         object.__setattr__(self, "tol", _parse_tol(self.tol))
         self._check_each()
@@ -160,7 +166,18 @@ class TrainOptions:
     @property
     def recipe(self) -> Recipe:
         """How a table becomes features and targets."""
-        return Recipe(self.target, self.positive, self.ignore, self.scale, self.loss == "squared")
+        same = (
+            "target",
+            "positive",
+            "scale",
+            "ignore",
+            "categorical",
+            "numeric",
+            "text",
+            "loss_given",
+        )
+        given = {name: getattr(self, name) for name in same}
+        return Recipe(**given, regression=self.loss == "squared")
 
     def config(self) -> dict[str, Any]:
         """Return what repeats the run from any folder."""
@@ -178,7 +195,9 @@ class TrainOptions:
 
     def shared(self) -> dict[str, Any]:
         """Return, by flag, what all ranks must be started with."""
-        given = {name: value for name, value in asdict(self).items() if name != "out"}
+        given = {
+            name: value for name, value in asdict(self).items() if name not in ("out", "loss_given")
+        }
         given |= {name: given[name] is not None for name in _PATHS} | {"data": self.private}
         return {flag(name): value for name, value in given.items()}
 

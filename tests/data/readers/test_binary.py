@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -36,7 +35,7 @@ def test_a_frame_gives_the_same_rows_as_parquet_and_as_csv(tmp_path, pack):
         {
             "count": pd.array([1, None, 3, 300] * 3, "Int64"),
             "ratio": np.float32([0.5, 1.5, np.nan, 2] * 3),
-            "digits": ["1", "2.5", None, "4"] * 3,
+            "digits": ["01", "02", None, "01"] * 3,
             "city": pd.Categorical(["Oslo", None, "Rome", "Oslo"] * 3),
             "member": [True, False, False] * 4,
             "when": pd.date_range("2024-01-01", periods=12, freq="7h", tz="UTC"),
@@ -47,13 +46,13 @@ def test_a_frame_gives_the_same_rows_as_parquet_and_as_csv(tmp_path, pack):
     )
     expected = load(tmp_path, frame.to_csv(index=False), scale="auto")
     encoding, data = load(tmp_path, pack(frame.to_parquet()), scale="auto")
-    assert data.features.shape == (12, 8)
+    assert data.features.shape == (12, 10)
     assert_array_equal(data.features, expected[1].features)
     assert_array_equal(data.targets, [1, 0] * 6)
     assert encoding.notes == expected[0].notes
 
 
-def test_a_parquet_column_of_lists_is_left_out(tmp_path):
+def test_a_parquet_column_of_unequal_lists_is_left_out(tmp_path):
     content = io.BytesIO()
     parquet.write_table(pa.table({"tags": [[1], [2, 3]], "x": [5, 6], "y": [0, 1]}), content)
     assert_array_equal(load(tmp_path, content.getvalue())[1].features, [[5], [6]])
@@ -75,13 +74,6 @@ def test_npz_arrays_are_read(tmp_path, content):
     assert_array_equal(np.array(encoding.classes)[data.targets.astype(int)], Y)
 
 
-def workbook():
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
-        archive.writestr("xl/workbook.xml", "<workbook/>")
-    return content.getvalue()
-
-
 REFUSALS = {
     "no labels": (npz(X=X), "no array y"),
     "no matrix": (npz(rows=X, y=Y), 'no matrix X.*"rows", "y"'),
@@ -92,7 +84,6 @@ REFUSALS = {
     "npz cut short": (npz(X=X, y=Y)[:-30], "cannot be read as .npz"),
     "npz with a piece missing": (npz(X=X, y=Y)[:90] + npz(X=X, y=Y)[99:], "cannot be read as .npz"),
     "parquet cut short": (pd.DataFrame(X, columns=[*"abc"]).to_parquet()[:-30], "whole Parquet"),
-    "workbook": (workbook(), "Save the sheet as CSV"),
 }
 
 

@@ -1,6 +1,7 @@
 """Rows from objects in memory: NumPy arrays, SciPy's sparse matrices and data frames."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,33 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ..cells import tidy
 from ..table import Block, Cells, Expectation, Header, Places, SparseBlock, SparseRows, Table, Words
+from ..vectors import Vectors
 from . import limits
-from .arrow import to_cells
+from .arrow import to_cells, to_vectors
 
 _BLOCK_CELLS = 1 << 20
 
 
 def from_columns(
-    source: str, header: Header, columns: list[NDArray[Any]], expected: Expectation
+    source: str,
+    header: Header,
+    columns: list[NDArray[Any]],
+    expected: Expectation,
+    declared: list[str] | None = None,
 ) -> Table:
-    """Return the table of these equally long columns."""
-    label = expected.find_label(header)
-    blocks = [
-        Block(places, [_cells(values[part], i == label) for i, values in enumerate(columns)])
-        for part, places in _parts(source, len(columns[0]), block_rows(len(columns)))
-    ]
+    """Return the table of these equally long columns, whose types may be `declared`."""
+    spelled = {expected.find_label(header), *expected.find_verbatim(header)}
+    blocks = []
+    for part, places in _parts(source, len(columns[0]), block_rows(len(columns))):
+        block = Block(places, [])
+        for index, values in enumerate(column[part] for column in columns):
+            if (vectors := _vectors(values, source)) is not None:
+                block.vectors[index], values = vectors, np.full(len(values), np.nan)
+            cells = _cells(values, declared[index] if declared else "")
+            if isinstance(cells, Words) and index not in spelled:
+                cells = cells.simplified(codes=expected.rules > 1)
+            block.columns.append(cells)
+        blocks.append(block)
     return Table(source, header, blocks)
 
 
@@ -50,24 +63,44 @@ def from_frame(source: str, frame: Any, expected: Expectation) -> Table:
         raise InputError(f"{source} has no columns. Pass those that the model was trained on.")
     if names == list(range(len(names))):
         header = Header.numbered(len(names))
-    columns = [
-        series.to_numpy(float, na_value=np.nan)
-        if series.dtype.kind in "iuf"
-        else series.astype(object).where(series.notna(), None).to_numpy()
-        for _, series in frame.items()
-    ]
-    return from_columns(source, header, columns, expected)
+    verbatim = expected.find_verbatim(header)
+    columns, declared = [], []
+    for index, (_, series) in enumerate(frame.items()):
+        if series.dtype.kind == "f" or (series.dtype.kind in "iu" and index not in verbatim):
+            columns.append(series.to_numpy(float, na_value=np.nan))
+        else:
+            columns.append(series.astype(object).where(series.notna(), None).to_numpy())
+        strings = columns[-1].dtype == object and {*map(type, columns[-1])} <= {str, type(None)}
+        declared.append("category" if series.dtype.name == "category" else "string" * strings)
+    return replace(from_columns(source, header, columns, expected, declared), from_pandas=True)
 
 
-def from_batch(batch: pa.RecordBatch, places: Places, label: int | None) -> Block:
-    """Return the block of an Arrow batch. Lists and other nested values count as missing."""
-    columns: list[Cells] = []
+def from_batch(
+    batch: pa.RecordBatch,
+    places: Places,
+    header: Header,
+    expected: Expectation,
+    declared: list[str],
+) -> Block:
+    """Return the block of an Arrow batch. Nested values other than vectors count as missing."""
+    label, verbatim = expected.find_label(header), expected.find_verbatim(header)
+    typed = expected.rules > 1
+    block = Block(places, [])
     for index, column in enumerate(batch.columns):
         try:
-            columns.append(to_cells(pa.chunked_array([column]), spelled=index == label))
+            cells = to_cells(
+                pa.chunked_array([column]),
+                label=index == label,
+                verbatim=index in verbatim,
+                codes=typed,
+                declared=declared[index] if typed else "",
+            )
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            columns.append(np.full(len(column), np.nan, np.float32))
-    return Block(places, columns).packed()
+            cells = np.full(len(column), np.nan, np.float32)
+            if typed and (vectors := to_vectors(column)) is not None:
+                block.vectors[index] = vectors
+        block.columns.append(cells)
+    return block.packed()
 
 
 def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) -> SparseRows:
@@ -86,7 +119,7 @@ def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) ->
         if (bad := np.flatnonzero(~(abs(piece.data) <= limits.MAX_MAGNITUDE))).size:
             row = int(np.searchsorted(piece.indptr, bad[0], side="right")) - 1
             raise InputError(f"{places[row]}: {piece.data[bad[0]]} cannot be used. Fix the value.")
-        cells = None if labels is None else _cells(labels[part], spelled=True)
+        cells = None if labels is None else _cells(labels[part])
         indices = piece.indices.astype(np.int32)
         blocks.append(SparseBlock(places, piece.indptr, indices, piece.data, cells))
     return SparseRows(source, blocks, width=matrix.shape[1])
@@ -103,7 +136,20 @@ def _parts(source: str, rows: int, step: int) -> Iterator[tuple[slice, Places]]:
         yield slice(start, stop), Places(source, range(start + 1, stop + 1), "row")
 
 
-def _cells(values: NDArray[Any], spelled: bool) -> Cells:
+def _vectors(values: NDArray[Any], source: str) -> Vectors | None:
+    """Return a column of objects as vectors, if it holds lists, arrays or Spark's fields."""
+    first = next((v for v in values if v is not None), None) if values.dtype == object else None
+    if not isinstance(first, list | tuple | dict | np.ndarray):
+        return None
+    try:
+        return to_vectors(pa.array(values.tolist()))
+    except pa.ArrowException:
+        return None
+    except ValueError as error:
+        raise InputError(f"In {source}, {error}. Fix the cell.") from None
+
+
+def _cells(values: NDArray[Any], declared: str = "") -> Cells:
     if values.dtype.kind in "iuf":
         return values
     texts = [
@@ -112,5 +158,4 @@ def _cells(values: NDArray[Any], spelled: bool) -> Cells:
     ]
     positions: dict[str, int] = {}
     codes = np.array([positions.setdefault(text, len(positions)) for text in texts], np.int32)
-    words = Words(codes, list(positions))
-    return words if spelled else words.simplified()
+    return Words(codes, list(positions), declared=declared)

@@ -1,5 +1,6 @@
 """Arrow's columns as cells. Buffers are used directly, as Arrow's own converters import pandas."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..table import Cells, Numbers, Words, narrowed
+from ..vectors import Vectors
+from . import limits
 
 
 def to_numbers(array: pa.Array) -> Numbers:
@@ -14,7 +17,7 @@ def to_numbers(array: pa.Array) -> Numbers:
     kind = "f" if pa.types.is_floating(array.type) else str(array.type)[0]
     validity, data = array.buffers()
     end = array.offset + len(array)
-    values = np.frombuffer(data, f"{kind}{array.type.bit_width // 8}", end)[array.offset :]
+    values = np.frombuffer(data or b"", f"{kind}{array.type.bit_width // 8}", end)[array.offset :]
     if not array.null_count:
         return values
     valid = np.unpackbits(np.frombuffer(validity, np.uint8), count=end, bitorder="little")
@@ -27,23 +30,76 @@ def from_integers(values: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(pa.int64(), len(values), [None, buffer])
 
 
-def to_words(array: pa.Array, decimal: str | None = None) -> Words:
+def to_words(array: pa.Array, decimal: str | None = None, *, strip: bool = True) -> Words:
     """Return an array of strings as words, with an empty one for null."""
     encoded = array.dictionary_encode(null_encoding="encode")
-    spellings = [(text or "").strip() for text in encoded.dictionary.to_pylist()]
+    spellings = [text or "" for text in encoded.dictionary.to_pylist()]
+    spellings = [text.strip() for text in spellings] if strip else spellings
     return Words(narrowed(to_numbers(encoded.indices)), spellings, decimal)
 
 
-def to_cells(column: pa.ChunkedArray, *, spelled: bool, decimal: str | None = None) -> Cells:
-    """Return a column of any plain type. Text that is `spelled` stays text, even if numeric."""
+def to_cells(
+    column: pa.ChunkedArray,
+    *,
+    label: bool,
+    verbatim: bool,
+    codes: bool,
+    declared: str = "",
+    decimal: str | None = None,
+) -> Cells:
+    """Return a column of any plain type. See `Words.simplified` for `codes`.
+
+    The text of a `label` stays text, even if numeric. So does all that is `verbatim`, but floats.
+    """
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if pa.types.is_decimal(array.type):
+    if pa.types.is_decimal(array.type) and not verbatim:
         array = array.cast(pa.float64())
-    if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+    exact = verbatim or declared == "category"
+    if pa.types.is_floating(array.type) and not declared:
+        return narrowed(to_numbers(array))
+    if pa.types.is_integer(array.type) and not exact:
         return narrowed(to_numbers(array))
     if not pa.types.is_string(array.type):
         array = array.cast(pa.large_string())
-    words = to_words(array, decimal)
-    return words if spelled else words.simplified()
+    words = replace(to_words(array, decimal, strip=label or not verbatim), declared=declared)
+    return words if label or verbatim else words.simplified(codes)
+
+
+def to_vectors(array: pa.Array) -> Vectors | None:
+    """Return lists of numbers or Spark's vectors. A ValueError says that a sparse one is broken."""
+    fields = {"values": array}
+    if pa.types.is_struct(array.type):
+        fields = dict(zip((field.name for field in array.type), array.flatten(), strict=True))
+        if set(fields) != {"type", "size", "indices", "values"}:
+            return None
+    if (lists := _flattened(fields["values"])) is None:
+        return None
+    counts, values = lists
+    sizes = counts.copy()
+    indices = np.arange(len(values)) - np.repeat(np.cumsum(counts) - counts, counts)
+    if "type" in fields and (sparse := to_numbers(fields["type"]) == 0).any():
+        sizes[sparse] = np.nan_to_num(to_numbers(fields["size"].cast(pa.int32())))[sparse]
+        lengths, given = _flattened(fields["indices"]) or (np.zeros_like(counts), np.zeros(0))
+        if (lengths != counts)[sparse].any():
+            raise ValueError("a sparse vector has not as many indices as values")
+        indices[np.repeat(sparse, counts)] = given[np.repeat(sparse, lengths)]
+        if ((indices < 0) | (indices >= np.repeat(sizes, counts))).any():
+            raise ValueError("a sparse vector has an index outside its size")
+        if sizes.max() > limits.MAX_FEATURES:
+            raise ValueError(f"a vector is longer than the limit of {limits.MAX_FEATURES:,}")
+    return Vectors(sizes, counts, narrowed(indices), narrowed(values))
+
+
+def _flattened(array: pa.Array) -> tuple[NDArray[np.int64], Numbers] | None:
+    """Return the length of each list and all their entries, if the array has lists of numbers."""
+    from pyarrow import compute
+
+    if not (pa.types.is_nested(array.type) and hasattr(array.type, "value_type")):
+        return None
+    entry = array.type.value_type
+    if not (pa.types.is_integer(entry) or pa.types.is_floating(entry)):
+        return None
+    lengths = np.nan_to_num(to_numbers(compute.list_value_length(array)))
+    return lengths.astype(np.int64), to_numbers(compute.list_flatten(array))

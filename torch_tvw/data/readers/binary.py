@@ -17,6 +17,7 @@ from .arrays import block_rows, from_batch, from_columns, from_sparse
 
 SAMPLES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
 
+_ROWS_OF_LISTS = 8192
 _FEATURE_NAMES = ("x", "features", "data", "x_train", "arr_0")
 _LABEL_NAMES = ("y", "labels", "label", "target", "targets", "y_train", "arr_1")
 
@@ -49,12 +50,17 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
             source, content.seek(0, io.SEEK_END), sum(g.total_byte_size for g in groups)
         )
         header = Header(tuple(map(tidy, names)))
-        label = expected.find_label(header)
+        declared = _declared_types(file.schema_arrow, names)
+        rows = block_rows(len(names))
+        if expected.rules > 1 and any(column.max_repetition_level for column in file.schema):
+            rows = min(rows, _ROWS_OF_LISTS)
         blocks = []
-        done = 0
-        for batch in file.iter_batches(block_rows(len(names)), columns=names, use_threads=False):
+        done = size = 0
+        for batch in file.iter_batches(rows, columns=names, use_threads=False):
             places = Places(source, range(done + 1, done + len(batch) + 1), "row")
-            blocks.append(from_batch(batch, places, label))
+            blocks.append(from_batch(batch, places, header, expected, declared))
+            size += blocks[-1].nbytes
+            limits.require_room_for_rows(size, source)
             done += len(batch)
     except InputError:
         raise
@@ -63,6 +69,19 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
             f"{source} is not a whole Parquet file ({error}). Save it again."
         ) from None
     return Table(source, header, blocks)
+
+
+def _declared_types(schema: pa.Schema, names: list[str]) -> list[str]:
+    """Return the columns' types as `Words.declared` names them."""
+    types = {field.name: str(field.type) for field in schema}
+    # Categories that are numbers show only in pandas' own description.
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    categories = {
+        each.get("field_name") for each in described if each["pandas_type"] == "categorical"
+    }
+    categories |= {name for name in names if types[name].startswith("dictionary")}
+    strings = ("string", "large_string", "string_view")
+    return ["category" if n in categories else "string" * (types[n] in strings) for n in names]
 
 
 def read_npz(content: BinaryIO, source: str, expected: Expectation) -> Rows:
@@ -98,11 +117,6 @@ def _load_arrays(content: BinaryIO, source: str) -> dict[str, NDArray[Any]]:
     try:
         with zipfile.ZipFile(content) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            if not members:
-                raise InputError(
-                    f"{source} is a spreadsheet or a zip archive. Save the sheet as CSV, "
-                    "or unpack the archive."
-                )
             size = sum(member.file_size for member in members)
             limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
             limits.require_room_for_rows(size, source)

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ..options import ReadOptions
 from ..table import Expectation, Header
 from . import limits
 from .header_row import HeaderFinder
+from .quotes import escape_strays
 
 _DELIMITERS = "\t;|, "
 _IP_ADDRESS = r"(?:[12]\d\d\.){3}[12]\d\d"
@@ -32,7 +33,10 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A text table's form. Its rows start on `first_line`, and `sample` holds the first few."""
+    """A text table's form. Its rows start on `first_line`, and `sample` holds the first few.
+
+    `declared` gives the types that the file states: "number", or as in `Words`.
+    """
 
     delimiter: str
     decimal: str | None
@@ -40,10 +44,13 @@ class Layout:
     first_line: int
     sample: list[list[str]]
     notes: list[str]
+    declared: dict[int, str] = field(default_factory=dict)
 
 
-def records(text: str, delimiter: str, first_line: int = 1) -> Iterator[Record]:
-    """Yield the rows of `text` that are not empty."""
+def records(
+    text: str, delimiter: str, first_line: int = 1, empty: bool = False
+) -> Iterator[Record]:
+    """Yield the rows of `text`, and only if asked those that are `empty`."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.MAX_LINE_BYTES))
     lines = io.StringIO(text)
     reader = csv.reader(
@@ -55,7 +62,7 @@ def records(text: str, delimiter: str, first_line: int = 1) -> Iterator[Record]:
     )
     line = first_line
     for cells in reader:
-        if any(map(str.strip, cells)):
+        if empty or any(map(str.strip, cells)):
             yield Record(cells, line, first_line + reader.line_num - 1)
         line = first_line + reader.line_num
 
@@ -65,9 +72,11 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     declared = re.match(r'"?sep=([\t -~])"?\n', text)
     if declared:
         text = text[declared.end() - 1 :]
+    tabbed = _without_stray_quotes(text) if expected.rules > 1 else text
     delimiter = options.separator or (
-        declared[1] if declared else _find_delimiter(text, source, expected.header)
+        declared[1] if declared else _find_delimiter(text, tabbed, source, expected)
     )
+    text = tabbed if delimiter == "\t" else text
     rows = _sample(text, delimiter)
     if not rows:
         raise InputError(f"{source} is empty. Check the export that made it.")
@@ -92,7 +101,18 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     )
     notes = [f"{source}: skipped the text above line {rows[top].line}"] if top else []
     first_line = rows[top].last_line + 1 if named else rows[top].line
+    if expected.every_row and not named and not top:
+        first_line = 2 if declared else 1
     return Layout(delimiter, decimal, header, first_line, body, notes)
+
+
+def _without_stray_quotes(text: str) -> str:
+    """Return `text` as it is read if tabs part its cells."""
+    if '"' not in text or "\t" not in text:
+        return text
+    counts = Counter(line.count("\t") for line in text.split("\n", _SAMPLE_ROWS)[:-1])
+    # A row that quotes rightly spread over lines leaves each of them fewer tabs than others have.
+    return escape_strays(text.encode(), max(counts), last=True)[0].decode()
 
 
 def _sample(text: str, delimiter: str) -> list[Record]:
@@ -112,11 +132,13 @@ def _usual_width(rows: list[Record]) -> int:
     return max(widths, key=lambda width: (widths[width], width))
 
 
-def _find_delimiter(text: str, source: str, known: Header | None) -> str:
+def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) -> str:
     """Return the delimiter that cuts most rows alike, and then the one that frees most numbers."""
     merits: dict[str, tuple[bool, int, float]] = {}
     for delimiter in _DELIMITERS:
-        rows = _sample(text, delimiter) if delimiter in text else []
+        if delimiter not in text or (delimiter == " " and expected.prose):
+            continue
+        rows = _sample(tabbed if delimiter == "\t" else text, delimiter)
         if not rows or (width := _usual_width(rows)) == 1:
             continue
         fitting = [row.cells for row in rows[:20] if len(row.cells) == width]
@@ -126,7 +148,7 @@ def _find_delimiter(text: str, source: str, known: Header | None) -> str:
         numerals = sum(is_numeral(tidy(cell)) for cell in last.cells[-200:]) / min(width, 200)
         if delimiter == " " and "\t" in merits and numerals < 1:
             continue
-        if delimiter == " " and not _parts_at_blanks(text, last, merits, known):
+        if delimiter == " " and not _parts_at_blanks(text, last, merits, expected.header):
             continue
         merits[delimiter] = even, len(fitting), numerals
     best = max(merits, key=merits.__getitem__, default="\t")

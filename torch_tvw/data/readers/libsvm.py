@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,29 +11,31 @@ import pyarrow as pa
 from ...errors import InputError
 from ..cells import parse_number, quoted
 from ..parallel import map_ahead
-from ..table import Places, SparseBlock, SparseRows, Words, in_own_pages, narrowed
+from ..table import Expectation, Places, SparseBlock, SparseRows, Words, in_own_pages, narrowed
 from . import limits
 from .arrow import from_integers, to_numbers, to_words
 from .streams import Lines
 
 _IGNORED = re.compile(rb"#[^\n]*|qid:\S*|```\w*")
+_AFTER_COLON = re.compile(rb":[ \t]+")
 _LINE = re.compile(rb"\s*(?:[^\s:]+(?:\s+|$))?(?:\d+:[^\s:]+(?:\s+|$))*+")
 _CURE = "Fix the line, or give --format if the file is not LIBSVM."
 
 
-def looks_like_libsvm(start: bytes, expected: bool) -> bool:
+def looks_like_libsvm(start: bytes, expected: Expectation) -> bool:
     """Tell whether most of the first lines are a label and `index:value` pairs.
 
-    Labels with no pairs at all count only if such a file is `expected`.
+    Labels with no pairs at all count only if sparse rows are `expected`.
     """
-    text = _IGNORED.sub(b"", b"\n".join(start.split(b"\n", 1000)[:-1]))
+    text = b"\n".join(start.split(b"\n", 1000)[:-1])
+    text = _IGNORED.sub(b"", _AFTER_COLON.sub(b":", text) if expected.rules > 1 else text)
     lines = [line for line in text.split(b"\n") if line.strip()]
     # "2024-01-31 10:30,5,yes" is a row of a table, though it has the shape of a label and a pair.
     fitting = [
         line for line in lines if _LINE.fullmatch(line) and not re.search(rb":\S*[,;|]", line)
     ]
     paired = any(b":" in line for line in fitting)
-    bare = expected and not re.search(rb"[,;|]", text)
+    bare = expected.sparse and not re.search(rb"[,;|]", text)
     return (paired or bare) and 2 * len(fitting) >= len(lines)
 
 
@@ -57,6 +60,8 @@ def _parse(source: str, lines: Lines) -> SparseBlock | None:
     except InputError:
         raise
     except ValueError:
+        if _AFTER_COLON.search(data):  # Aligned files have blanks there, and liblinear reads them.
+            return _parse(source, replace(lines, data=_AFTER_COLON.sub(b":", data)))
         for number, line in enumerate(data.split(b"\n"), lines.first):
             _check_line([token.decode() for token in line.split()], f"{source}, line {number}")
         raise InputError(f"{source}, after line {lines.first}: a pair is broken. {_CURE}") from None

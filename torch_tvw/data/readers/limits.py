@@ -1,5 +1,7 @@
 """Sizes past which a file is refused, before the memory for it is taken."""
 
+from dataclasses import dataclass
+
 from ..._support.memory import require_memory
 from ...errors import InputError
 
@@ -32,3 +34,23 @@ def require_sane_expansion(source: str, packed: int, unpacked: int) -> None:
             f"{source} unpacks to more than {limit >> 20:,} MiB, the limit for a file of its "
             "size. If it really is data, unpack it first, or split it with {node} in its path."
         )
+
+
+@dataclass
+class Budget:
+    """What the files of one table, of `packed` bytes in all, have come to so far."""
+
+    source: str
+    packed: int
+    unpacked: int = 0
+    held: int = 0
+
+    def unpack(self, size: int) -> None:
+        """Count bytes that were unpacked."""
+        self.unpacked += size
+        require_sane_expansion(self.source, self.packed, self.unpacked)
+
+    def hold(self, size: int) -> None:
+        """Count the bytes of a file's rows."""
+        self.held += size
+        require_room_for_rows(self.held, self.source)

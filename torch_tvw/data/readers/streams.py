@@ -4,10 +4,9 @@ import bz2
 import codecs
 import io
 import lzma
-import os
 import re
+import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, BinaryIO
@@ -17,6 +16,7 @@ from isal import igzip, isal_zlib
 
 from ...errors import InputError
 from . import limits
+from .formats import SAVE_AS
 
 BLOCK_BYTES = 2 << 20
 
@@ -25,7 +25,7 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"BZh[1-9](?:1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_DAMAGE: tuple[Any, ...] = (EOFError, OSError, lzma.LZMAError, isal_zlib.error)
+DAMAGE: tuple[Any, ...] = (EOFError, OSError, lzma.LZMAError, isal_zlib.error, zlib.error)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -51,50 +51,43 @@ class Lines:
         return Lines(self.data + later.data, self.first, self.count + later.count)
 
 
-@contextmanager
-def open_chunks(path: str) -> Iterator[Iterator[bytes]]:
-    """Open a file, and give its unpacked content piece by piece. Pipes work too."""
-    with ExitStack() as stack:
-        try:
-            file = stack.enter_context(open(os.path.expanduser(path), "rb"))
-        except FileNotFoundError:
-            cure = "Only training's DATA takes {node}." if "{node}" in path else "Check the path."
-            raise InputError(f"There is no file {path}. {cure}") from None
-        except IsADirectoryError:
-            raise InputError(f"{path} is a folder. Give the path of a data file in it.") from None
-        except OSError as error:
-            raise InputError(f"{path} cannot be opened: {error.strerror}.") from None
-        yield _unpack(file, path)
+def opened(opener: Callable[[], io.BufferedReader], path: str) -> io.BufferedReader:
+    """Return the file that `opener` opens, or say why there is none."""
+    try:
+        return opener()
+    except FileNotFoundError:
+        cure = "Only training's DATA takes {node}." if "{node}" in path else "Check the path."
+        raise InputError(f"There is no file {path}. {cure}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be opened: {error.strerror}.") from None
 
 
-def _unpack(file: io.BufferedReader, path: str) -> Iterator[bytes]:
-    packed = os.fstat(file.fileno()).st_size or limits.MAX_FILE_BYTES
-    unpacked = 0
+def unpack(file: io.BufferedReader, path: str, budget: limits.Budget) -> Iterator[bytes]:
+    """Yield a file's unpacked content piece by piece. Pipes work too."""
     try:
         start = file.peek(10)
         unpacker = next((u for magic, u in _UNPACKERS.items() if re.match(magic, start)), None)
         stream = unpacker(file) if unpacker else file
         while chunk := stream.read(BLOCK_BYTES):
-            unpacked += len(chunk)
-            limits.require_sane_expansion(path, packed, unpacked)
+            budget.unpack(len(chunk))
             yield chunk
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Get a new copy.") from None
 
 
-@contextmanager
-def seekable(path: str, start: bytes, chunks: Iterable[bytes]) -> Iterator[BinaryIO]:
-    """Give the file itself if it begins with `start`, or else all its `chunks` in memory."""
-    if os.path.isfile(os.path.expanduser(path)):
-        with open(os.path.expanduser(path), "rb") as file:
-            if file.read(16) == start[:16]:
-                yield file
-                return
+def seekable(file: BinaryIO | None, path: str, start: bytes, chunks: Iterable[bytes]) -> BinaryIO:
+    """Return the `file` itself if it begins with `start`, or else all its `chunks` in memory."""
+    if file is not None and file.seekable():
+        position = file.tell()
+        file.seek(0)
+        if file.read(16) == start[:16]:
+            return file
+        file.seek(position)
     content = io.BytesIO()
     for chunk in chunks:
         content.write(chunk)
         limits.require_room_for_rows(content.tell(), path)
-    yield content
+    return content
 
 
 def split_lines(
@@ -141,10 +134,7 @@ def _marked_encoding(start: bytes, given: str | None, source: str) -> str | None
     ):
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", sample)) > 2 + len(sample) / 20:
-        raise InputError(
-            f"{source} is not a data file that can be read. "
-            "Save it as CSV, LIBSVM, Parquet or .npz, plain or with gzip, bzip2 or xz."
-        )
+        raise InputError(f"{source} is not a data file that can be read. {SAVE_AS}")
     return None
 
 

@@ -1,0 +1,74 @@
+"""Which columns become features, and of what kind: the user's word first, and then a guess."""
+
+from dataclasses import asdict, replace
+
+from ..errors import InputError
+from .column_kinds import Evidence, Kind, Verdict, guess, obey
+from .column_statistics import ColumnStatistics, count_as_text, count_cells
+from .encoding import TableSchema
+from .options import Recipe, Share
+from .table import Table
+
+_KINDS = {"--categorical": Kind.CATEGORY, "--numeric": Kind.NUMBER, "--text": Kind.TEXT}
+_USED = (Kind.NUMBER, Kind.VECTOR, Kind.CATEGORY, Kind.COMMON_CATEGORY, Kind.TEXT)
+
+
+def judge_columns(
+    tables: list[Table], schema: TableSchema, recipe: Recipe, share: Share
+) -> tuple[dict[int, Verdict], dict[int, Evidence]]:
+    """Return the verdict and its evidence by position, for all but the label and the ignored."""
+    options = _find_named(schema, recipe, tables[0].source)
+    positions = [
+        position
+        for position in range(len(schema.header.names))
+        if position != schema.target and options.get(position) != "--ignore"
+    ]
+    rules, missing = recipe.column_rules, schema.missing
+    counted = [p for p in positions if options.get(p) not in ("--categorical", "--text")]
+    local = [{p: count_cells(table, p, missing, rules) for p in counted} for table in tables]
+    evidence = dict.fromkeys(positions, Evidence([])) | _pool(local, share)
+    # What one shard shows to be codes, another may have read as numbers.
+    spelled = [p for p in positions if evidence[p].spelled and len(evidence[p].shards) > 1]
+    if spelled and rules > 1:
+        evidence |= _pool(
+            [{p: count_as_text(t, p, missing) for p in spelled} for t in tables], share
+        )
+    if len(positions) == 1:
+        # A lone column of 1, 2, 3, ... is all there is to learn from.
+        shards = evidence[positions[0]].shards
+        evidence[positions[0]] = Evidence([replace(counts, row_numbers=0) for counts in shards])
+
+    verdicts = {
+        p: obey(_KINDS[options[p]], evidence[p]) if p in options else guess(evidence[p], rules)
+        for p in positions
+    }
+    if not any(verdict.kind in _USED for verdict in verdicts.values()):
+        prose = [p for p in positions if verdicts[p].kind is Kind.IDENTIFIER]
+        verdicts |= {p: Verdict(Kind.TEXT) for p in prose if evidence[p].is_prose}
+    return verdicts, evidence
+
+
+def _pool(local: list[dict[int, ColumnStatistics]], share: Share) -> dict[int, Evidence]:
+    shards = share([list(map(asdict, shard.values())) for shard in local])
+    return {
+        position: Evidence([ColumnStatistics(**shard[index]) for shard in shards])
+        for index, position in enumerate(local[0])
+    }
+
+
+def _find_named(schema: TableSchema, recipe: Recipe, source: str) -> dict[int, str]:
+    """Return the option that names each column, for those that one does."""
+    options: dict[int, str] = {}
+    for option, names in recipe.named_columns.items():
+        for position in (schema.header.find(str(name), option, source) for name in names):
+            title = schema.header.title(position)
+            if position == schema.target:
+                raise InputError(
+                    f"{option} names the label column, {title}. "
+                    "Name another column as the label with --target."
+                )
+            if options.setdefault(position, option) != option:
+                raise InputError(
+                    f"{options[position]} and {option} both name column {title}. Give it to one."
+                )
+    return options

@@ -1,0 +1,142 @@
+"""Counts of what a column's cells are. Shards share these, and never a cell."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from .cells import is_date, is_numeral, is_padded, parse_number, split_unit
+from .columns import MissingCodes
+from .identifiers import counts_days, looks_like_codes, numbers_the_rows
+from .table import Numbers, Table, Words, as_words
+from .vectors import Vectors
+
+_COMMON_UNITS = re.compile(r"[mck]?[gml]|lbs?|oz|in|ft|mi|m?s|min|h|[kKM]|[kKMG]B|USD|EUR|GBP|CHF")
+
+
+@dataclass(frozen=True)
+class ColumnStatistics:
+    """Counts of one column's cells in one file. It holds no value of any cell."""
+
+    numbers: int = 0
+    words: int = 0
+    # The next three are counted only in a column that has text or dates.
+    distinct_numbers: int = 0
+    distinct_words: int = 0
+    singles: int = 0
+    # Of the words, those that are dates, numbers with unclear marks, or numbers with a unit.
+    dates: int = 0
+    numerals: int = 0
+    quantities: int = 0
+    unit: str = ""
+    phrases: int = 0  # Those with a blank in them.
+    # Of the numbers, those in a column that seems to number its rows, count days or hold codes.
+    row_numbers: int = 0
+    day_numbers: int = 0
+    code_numbers: int = 0
+    # Of the numbers in a column that has text, those that are digits alone, and start with a 0.
+    digits: int = 0
+    padded: int = 0
+    declared: str = ""  # As in `Words`.
+    # The least and the greatest size of a vector, and the entries that all of them store.
+    shortest: int = 0
+    longest: int = 0
+    entries: int = 0
+
+
+def count_values(
+    table: Table, column: int, missing: MissingCodes, exact: bool = False
+) -> Counter[str]:
+    """Return how often each value stands in a column, by key. '' counts the missing."""
+    counts: Counter[str] = Counter()
+    for block in table.blocks:
+        words = as_words(block.columns[column])
+        keys = missing.exact_keys_of(words) if exact else missing.keys_of(words)
+        for key, count in zip(keys, words.counts, strict=True):
+            counts[key] += count
+    return counts
+
+
+def count_cells(table: Table, column: int, missing: MissingCodes, rules: int) -> ColumnStatistics:
+    """Count the kinds of cell in a column."""
+    if vectors := [block.vectors[column] for block in table.blocks if column in block.vectors]:
+        return _count_vectors(vectors)
+    parts = [block.columns[column] for block in table.blocks]
+    numeric = [missing.blank(part) for part in parts if not isinstance(part, Words)]
+    if len(numeric) < len(parts):
+        return count_as_text(table, column, missing)
+    name = table.header.names[column] if table.header.named else None
+    return _count_numbers(numeric, name, column == 0, rules)
+
+
+def count_as_text(table: Table, column: int, missing: MissingCodes) -> ColumnStatistics:
+    """Count the kinds of cell in a column, and its different values."""
+    counts = count_values(table, column, missing)
+    del counts[""]
+    words = {key: count for key, count in counts.items() if parse_number(key) is None}
+    with_digits = {key: count for key, count in words.items() if re.search(r"\d", key)}
+    parts = [part for block in table.blocks if isinstance(part := block.columns[column], Words)]
+    units = _count_units(parts)
+    unit, commonest = units.most_common(1)[0] if units else ("", 0)
+    return ColumnStatistics(
+        numbers=counts.total() - sum(words.values()),
+        words=sum(words.values()),
+        distinct_numbers=len(counts) - len(words),
+        distinct_words=len(words),
+        singles=sum(count == 1 for count in counts.values()),
+        dates=sum(count for key, count in words.items() if is_date(key)),
+        numerals=sum(count for key, count in with_digits.items() if is_numeral(key)),
+        quantities=sum(n for other, n in units.items() if other == unit or _is_common(other)),
+        unit=unit if 2 * commonest > sum(words.values()) else "",
+        # Some scripts put no blanks between their words.
+        phrases=sum(count for key, count in words.items() if " " in key or not key.isascii()),
+        digits=sum(count for key, count in counts.items() if key.isdecimal()),
+        padded=sum(
+            count
+            for part in parts
+            for text, count in zip(part.texts, part.counts, strict=True)
+            if is_padded(text) and (text.lstrip("0") or "0") not in missing.keys
+        ),
+        declared=max((part.declared for part in parts), default=""),
+    )
+
+
+def _is_common(unit: str) -> bool:
+    """Tell a unit from the end of a code, as in the seat 12A or the address 5 Main."""
+    return not unit.isalpha() or bool(_COMMON_UNITS.fullmatch(unit))
+
+
+def _count_units(parts: list[Words]) -> Counter[str]:
+    units: Counter[str] = Counter()
+    for words in parts:
+        for (amount, unit), count in zip(map(split_unit, words.texts), words.counts, strict=True):
+            if unit and is_numeral(amount):
+                units[unit] += count
+    return units
+
+
+def _count_numbers(
+    parts: list[Numbers], name: str | None, first: bool, rules: int
+) -> ColumnStatistics:
+    gaps = [np.isnan(part) for part in parts if part.dtype.kind == "f"]
+    if any(gap.any() for gap in gaps):
+        parts = [part[~np.isnan(part)] for part in parts]
+    parts = [part for part in parts if len(part)]
+    count = sum(map(len, parts))
+    if not count:
+        return ColumnStatistics()
+    if counts_days(parts, name):
+        distinct = len(np.unique(np.concatenate(parts)))
+        return ColumnStatistics(numbers=count, day_numbers=count, distinct_numbers=distinct)
+    if numbers_the_rows(parts, name, first, may_repeat=rules > 1):
+        return ColumnStatistics(numbers=count, row_numbers=count)
+    return ColumnStatistics(numbers=count, code_numbers=count * looks_like_codes(parts[0], name))
+
+
+def _count_vectors(parts: list[Vectors]) -> ColumnStatistics:
+    sizes = np.concatenate([part.sizes[part.sizes > 0] for part in parts])
+    if not len(sizes):
+        return ColumnStatistics()
+    entries = sum(len(part.values) for part in parts)
+    return ColumnStatistics(shortest=int(sizes.min()), longest=int(sizes.max()), entries=entries)

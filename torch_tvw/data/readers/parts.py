@@ -1,0 +1,197 @@
+"""One table in several files: a folder, a pattern or an archive, as Spark and Hive write them."""
+
+import glob
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from ...errors import InputError
+from ..cells import listed
+from ..headers import align
+from ..table import Block, Expectation, Header, Rows, SparseRows, Table, Words, count_rows
+from .formats import SAVE_AS
+
+_HIDDEN = re.compile(r"(?:^|/)(?:_[^/=]*|\.[^/.][^/]*)(?:/|$)")
+_CLUTTER = re.compile(
+    r"(?:^|/)(?:(?:read_?me|licen[cs]e|copying|notice|changelog|index)(?:\.txt)?|thumbs\.db)$"
+    r"|\.(?:md|rst|names|info|pdf|docx?|rtf|html?|json|xml|ya?ml|ini|log|crc|md5|sha\d+|png|jpe?g"
+    r"|gif|py|ipynb|r|sh)$",
+    re.I,
+)
+_TABLE = re.compile(r"\.(?:csv|tsv|data|parquet|xlsx|arff|npz|(?:lib)?svm)(?:\.\w+)?$", re.I)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A file: how messages call it, its `name` within its folder or archive, and its opener."""
+
+    source: str
+    name: str
+    size: int
+    open: Callable[[], Any]
+
+    @property
+    def partitions(self) -> dict[str, str]:
+        """The columns that stand in the names of its folders, as in `year=2024/`."""
+        pairs = (folder.split("=", 1) for folder in self.name.split("/")[:-1] if "=" in folder)
+        return {
+            unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
+            for name, value in pairs
+        }
+
+
+def find_parts(path: str) -> list[Part] | None:
+    """Return the files of a folder or a pattern, or None if `path` is neither."""
+    place = os.path.expanduser(path)
+    if os.path.isdir(place):
+        walk = os.walk(place, followlinks=True)
+        files = [os.path.join(folder, name) for folder, _, names in walk for name in names]
+        cure = "Name one, or give a pattern in quotes for all that make one table, as in 'x/*.csv'."
+        return choose_parts(_on_disk(files, place), path, cure)
+    if os.path.exists(place) or not (wild := re.search(r"[^/]*[*?[]", place)):
+        return None
+    parts = _on_disk(glob.glob(place, recursive=True), place[: wild.start()] or ".")
+    if not (parts := _without_clutter(parts)):
+        raise InputError(f"There is no file {path}, and no data file matches it. Check the path.")
+    return parts
+
+
+def _on_disk(files: list[str], root: str) -> list[Part]:
+    return [
+        Part(
+            file,
+            Path(os.path.relpath(file, root)).as_posix(),
+            os.path.getsize(file),
+            partial(open, file, "rb"),
+        )
+        for file in files
+        if os.path.isfile(file)
+    ]
+
+
+def _without_clutter(parts: list[Part]) -> list[Part]:
+    """Return the files that may hold rows, with part-2 before part-10."""
+    kept = [
+        p for p in parts if p.size and not _HIDDEN.search(p.name) and not _CLUTTER.search(p.name)
+    ]
+    return sorted(kept, key=lambda part: re.sub(r"\d+", lambda n: n[0].zfill(20), part.name))
+
+
+def choose_parts(parts: list[Part], source: str, cure: str) -> list[Part]:
+    """Return the one table among these files. Its parts have names that differ only in numbers."""
+    kept = _without_clutter(parts)
+    kept = [part for part in kept if _TABLE.search(part.name)] or kept
+    if not kept:
+        others = f", only {listed(part.name for part in parts)}" if parts else ""
+        raise InputError(f"{source} holds no data file that tvw reads{others}. {SAVE_AS}")
+    if len({re.sub(r"=[^/]*(?=/)|[\da-f]{4,}|\d+", "", part.name) for part in kept}) > 1:
+        raise InputError(
+            f"{source} holds files that are not the parts of one table: "
+            f"{listed(part.name for part in kept)}. {cure}"
+        )
+    return kept
+
+
+def read_parts(
+    parts: list[Part],
+    source: str,
+    expected: Expectation,
+    read: Callable[[Part, Expectation], Rows | None],
+) -> Rows | None:
+    """Return the rows of all parts in order. `read` gives one part's, or None if it is empty."""
+    folders = tuple(parts[0].partitions)
+    files: list[Rows] = []
+    for part in parts:
+        first = files[0] if files else None
+        rows = read(part, _expect_part(expected, folders, first))
+        if rows is not None:
+            rows = _fitted(rows, first or rows)
+            files.append(rows)
+            _add_partitions(rows, part, folders, expected)
+    if not files:
+        return None
+    what = f"{len(parts):,} parts, {parts[0].name} to " if len(parts) > 1 else ""
+    notes = [f"{source}: read {what}{parts[-1].name}"]
+    notes += [note for file in files for note in file.notes]
+    notes[10:] = [f"{source}: {len(notes) - 10:,} more such notes"] if notes[10:] else []
+    blocks: list[Any] = [block for file in files for block in file.blocks]
+    whole = replace(files[0], source=source, blocks=blocks, notes=notes)
+    return (
+        replace(whole, header=_widened(whole.header, folders))
+        if isinstance(whole, Table)
+        else whole
+    )
+
+
+def _widened(header: Header, folders: tuple[str, ...]) -> Header:
+    """Put the folders' columns in front, so that the label is still the last."""
+    if not header.named:
+        return Header.numbered(len(folders) + len(header.names))
+    return Header(tuple(name for name in folders if name not in header.names) + header.names)
+
+
+def _expect_part(
+    expected: Expectation, folders: tuple[str, ...], first: Rows | None
+) -> Expectation:
+    """Return what is known of one part, which lacks the folders' columns and may lack a header."""
+
+    def whole(header: Header) -> tuple[Header, int]:
+        if isinstance(first, Table) and not header.named:
+            header = first.header if len(header.names) == len(first.header.names) else header
+        wide = _widened(header, folders)
+        return wide, len(wide.names) - len(header.names)
+
+    def find_label(header: Header) -> int | None:
+        wide, added = whole(header)
+        label = expected.find_label(wide)
+        return None if label is None or label < added else label - added
+
+    def find_verbatim(header: Header) -> set[int]:
+        wide, added = whole(header)
+        return {position - added for position in expected.find_verbatim(wide)}
+
+    known = replace(expected, find_label=find_label, find_verbatim=find_verbatim)
+    if isinstance(first, Table):
+        return replace(known, header=first.header, decimal=first.decimal or expected.decimal)
+    return replace(known, sparse=True) if first else known
+
+
+def _fitted(rows: Rows, first: Rows) -> Rows:
+    """Return a part with the columns of the `first`, which alone may have the header."""
+    if isinstance(rows, Table) and isinstance(first, Table):
+        if not rows.header.named and len(rows.header.names) == len(first.header.names):
+            return replace(rows, header=first.header)
+        return align(rows, first.header, first.source)
+    if isinstance(rows, SparseRows) and isinstance(first, SparseRows) and rows.width == first.width:
+        return rows
+    raise InputError(
+        f"{rows.source} and {first.source} hold different kinds of rows. Save all parts alike."
+    )
+
+
+def _add_partitions(
+    rows: Rows, part: Part, folders: tuple[str, ...], expected: Expectation
+) -> None:
+    if tuple(part.partitions) != folders:
+        raise InputError(
+            f"{part.source} is not in folders like {'/'.join(f'{n}=…' for n in folders)}, as the "
+            "first part is. Put all parts at one depth."
+        )
+    if not isinstance(rows, Table) or not count_rows(rows):
+        return
+    own = rows.header.names if rows.header.named else ()
+    values = [value for name, value in part.partitions.items() if name not in own]
+    wide = _widened(rows.header, folders)
+    spelled = {expected.find_label(wide), *expected.find_verbatim(wide)}
+    for index, block in enumerate(rows.blocks):
+        words = [Words(np.zeros(len(block.places), np.uint8), [value]) for value in values]
+        added = [each if at in spelled else each.simplified() for at, each in enumerate(words)]
+        vectors = {len(added) + position: cells for position, cells in block.vectors.items()}
+        rows.blocks[index] = Block(block.places, added + block.columns, vectors)

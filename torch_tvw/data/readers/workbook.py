@@ -1,0 +1,106 @@
+"""A sheet of an .xlsx workbook as the text of a CSV file, so that one reader finds its table."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import openpyxl
+
+from ...errors import InputError
+from ..cells import listed, name_key, quoted
+from ..options import ReadOptions
+from ..table import Expectation, Table
+from . import limits
+from .delimited import read_delimited
+from .streams import split_lines
+
+_ROWS_AT_ONCE = 10_000
+
+
+def read_workbook(
+    content: BinaryIO, source: str, options: ReadOptions, expected: Expectation
+) -> Table:
+    """Return the table on the sheet that `options` name, or on the first that is not hidden."""
+    packed = content.seek(0, io.SEEK_END)
+    try:
+        with zipfile.ZipFile(content) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        limits.require_sane_expansion(source, packed, unpacked)
+        limits.require_room_for_rows(unpacked, source)
+        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it skips.
+            book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
+            sheet = _find_sheet(book.worksheets, options.sheet, source)
+            rows, fractions = _read_cells(sheet, options.decimal_mark or ".", source, packed)
+    except InputError:
+        raise
+    except Exception as error:  # What a damaged workbook raises depends on where the damage is.
+        raise InputError(f"{source} is not a whole workbook ({error}). Save it again.") from None
+    place = f"{source}, sheet {quoted(sheet.title)}"
+    if not any(rows):
+        raise InputError(f"{place} is empty. Name another with --sheet.")
+    decimal = options.decimal or ("." if fractions else None)
+    text = split_lines(_as_csv(rows), place, "utf-8", [])
+    table = read_delimited(text, place, replace(options, delimiter=",", decimal=decimal), expected)
+    if options.sheet is None and len(book.worksheets) > 1:
+        table.notes.append(f"{source}: read the sheet {quoted(sheet.title)} (see --sheet)")
+    return table
+
+
+def _find_sheet(sheets: list[Any], wanted: str | None, source: str) -> Any:
+    for sheet in sheets:
+        if name_key(sheet.title) == name_key(wanted) if wanted else sheet.sheet_state == "visible":
+            return sheet
+    raise InputError(
+        f"{source} has no sheet {quoted(wanted) if wanted else 'that is not hidden'}. "
+        f"Give --sheet one of {listed((sheet.title for sheet in sheets), 30)}."
+    )
+
+
+def _read_cells(sheet: Any, decimal: str, source: str, packed: int) -> tuple[list[list[str]], bool]:
+    """Return each row up to its last value, and whether any number has a fraction."""
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    rows: list[list[str]] = []
+    fractions, width = False, 1
+    for cells in sheet.iter_rows():
+        row = [_spell(cell, decimal) for cell in cells]
+        while row and not row[-1]:
+            row.pop()
+        rows.append(row)
+        fractions = fractions or any(isinstance(cell.value, float) for cell in cells)
+        width = max(width, len(row))
+        limits.require_sane_expansion(source, packed, width * len(rows))
+    while rows and not rows[-1]:
+        rows.pop()
+    return rows, fractions
+
+
+def _spell(cell: Any, decimal: str) -> str:
+    value = cell.value
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    if type(value) is int and re.fullmatch("00+", cell.number_format):  # As zip codes are shown.
+        return str(value).zfill(len(cell.number_format))
+    # With one line a row, a message's line is the sheet's row.
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+def _as_csv(rows: list[list[str]]) -> Iterator[bytes]:
+    """Yield the rows without the empty columns to their left. Those above them are blank lines."""
+    width = max(map(len, rows))
+    left = min(next(at for at, cell in enumerate(row) if cell) for row in rows if row)
+    top = next(index for index, row in enumerate(rows) if row)
+    for start in range(top, len(rows), _ROWS_AT_ONCE):
+        text = io.StringIO()
+        text.write("\n" * top * (start == top))
+        csv.writer(text).writerows(
+            (row + [""] * (width - len(row)))[left:] for row in rows[start : start + _ROWS_AT_ONCE]
+        )
+        yield text.getvalue().encode()
