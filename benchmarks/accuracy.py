@@ -35,13 +35,15 @@ class Case:
     header: bool = False
     target: str | None = None
     missing: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
     losses: tuple[str, ...] = ("hinge", "logistic")
 
     @property
     def options(self) -> list[str]:
         """The words after the file's name."""
-        target = ["--target", self.target] if self.target else []
-        return target + (["--missing", *self.missing] if self.missing else [])
+        words = ["--target", self.target] if self.target else []
+        words += ["--missing", *self.missing] if self.missing else []
+        return words + (["--categorical", *self.categorical] if self.categorical else [])
 
 
 CASES = [
@@ -54,6 +56,13 @@ CASES = [
     Case("a9a", "a9a.t"),
     Case("ijcnn1.trn.bz2", "ijcnn1.tst.bz2"),
     Case("letter.scale", "letter.scale.t", losses=("hinge", "squared-hinge", "logistic")),
+    Case(
+        "employee-access.csv.gz",
+        header=True,
+        target="ACTION",
+        categorical=tuple(map(str, range(2, 11))),
+    ),
+    Case("sentences.csv.gz", header=True),
     Case("news20.bz2"),
     Case("covtype.data.gz"),
 ]
@@ -118,9 +127,10 @@ def compare(case: Case, loss: str, train: str, test: str, out: str) -> list[str]
     summary = tvw("train", train, *case.options, "--loss", loss, "--out", out, "--quiet")
     measures = tvw("evaluate", out, test)
     options = ReadOptions(missing=case.missing)
-    encoding, data = load_training(
-        [train], options, Recipe(case.target, regression=loss == "squared")
+    recipe = Recipe(
+        case.target, regression=loss == "squared", categorical=case.categorical, loss_given=True
     )
+    encoding, data = load_training([train], options, recipe)
     exact = exact_score(data, load_labelled(test, options, encoding), loss)
     if loss == "squared":
         scores = [f"R² {measures['r2']:.3f}", f"R² {exact:.3f}", f"{measures['r2'] - exact:+.3f}"]

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -116,3 +117,42 @@ def test_labels_are_written_in_utf_8_under_any_locale(tmp_path):
         "predict", model, tmp_path / "data", env={"PYTHONIOENCODING": "ascii"}, encoding="utf-8"
     )
     assert result.out == "prediction\nда\nнет\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "scores"),
+    [
+        ("size,colour\n,\n9,blue\n\n,\n", [1, 2, 1]),
+        (",\n9,blue\n0,red\n", [1, 2, 3]),
+        ("size,colour\n1,red\n2,red\n3,Total\n", [4, 5, 1]),
+        ('size\tcolour\tnote\n1\tred\t"a\n2\tred\tb\n3\tred\t24"\n', [4, 5, 6]),
+    ],
+)
+def test_empty_rows_totals_and_stray_quotes_are_rows(tmp_path, model, text, scores):
+    assert_allclose(read(tvw("predict", model, write(tmp_path, text), "--scores")).score, scores)
+
+
+def test_a_blank_line_is_a_row_of_a_single_column(tmp_path):
+    model = model_file(tmp_path, "x,y\n1,1\n3,2\n", [[1, 0]], "squared")
+    result = tvw("predict", model, write(tmp_path, 'x\n\n5\n""\n7\n\n'))
+    assert read(result).prediction.tolist() == [2, 5, 2, 7]
+
+
+def test_a_last_category_named_total_is_evaluated(tmp_path):
+    model = model_file(tmp_path, "kind,y\nTotal,1\nA,0\nTotal,1\nA,0\n", [[-1, 1, 0]])
+    result = tvw("evaluate", model, write(tmp_path, "kind,y\nA,0\nA,0\nTotal,1\n"), "--json")
+    assert json.loads(result.out)["confusion"] == [[2, 0], [0, 1]]
+
+
+def test_kept_columns_are_copied_as_typed_and_never_run(tmp_path, model):
+    typed = ["007", "1.50", "NA", "", "-", "-1,234.5", "1e3", "a;=b", "two\nlines", str(10**20 + 1)]
+    run = ["=1+1", "@x", "-2+3", "\t+cmd"]
+    text = csv_text(
+        [["+2.0", "red", f'"{cell}"'] for cell in typed + run], ["size", "colour", "=id"]
+    )
+    result = tvw("predict", model, write(tmp_path, text), "--keep", "=ID", "1")
+    assert list(csv.reader(io.StringIO(result.out))) == [
+        ["'=id", "size", "prediction"],
+        *([cell, "+2.0", "Yes"] for cell in typed + [f"'{cell}" for cell in run]),
+    ]
+    assert 'no column "x" for --keep' in tvw("predict", model, tmp_path / "data", "--keep", "x").err

@@ -11,7 +11,7 @@ import torch_tvw.linear.model
 from torch_tvw.data.loading import load_training
 from torch_tvw.data.options import ReadOptions, Recipe
 print(load_training(sys.argv[1:], ReadOptions(), Recipe())[1].sizes)
-print({"numba", "pandas", "scipy", "sklearn", "torch"} & set(sys.modules))
+print({"numba", "openpyxl", "pandas", "scipy", "sklearn", "torch"} & set(sys.modules))
 """
 
 

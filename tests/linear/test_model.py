@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import safetensors.numpy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.linear_model import LogisticRegression
 
 from tests.data.files import csv_text, dense, load, write
 from torch_tvw import InputError, load_model
@@ -172,3 +174,31 @@ def test_a_model_pickled_in_version_1_still_predicts():
     frame = pd.DataFrame({"colour": ["red", "blue", "blue"], "size": [0, 6, 8]})
     assert pickled.predict(frame).tolist() == ["yes", "no", "yes"]
     assert (repr(pickled), pickled.classes) == (repr(stored), stored.classes)
+
+
+def test_a_file_of_format_version_2_still_opens():
+    # It scores v[0] − v[1] + (1 for zip 00501, −1 for 10115) + 2 for the word "good" alone.
+    model = load_model(Path(__file__).with_name("model-v2.safetensors"))
+    frame = pd.DataFrame({"v": [[3, 1], [0, 4]], "zip": [501, 10115], "note": ["Good!", None]})
+    assert_allclose(model.decision_function(frame), [5, -5])
+    assert model.feature_names[:5] == ["v[0]", "v[1]", "zip=10115", "zip=00501", "note#0"]
+
+
+def test_scores_and_probabilities_are_scikit_learns(tmp_path, saved):
+    for labels in (np.arange(30) % 2, np.arange(30) % 3):
+        exact = LogisticRegression().fit(RAW, labels)
+        encoding, _ = load(tmp_path, csv_text(np.c_[RAW, labels].tolist(), "abcy"))
+        model = model_from_scaled(encoding, "logistic", np.c_[exact.coef_, exact.intercept_])
+        assert_allclose(model.decision_function(RAW), exact.decision_function(RAW), strict=True)
+        assert_allclose(model.predict_proba(RAW), exact.predict_proba(RAW), strict=True)
+    with pytest.raises(InputError, match="--loss logistic"):
+        load_model(saved).predict_proba(RAW)
+
+
+def test_a_category_that_pandas_reads_as_missing_is_warned_of(tmp_path):
+    encoding, _ = load(tmp_path, "wall,y\n" + "None,1\nBrick,2\n" * 3, regression=True)
+    model = model_from_scaled(encoding, "squared", np.array([[2.0, 1, 0]]))
+    with pytest.warns(UserWarning, match='"wall" has missing cells.*keep_default_na=False'):
+        model.predict(pd.read_csv(tmp_path / "data"))
+    with warnings.catch_warnings(action="error"):
+        assert model.predict(pd.read_csv(tmp_path / "data", keep_default_na=False))[0] == 1

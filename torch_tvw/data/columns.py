@@ -30,7 +30,7 @@ from .vectors import Vectors
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _TIMESTAMP = re.compile(r"(\d{4}-\d\d-\d\d)[ t](\d\d:\d\d:\d\d)(?:\.0+)?(?:z|\+00:?00)?")
 # Chinese and Japanese put no blanks between words, so each of their characters counts as one.
-_WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+")
+_WORD = r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+"
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ class TextColumn:
         buckets: list[int] = []
         starts = [0]
         for key, text in zip(missing.keys_of(words), words.texts, strict=True):
-            found = _WORD.findall(text.lower()) if key else ()
+            found = re.findall(_WORD, text.lower()) if key else ()
             buckets += sorted({zlib.crc32(word.encode()) % self.width for word in found})
             starts.append(len(buckets))
         counts = np.diff(starts)

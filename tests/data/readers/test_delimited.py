@@ -92,6 +92,10 @@ REFUSALS = {
     "points that may all mark thousands": ("a;y\n1.250;0\n2.750;1\n", "--decimal"),
     "unclosed quote": (CLEAN.replace("Lyon", '"Lyon', 1) + BODY, "line 3: a quote opens"),
     "quote that swallows a row": (CLEAN.replace("Lyon", '"Lyon'), "line 3: a quote opens"),
+    "two stray quotes": (
+        CLEAN.replace("-4,Lyon", '-4,"Lyon').replace("6,Zürich", '6,Zürich"') + BODY,
+        "line 3: a quote opens here and closes on line 5",
+    ),
     "totals": (CLEAN + "10,Total,1255.25,no\n", "line 6: this is a row of totals"),
     "totals without a word": ("a,b,y\n" + "1,2,0\n3,4,1\n" * 5 + "20,30,5\n", "line 12: .*totals"),
     "decimal commas between commas": ("a,b,y\n1,5,2,5,0\n2,5,3,5,1\n", "line 1: .*does not fit"),

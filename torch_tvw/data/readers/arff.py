@@ -16,9 +16,9 @@ from .streams import Lines
 
 _START = re.compile(rb"(?:\s*+%[^\n]*+)*+\s*+@relation\b", re.I)
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
-_ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\{{.*\}}|\w+)", re.I)
-_BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^%]|(?<=[^\s'\"}}])%)*+")
-_VALUE = re.compile(rf"\s*+((?:\d+\s+)?(?:{_QUOTED})|[^,]*?)\s*+,")
+_ATTRIBUTE = rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\{{.*\}}|\w+)"
+_BEFORE_COMMENT = rf"(?:{_QUOTED}|[^%]|(?<=[^\s'\"}}])%)*+"
+_VALUE = rf"\s*+((?:\d+\s+)?(?:{_QUOTED})|[^,]*?)\s*+,"
 _TYPES = {
     "numeric": "number",
     "real": "number",
@@ -34,9 +34,15 @@ class _Attribute(NamedTuple):
     default: str  # What a sparse row means by leaving it out.
 
 
-def looks_like_arff(start: bytes) -> bool:
-    """Tell whether the first line that is no comment names a relation."""
-    return bool(_START.match(start))
+def looks_like_arff(start: bytes, expected: Expectation) -> bool:
+    """Tell whether the first line that is no comment names a relation.
+
+    Version 0.1 read such a file as CSV below a title, with the quotes in its categories. Its runs
+    and models need the file read so.
+    """
+    unnamed = expected.header is not None and not expected.header.named
+    as_csv = expected.rules == 1 or (unnamed and any(c[:1] == "'" for c in expected.categories))
+    return bool(_START.match(start)) and not as_csv
 
 
 def read_arff(text: Iterator[Lines], source: str, expected: Expectation) -> Table:
@@ -64,7 +70,7 @@ def _read_header(text: Iterator[Lines], source: str) -> tuple[list[_Attribute], 
 
 
 def _attribute(line: str, place: str) -> _Attribute:
-    found = _ATTRIBUTE.match(line)
+    found = re.match(_ATTRIBUTE, line, re.I)
     if found and found[2].startswith("{"):
         return _Attribute(_unquoted(found[1]), "category", _unquoted(_split(found[2][1:-1])[0]))
     if found and (declared := _TYPES.get(found[2].lower())) is not None:
@@ -107,12 +113,12 @@ def _sparse_row(line: str, attributes: list[_Attribute], place: str) -> list[str
 
 
 def _without_comment(line: str) -> str:
-    found = _BEFORE_COMMENT.match(line)
+    found = re.match(_BEFORE_COMMENT, line)
     return found[0].strip() if found else ""
 
 
 def _split(text: str) -> list[str]:
-    return _VALUE.findall(text + ",")
+    return re.findall(_VALUE, text + ",")
 
 
 def _unquoted(value: str) -> str:

@@ -18,14 +18,13 @@ from ..headers import align
 from ..table import Block, Expectation, Header, Rows, SparseRows, Table, Words, count_rows
 from .formats import SAVE_AS
 
-_HIDDEN = re.compile(r"(?:^|/)(?:_[^/=]*|\.[^/.][^/]*)(?:/|$)")
-_CLUTTER = re.compile(
-    r"(?:^|/)(?:(?:read_?me|licen[cs]e|copying|notice|changelog|index)(?:\.txt)?|thumbs\.db)$"
+_CLUTTER = (
+    r"(?i)(?:^|/)(?:_[^/=]*|\.[^/.][^/]*)(?:/|$)"
+    r"|(?:^|/)(?:(?:read_?me|licen[cs]e|copying|notice|changelog|index)(?:\.txt)?|thumbs\.db)$"
     r"|\.(?:md|rst|names|info|pdf|docx?|rtf|html?|json|xml|ya?ml|ini|log|crc|md5|sha\d+|png|jpe?g"
-    r"|gif|py|ipynb|r|sh)$",
-    re.I,
+    r"|gif|py|ipynb|r|sh)$"
 )
-_TABLE = re.compile(r"\.(?:csv|tsv|data|parquet|xlsx|arff|npz|(?:lib)?svm)(?:\.\w+)?$", re.I)
+_TABLE = r"(?i)\.(?:csv|tsv|data|parquet|xlsx|arff|npz|(?:lib)?svm)(?:\.\w+)?$"
 
 
 @dataclass(frozen=True)
@@ -78,16 +77,14 @@ def _on_disk(files: list[str], root: str) -> list[Part]:
 
 def _without_clutter(parts: list[Part]) -> list[Part]:
     """Return the files that may hold rows, with part-2 before part-10."""
-    kept = [
-        p for p in parts if p.size and not _HIDDEN.search(p.name) and not _CLUTTER.search(p.name)
-    ]
+    kept = [p for p in parts if p.size and not re.search(_CLUTTER, p.name)]
     return sorted(kept, key=lambda part: re.sub(r"\d+", lambda n: n[0].zfill(20), part.name))
 
 
 def choose_parts(parts: list[Part], source: str, cure: str) -> list[Part]:
     """Return the one table among these files. Its parts have names that differ only in numbers."""
     kept = _without_clutter(parts)
-    kept = [part for part in kept if _TABLE.search(part.name)] or kept
+    kept = [part for part in kept if re.search(_TABLE, part.name)] or kept
     if not kept:
         others = f", only {listed(part.name for part in parts)}" if parts else ""
         raise InputError(f"{source} holds no data file that tvw reads{others}. {SAVE_AS}")

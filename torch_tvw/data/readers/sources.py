@@ -111,9 +111,7 @@ def _read_text(
         raise InputError(f"{path} holds JSON or markup, which tvw does not read. {SAVE_AS}")
     text = chain([start], text)
     rows: Rows
-    if options.format == "arff" or (
-        undecided and expected.rules > 1 and looks_like_arff(start.data)
-    ):
+    if options.format == "arff" or (undecided and looks_like_arff(start.data, expected)):
         rows = read_arff(text, path, expected)
     elif options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
         rows = read_libsvm(text, path)

@@ -46,10 +46,17 @@ def read_workbook(
         raise InputError(f"{place} is empty. Name another with --sheet.")
     decimal = options.decimal or ("." if fractions else None)
     text = split_lines(_as_csv(rows), place, "utf-8", [])
-    table = read_delimited(text, place, replace(options, delimiter=",", decimal=decimal), expected)
+    notes = []
     if options.sheet is None and len(book.worksheets) > 1:
-        table.notes.append(f"{source}: read the sheet {quoted(sheet.title)} (see --sheet)")
-    return table
+        titles = listed(each.title for each in book.worksheets)
+        notes.append(f"{source}: --sheet chooses among {titles}; this is {quoted(sheet.title)}")
+    try:
+        table = read_delimited(
+            text, place, replace(options, delimiter=",", decimal=decimal), expected
+        )
+    except InputError as error:
+        raise InputError(" ".join([str(error), *notes])) from None
+    return replace(table, notes=notes + table.notes)
 
 
 def _find_sheet(sheets: list[Any], wanted: str | None, source: str) -> Any:
