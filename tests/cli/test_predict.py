@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -136,6 +137,19 @@ def test_a_blank_line_is_a_row_of_a_single_column(tmp_path):
     model = model_file(tmp_path, "x,y\n1,1\n3,2\n", [[1, 0]], "squared")
     result = tvw("predict", model, write(tmp_path, 'x\n\n5\n""\n7\n\n'))
     assert read(result).prediction.tolist() == [2, 5, 2, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "noted"),
+    [("note\nwin now\ncall me\n", False), ('y note\n1 "win now"\n0 "call me"\n', False),
+     ("win now\ncall me\n", True)],
+)  # fmt: skip
+def test_blanks_in_a_lone_column_of_text_part_no_cells(tmp_path, text, noted):
+    weights = np.zeros((1, 2**18 + 1))
+    weights[0, zlib.crc32(b"win") % 2**18] = 1
+    model = model_file(tmp_path, "y,note\n1,a b\n0,c d\n", weights, target="y")
+    result = tvw("predict", model, write(tmp_path, text))
+    assert (result.out, "--header" in result.err) == ("prediction\n1\n0\n", noted)
 
 
 def test_a_last_category_named_total_is_evaluated(tmp_path):

@@ -126,7 +126,7 @@ def read_for_model(
         header=schema.header,
         decimal=schema.decimal,
         categories={key for column in spelled for key in getattr(column, "categories", ())},
-        prose=any(isinstance(column, TextColumn) for column in spelled),
+        prose=all(isinstance(column, TextColumn) for column in schema.columns),
     )
     missing = MissingCodes(schema.missing.codes + options.missing)
     rows = read_rows(data, options, expected)

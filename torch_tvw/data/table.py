@@ -158,7 +158,7 @@ class Expectation:
     `find_label` gives the column of classes, if there is one, and `find_verbatim` the others whose
     cells must stay as typed. `header`, `decimal` and `categories` are those of the file that a
     model was trained on. `sparse` says that it had numbered features, so that a line with one word
-    is a label with no features, and `prose` that it had text, whose blanks part no cells.
+    is a label with no features, and `prose` that it had only text, whose blanks part no cells.
     With `every_row`, empty rows and totals are rows too. `rules` are `Recipe.column_rules`.
     """
 

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ...errors import InputError
 from . import limits
@@ -42,6 +42,7 @@ def zip_format(content: BinaryIO, source: str) -> str:
 def archive_parts(content: BinaryIO, source: str, kind: str, packed: int) -> Iterator[list[Part]]:
     """Give the table in a zip or tar archive of `packed` bytes. Nothing is written to disk."""
     content.seek(0)
+    files: list[tuple[str, int, Any]]
     try:
         with (
             zipfile.ZipFile(content) if kind == "zip" else tarfile.open(None, "r:", content) as box

@@ -57,7 +57,7 @@ def read_arff(text: Iterator[Lines], source: str, expected: Expectation) -> Tabl
 
 def _read_header(text: Iterator[Lines], source: str) -> tuple[list[_Attribute], Lines]:
     """Return the attributes, and the lines that follow @data in its block."""
-    attributes = []
+    attributes: list[_Attribute] = []
     for lines in text:
         block = io.BytesIO(lines.data)
         for done, raw in enumerate(block, 1):

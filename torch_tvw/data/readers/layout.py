@@ -101,6 +101,8 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     )
     notes = [f"{source}: skipped the text above line {rows[top].line}"] if top else []
     first_line = rows[top].last_line + 1 if named else rows[top].line
+    if expected.prose and not named and options.header is None:  # Any header would pass for text.
+        notes.append(f"{source}: line {first_line} is read as a row, not a header (see --header)")
     if expected.every_row and not named and not top:
         first_line = 2 if declared else 1
     return Layout(delimiter, decimal, header, first_line, body, notes)
@@ -136,9 +138,9 @@ def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) 
     """Return the delimiter that cuts most rows alike, and then the one that frees most numbers."""
     merits: dict[str, tuple[bool, int, float]] = {}
     for delimiter in _DELIMITERS:
-        if delimiter not in text or (delimiter == " " and expected.prose):
-            continue
-        rows = _sample(tabbed if delimiter == "\t" else text, delimiter)
+        rows = (
+            _sample(tabbed if delimiter == "\t" else text, delimiter) if delimiter in text else []
+        )
         if not rows or (width := _usual_width(rows)) == 1:
             continue
         fitting = [row.cells for row in rows[:20] if len(row.cells) == width]
@@ -148,7 +150,7 @@ def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) 
         numerals = sum(is_numeral(tidy(cell)) for cell in last.cells[-200:]) / min(width, 200)
         if delimiter == " " and "\t" in merits and numerals < 1:
             continue
-        if delimiter == " " and not _parts_at_blanks(text, last, merits, expected.header):
+        if delimiter == " " and not _parts_at_blanks(text, last, merits, expected):
             continue
         merits[delimiter] = even, len(fitting), numerals
     best = max(merits, key=merits.__getitem__, default="\t")
@@ -160,10 +162,15 @@ def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) 
     return best
 
 
-def _parts_at_blanks(text: str, row: Record, rivals: Collection[str], known: Header | None) -> bool:
+def _parts_at_blanks(
+    text: str, row: Record, rivals: Collection[str], expected: Expectation
+) -> bool:
     """Tell whether blanks may part the cells of `row`, and are not just spaces between words."""
     lines = text.split("\n", row.line)
-    if known and known.named and name_key(lines[0]) in map(name_key, known.names):
+    known = expected.header
+    names = set(map(name_key, known.names)) if known and known.named else set()
+    headed = names.issuperset(name_key(word.strip('"')) for word in lines[0].split())
+    if name_key(lines[0]) in names or (expected.prose and not headed):
         return False
     words = re.sub(r'(?<!\S)"(?:[^"]|"")*"(?!\S)', "", lines[row.line - 1]).split()
     marked = [word for word in words if any(mark in word for mark in rivals)]

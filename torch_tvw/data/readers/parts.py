@@ -119,12 +119,9 @@ def read_parts(
     notes += [note for file in files for note in file.notes]
     notes[10:] = [f"{source}: {len(notes) - 10:,} more such notes"] if notes[10:] else []
     blocks: list[Any] = [block for file in files for block in file.blocks]
-    whole = replace(files[0], source=source, blocks=blocks, notes=notes)
-    return (
-        replace(whole, header=_widened(whole.header, folders))
-        if isinstance(whole, Table)
-        else whole
-    )
+    if isinstance(first := files[0], Table):
+        return Table(source, _widened(first.header, folders), blocks, first.decimal, notes)
+    return SparseRows(source, blocks, first.width, notes)
 
 
 def _widened(header: Header, folders: tuple[str, ...]) -> Header:
