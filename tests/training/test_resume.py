@@ -200,6 +200,25 @@ def test_a_run_stored_in_format_1_resumes(tmp_path, monkeypatch, name, steps):
     assert_allclose(coefficients(tmp_path), coefficients(tmp_path / "whole"), atol=1e-12)
 
 
+def test_a_run_of_format_1_keeps_the_columns_that_its_release_chose(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "codes-v1", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    for epochs in (2, 3):  # The second finds a checkpoint of today's format.
+        assert tvw("train", "rows.csv", "--epochs", epochs, "--resume", "--out", ".").status == 0
+        assert summary(tmp_path)["features"] == 2
+    assert tvw("train", "rows.csv", "--epochs", 1, "--out", "new").status == 0
+    assert summary(tmp_path / "new")["features"] == 4  # Digits with leading zeros are codes.
+
+
+def test_a_polish_stored_in_format_2_goes_on(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "polish-v2", tmp_path, dirs_exist_ok=True)
+    shutil.copy(STORED / "run-v1/rows.csv", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert tvw("train", "rows.csv", "--resume", "--out", ".").status == 0
+    assert summary(tmp_path)["converged"]
+    assert min(curves(tmp_path)["gap"]) == summary(tmp_path)["steps"] + 1 + 3  # Two were stored.
+
+
 def test_a_checkpoint_opens_after_the_format_has_grown(data, tmp_path, monkeypatch):
     assert tvw("train", data, "--epochs", 1, "--out", tmp_path).status == 0
     monkeypatch.setattr(checkpoints, "FORMAT", checkpoints.FORMAT + 1)

@@ -39,11 +39,14 @@ class Estimator(BaseEstimator):
     fit_intercept: bool
     n_jobs: int | None
     random_state: Any
-    # An estimator that was pickled before it had these options finds them here.
-    tol: float | str | None = "auto"
-    max_iter: int = DEFAULT_MAX_ITER
-    l1: float = 0.0
+    tol: float | str | None
+    max_iter: int
+    l1: float
     _progress: dict[str, Any]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of version 1 lacks the options of the polish.
+        super().__setstate__({"tol": "auto", "max_iter": DEFAULT_MAX_ITER, "l1": 0.0} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -3,11 +3,12 @@
 import json
 import re
 import zlib
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 
 from .._support.files import write_atomically
 from .._support.payloads import Arrays, Payload
@@ -19,8 +20,9 @@ from .folder import RESULTS
 from .job import Job
 from .options import TrainOptions
 
-FORMAT = 2  # It added the polish: "tol" in the note, and the arrays under this prefix.
+FORMAT = 2  # Format 1 lacks "tol" and "column_rules" in its note, and the polish's arrays.
 _POLISH = "polish/"
+_DAMAGE = (SafetensorError, ValueError, KeyError, TypeError)
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Checkpoints:
             "step": checkpoint.step,
             "epochs": plan.epochs,
             "tol": plan.request.tol,
+            "column_rules": self._job.encoding.column_rules,
             "settings": asdict(plan.settings),
             "run": self._identity(),
         }
@@ -142,7 +145,7 @@ class Checkpoints:
             note, arrays = payload = Payload.from_bytes(path.read_bytes())
             version = note["format"]
             whole = version > FORMAT or note.pop("checksum") == _checksum(note, arrays)
-        except (SafetensorError, ValueError, KeyError, TypeError):
+        except _DAMAGE:
             version, whole = FORMAT, False
         if not whole:
             raise InputError(f"{path} is damaged. Restore it, or start anew with --overwrite.")
@@ -160,6 +163,15 @@ class Checkpoints:
         pattern = re.compile(rf"step-([0-9]+)-rank-{self._partition.rank}\.safetensors")
         names = (pattern.fullmatch(path.name) for path in self._folder.glob("step-*"))
         return sorted(int(name[1]) for name in names if name)
+
+
+def saved_column_rules(folder: Path) -> list[int]:
+    """Return the rules by which the run in `folder` read its columns, if it has a checkpoint."""
+    for path in folder.glob("checkpoints/step-*.safetensors"):
+        # `resume` will say what is wrong with a damaged one.
+        with suppress(OSError, *_DAMAGE), safe_open(path, "numpy") as file:
+            return [json.loads(file.get_tensor("note").tobytes()).get("column_rules", 1)]
+    return []
 
 
 def _checksum(note: dict[str, Any], arrays: Arrays) -> int:

@@ -10,6 +10,7 @@ from isal.isal_zlib import crc32
 
 from ..data.encoding import Encoding
 from ..data.loading import Dataset, load_labelled, load_training
+from ..data.options import Recipe
 from ..distributed.partition import Partition
 from ..errors import InputError
 from ..linear.model import scaled_coefficients
@@ -35,9 +36,11 @@ class Job:
     notes: tuple[str, ...]  # What was done with each column.
 
 
-def make_job(options: TrainOptions, folder: Path, partition: Partition, threads: int) -> Job:
+def make_job(
+    options: TrainOptions, recipe: Recipe, folder: Path, partition: Partition, threads: int
+) -> Job:
     """Read the data and choose the settings. All bad input shows here, before any step."""
-    encoding, dataset = _load(options, partition)
+    encoding, dataset = _load(options, recipe, partition)
     fingerprint = _fingerprint(encoding, dataset)
     if not options.private:
         _require_one_file(options, partition, len(dataset.targets), fingerprint)
@@ -71,9 +74,9 @@ def _request(options: TrainOptions, threads: int) -> Request:
     )
 
 
-def _load(options: TrainOptions, partition: Partition) -> tuple[Encoding, Dataset]:
+def _load(options: TrainOptions, recipe: Recipe, partition: Partition) -> tuple[Encoding, Dataset]:
     if not options.private:
-        return load_training([options.data], options.reading, options.recipe)
+        return load_training([options.data], options.reading, recipe)
     nodes = partition.node_count
     unread = options.data.replace("{node}", str(nodes))
     if options.nodes is None and os.path.exists(unread):
@@ -82,7 +85,7 @@ def _load(options: TrainOptions, partition: Partition) -> tuple[Encoding, Datase
             "Give the number of shards with --nodes."
         )
     paths = [options.data.replace("{node}", str(node)) for node in partition.nodes]
-    return load_training(paths, options.reading, options.recipe, partition.concatenate)
+    return load_training(paths, options.reading, recipe, partition.concatenate)
 
 
 def _fingerprint(encoding: Encoding, dataset: Dataset) -> int:

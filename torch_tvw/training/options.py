@@ -166,18 +166,9 @@ class TrainOptions:
     @property
     def recipe(self) -> Recipe:
         """How a table becomes features and targets."""
-        same = (
-            "target",
-            "positive",
-            "scale",
-            "ignore",
-            "categorical",
-            "numeric",
-            "text",
-            "loss_given",
-        )
+        same = ("target", "positive", "scale", "ignore", "categorical", "numeric", "text")
         given = {name: getattr(self, name) for name in same}
-        return Recipe(**given, regression=self.loss == "squared")
+        return Recipe(**given, loss_given=self.loss_given, regression=self.loss == "squared")
 
     def config(self) -> dict[str, Any]:
         """Return what repeats the run from any folder."""
