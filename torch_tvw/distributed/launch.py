@@ -5,6 +5,7 @@ They meet through a file and talk over loopback, so nothing listens on the netwo
 
 import ctypes
 import json
+import math
 import multiprocessing
 import os
 import signal
@@ -29,6 +30,7 @@ from .rendezvous import Rendezvous
 # How long the others get to end by themselves after a failure, and after a signal.
 _FAILURE_GRACE, _SIGNAL_GRACE = 2.0, 15.0
 _PR_SET_PDEATHSIG = 1
+_CRASH_SIGNALS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
 
 
 def run_locally(
@@ -63,30 +65,38 @@ class _Supervisor:
         self, processes: dict[int, BaseProcess], reports: dict[Any, int], tolerant: bool
     ) -> None:
         self._processes, self._reports, self._tolerant = processes, reports, tolerant
-        self._outcomes: list[Outcome] = []
-        self._deadline = float("inf")
+        self._outcomes: dict[int, Outcome] = {}  # In the order in which the ranks ended.
+        self._killed: set[int] = set()  # From outside, and not by a fault of their own.
+        self._deadline = math.inf
         self._signal = 0
 
     def watch(self) -> Outcome:
+        patience = math.inf  # With stragglers. Unlike the deadline, it is lifted if they thaw.
         with handling(self._pass_on):
-            while self._reports and time.monotonic() < self._deadline:
+            while self._reports and time.monotonic() < min(self._deadline, patience):
                 for reader in wait(list(self._reports), 0.1):
-                    outcome = self._hear(reader, self._reports.pop(reader))
-                    self._outcomes.append(outcome)
+                    rank = self._reports.pop(reader)
+                    outcome = self._outcomes[rank] = self._hear(reader, rank)
                     if outcome.status and not (self._tolerant and outcome.status < 0):
                         self._end_within(_FAILURE_GRACE)
-                if self._only_stragglers_remain():
-                    self._end_within(_FAILURE_GRACE)
+                soon = min(patience, time.monotonic() + _FAILURE_GRACE)
+                patience = soon if self._only_stragglers_remain() else math.inf
         return self._overall_outcome()
 
+    @property
+    def _finished(self) -> list[int]:
+        return [rank for rank, outcome in self._outcomes.items() if not outcome.status]
+
+    @property
+    def _given_up(self) -> set[int]:
+        return {rank for outcome in self._outcomes.values() for rank in outcome.lost}
+
     def _only_stragglers_remain(self) -> bool:
-        """Return whether a part has finished, and the rest are frozen or an outvoted few."""
-        finished = [outcome for outcome in self._outcomes if not outcome.status]
+        """Return whether some ranks have ended, and the rest are frozen or an outvoted few."""
         remaining = set(self._reports.values())
-        given_up = {rank for outcome in finished for rank in outcome.lost}
-        if remaining <= given_up and len(remaining) < len(finished):
+        if remaining <= self._given_up and len(remaining) < len(self._finished):
             return True
-        return bool(finished) and all(_is_stopped(self._processes[rank]) for rank in remaining)
+        return bool(self._outcomes) and all(_is_stopped(self._processes[r]) for r in remaining)
 
     def _hear(self, reader: Any, rank: int) -> Outcome:
         try:
@@ -94,6 +104,8 @@ class _Supervisor:
         except EOFError:
             self._processes[rank].join(5)
             code = self._processes[rank].exitcode or 1
+            if code < 0 and -code not in _CRASH_SIGNALS:
+                self._killed.add(rank)
             how = f"was killed by {signal.Signals(-code).name}" if code < 0 else "crashed"
             hint = " The kernel does that when memory runs out." if code == -signal.SIGKILL else ""
             return Outcome(-1, f"tvw: The run lost rank {rank}: its process {how}.{hint}")
@@ -109,17 +121,26 @@ class _Supervisor:
 
     def _overall_outcome(self) -> Outcome:
         """Return a success that counts, or else the first cause, not an echo of it."""
-        failures = [outcome for outcome in self._outcomes if outcome.status]
-        finished = len(self._outcomes) - len(failures)
-        if finished == len(self._processes) or (finished and self._tolerant):
+        survived = self._tolerant and bool(self._finished)
+        excused = self._outlived() if survived else set()
+        failures = [each for r, each in self._outcomes.items() if each.status and r not in excused]
+        if not failures and (not self._reports or (survived and not self._signal)):
             return Outcome(0)
         if self._signal:
             stops = (outcome for outcome in failures if outcome.status == 128 + self._signal)
             return next(stops, Outcome(128 + self._signal, "Stopped."))
         if not failures:
-            return Outcome(1, "tvw: Every process was killed.")
+            return Outcome(1, f"tvw: The run lost rank {min(self._reports.values())}: it froze.")
         first = min(failures, key=lambda each: (each.status == 1, "another did" in each.message))
-        return first._replace(status=abs(first.status))
+        note = f"\nOnly ranks {sorted(self._finished)} finished." if survived else ""
+        return Outcome(abs(first.status), first.message + note)
+
+    def _outlived(self) -> set[int]:
+        """Return the killed ranks, but for those that took a part's unwritten results with them."""
+        if not self._given_up:  # The graph stayed whole, so any rank's results are everyone's.
+            return self._killed
+        order = list(self._outcomes)
+        return self._killed & {*order[: order.index(self._finished[-1])], *self._given_up}
 
 
 def _is_stopped(process: BaseProcess) -> bool:
