@@ -6,7 +6,6 @@ peer are found by looking at their buffers.
 """
 
 import os
-import socket
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -56,7 +55,7 @@ class Connection:
         )  # Only kept alive.
 
     def send(self, tensor: torch.Tensor, tag: int) -> Any:
-        """Start sending a CPU tensor, which may be shorter than the buffer that receives it."""
+        """Start sending a CPU tensor of the size of its receive. On macOS a shorter one hangs."""
         try:
             return self._group.send([tensor], self._other, tag)
         except RuntimeError:
@@ -87,7 +86,9 @@ class Connection:
     def send_close_notice(self, cause: str) -> None:
         """Tell the peer that this rank leaves, and why; an empty `cause` means that it is done."""
         text = (b"\1" + cause.encode(errors="replace"))[:_CLOSE_NOTICE_BYTES]
-        tensor = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+        tensor = torch.frombuffer(
+            bytearray(text.ljust(_CLOSE_NOTICE_BYTES, b"\0")), dtype=torch.uint8
+        )
         self._notices.append(self.send(tensor, Tag.CLOSE_NOTICE))
 
     def close_notice(self) -> str | None:
@@ -112,19 +113,17 @@ def connect(rendezvous: Rendezvous, peers: list[int]) -> dict[int, Connection]:
     # One at a time, as a wait on the store blocks its other users. All ranks take their peers in
     # ascending order, so none waits in a circle.
     with ThreadPoolExecutor(1, initializer=_stop_preempting) as pool:
-        device = pool.submit(_device, rendezvous.local).result()
+        device = pool.submit(gloo_device, rendezvous).result()
         connections = pool.map(lambda peer: _connect(rendezvous, peer, device), sorted(peers))
         return dict(zip(sorted(peers), connections, strict=True))
 
 
 def _connect(rendezvous: Rendezvous, peer: int, device: Any) -> Connection:
-    gloo: Any = dist.ProcessGroupGloo
-    options = gloo._Options()
-    options._devices, options._threads, options._timeout = [device], 1, rendezvous.timeout
     low, high = sorted((rendezvous.rank, peer))
     store = dist.PrefixStore(f"connection/{low}/{high}", rendezvous.store)
     try:
-        return Connection(gloo(store, int(rendezvous.rank == high), 2, options), peer)
+        side = int(rendezvous.rank == high)
+        return Connection(gloo_backend(store, side, 2, rendezvous.timeout, device), peer)
     except RuntimeError as error:
         raise PeerLostError(
             f"Rank {rendezvous.rank} could not connect to its neighbour, rank {peer}. If that rank "
@@ -143,21 +142,27 @@ def _stop_preempting() -> None:
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-def _device(local: bool) -> Any:
+def gloo_backend(store: dist.Store, rank: int, size: int, timeout: timedelta, device: Any) -> Any:
+    """Return a bare gloo group that listens at the end point `device`."""
+    gloo: Any = dist.ProcessGroupGloo
+    options = gloo._Options()
+    options._devices, options._threads, options._timeout = [device], 1, timeout
+    return gloo(store, rank, size, options)
+
+
+def gloo_device(rendezvous: Rendezvous) -> Any:
     """Return gloo's end point on the network interface that leads to the other ranks."""
     gloo: Any = dist.ProcessGroupGloo
-    if local:
-        return gloo.create_device(hostname="127.0.0.1", lazy_init=False)
-    if interface := os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]:
-        try:
+    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
+    named = interface and not rendezvous.local
+    try:
+        if named:
             return gloo.create_device(interface=interface, lazy_init=False)
-        except RuntimeError:
-            raise InputError(
-                f"GLOO_SOCKET_IFNAME is {interface!r}, but no such interface has an address here. "
-                "`ip address` lists the interfaces."
-            ) from None
-    # gloo's default is the host name's address, which is often a loopback one.
-    with suppress(KeyError, OSError, RuntimeError), socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.connect((os.environ["MASTER_ADDR"], 1))  # Picks a route, and sends nothing.
-        return gloo.create_device(hostname=probe.getsockname()[0], lazy_init=False)
-    return gloo.create_default_device(lazy_init=False)
+        return gloo.create_device(hostname=rendezvous.address, lazy_init=False)
+    except RuntimeError:
+        problem = (
+            f"GLOO_SOCKET_IFNAME is {interface!r}, but no such interface has an address here."
+            if named
+            else f"gloo can't listen on {rendezvous.address}. Set GLOO_SOCKET_IFNAME."
+        )
+        raise InputError(f"{problem} `ip address` lists the interfaces.") from None

@@ -4,8 +4,8 @@ import json
 import os
 import socket
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, Self
 
@@ -13,27 +13,35 @@ import torch
 import torch.distributed as dist
 
 from ..errors import InputError, PeerLostError
+from .addresses import LOOPBACK, address_towards, reachable_address
 
 
 class Rendezvous:
-    """One rank's place at a start-up. Unlike a collective, a store can tell who is missing."""
+    """One rank's place at a start-up. Unlike a collective, a store can tell who is missing.
+
+    The constructor needs a store of its own. `of_group` and `of_launcher` wait for all ranks, and
+    take a store that others have used.
+    """
 
     def __init__(
         self, store: dist.Store, rank: int, size: int, timeout: timedelta, *, local: bool = False
     ) -> None:
         self.rank, self.size, self.timeout = rank, size, timeout
         self.local = local  # All ranks are on this machine, so they talk over loopback.
-        # A store outlives a rendezvous, and under torchrun a restart too, so each gets new keys.
-        prefix = f"tvw/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
-        number = store.add(f"{prefix}/rendezvous/{rank}", 1)
-        self.store = dist.PrefixStore(f"{prefix}/{number}", store)
+        self.address = LOOPBACK  # Where the other ranks can reach this one.
+        self.store: dist.Store = dist.PrefixStore("tvw", store)
         self._turn = 0
+
+    @classmethod
+    def alone(cls, timeout: timedelta) -> Self:
+        """Return the rendezvous of this process with nobody."""
+        return cls(dist.HashStore(), 0, 1, timeout, local=True)
 
     @classmethod
     def of_group(cls, group: Any, timeout: timedelta) -> Self:
         """Meet the ranks of `group`; None is the default group, or this process alone."""
         if group is None and not dist.is_initialized():
-            return cls(dist.HashStore(), 0, 1, timeout, local=True)
+            return cls.alone(timeout)
         group = dist.group.WORLD if group is None else group
         if group == dist.GroupMember.NON_GROUP_MEMBER:
             raise InputError(
@@ -41,14 +49,17 @@ class Rendezvous:
                 "Give each rank the group that it belongs to."
             )
         if isinstance(group, dist.ProcessGroup):
-            return cls(group.get_group_store(), group.rank(), group.size(), timeout)
+            return cls(group.get_group_store(), group.rank(), group.size(), timeout)._meet()
         store, local = _store_beside(group, timeout)
-        return cls(store, group.rank(), group.size(), timeout, local=local)
+        return cls(store, group.rank(), group.size(), timeout, local=local)._meet()
 
     @classmethod
     def of_launcher(cls, rank: int, size: int, timeout: timedelta) -> Self:
         """Meet at MASTER_ADDR and MASTER_PORT, which torchrun and job scripts set."""
-        host, port = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT", "")
+        host, port = (
+            os.environ.get("MASTER_ADDR", "").strip("[]"),
+            os.environ.get("MASTER_PORT", ""),
+        )
         if not host or not port.isdigit():
             raise InputError(
                 "RANK and WORLD_SIZE are set, but MASTER_ADDR and MASTER_PORT don't name a host "
@@ -59,7 +70,6 @@ class Rendezvous:
             if not serves:
                 _await_listener(host, int(port), timeout)
             store = dist.TCPStore(host, int(port), None, serves, timeout, wait_for_workers=False)
-            return cls(store, rank, size, timeout)
         except (RuntimeError, OSError) as error:
             if serves:
                 raise InputError(
@@ -71,25 +81,18 @@ class Rendezvous:
                 f"{timeout.total_seconds():g} s. Check that rank 0 started, and that MASTER_ADDR "
                 "and MASTER_PORT are right and open."
             ) from None
+        return cls(store, rank, size, timeout)._meet()
 
     def share(self, value: Any) -> list[Any]:
         """Return every rank's JSON `value`, in the order of the ranks."""
         self._turn += 1
         keys = [f"{self._turn}/{rank}" for rank in range(self.size)]
-        deadline, pause = time.monotonic() + self.timeout.total_seconds(), 1e-3
-        try:
+        with self._needing_the_store():
             self.store.set(keys[self.rank], json.dumps(value))
-            # Polling, unlike the store's own wait, lets Ctrl-C through.
-            while not self.store.check(keys):
-                if time.monotonic() > deadline or self.store.check(["absent"]):
-                    raise self._absence(keys)
-                time.sleep(pause := min(1.3 * pause, 0.05))
+            self._await(keys)
+            if not self.store.check(keys):
+                raise self._absence(keys)
             return [json.loads(self.store.get(key)) for key in keys]
-        except dist.DistError:
-            raise PeerLostError(
-                f"Rank {self.rank} lost rank 0, which holds the start-up store, before training "
-                "began. See rank 0's output, and start the job again."
-            ) from None
 
     def agree(self, facts: Mapping[str, Any]) -> None:
         """Raise `InputError` on every rank unless all give the same `facts`."""
@@ -104,6 +107,70 @@ class Rendezvous:
                         f"The ranks disagree on {key}: rank 0 has {_brief(first.get(key))}, but "
                         f"rank {rank} has {_brief(theirs.get(key))}. Give every rank the same."
                     )
+
+    def _meet(self) -> Self:
+        """Move to keys that nobody has used, and find the address that the others can reach.
+
+        Under torchrun the store outlives a restart, and nothing tells one attempt from the last:
+        ranks may change, and each host counts restarts by itself. So rank 0 opens a session with a
+        random name, and a rank trusts it only once rank 0 has answered its own random token.
+        """
+        lobby, token = self.store, os.urandom(8).hex()
+        keys = [f"joined/{rank}" for rank in range(self.size)]
+        with self._needing_the_store():
+            if self.rank == 0:
+                self._admit(lobby, token, keys)
+            admitted = self.rank == 0 or self._poll(lambda: self._knock(lobby, token, keys))
+            if not (admitted and self.store.check(keys)):
+                raise self._absence(keys)
+        if not self.local:
+            own = address_towards(_host_of(lobby)) or LOOPBACK
+            self.address = reachable_address(own, self.share(own))
+        return self
+
+    def _admit(self, lobby: dist.Store, session: str, keys: list[str]) -> None:
+        """Open a session, and answer those who join. If some never do, the rest then see who."""
+        self.store = dist.PrefixStore(session, lobby)
+        self.store.set(keys[0], session)
+        lobby.set("session", session)
+        self._await(keys)
+        for key in keys:
+            if self.store.check([key]):
+                self.store.set(f"admitted/{self.store.get(key).decode()}", "")
+        lobby.set("session", "none")
+
+    def _knock(self, lobby: dist.Store, token: str, keys: list[str]) -> bool:
+        """Return whether rank 0 has answered, and if not, join the newest session."""
+        # Read first: once it has answered, rank 0 may go on to open the next one.
+        session = lobby.get("session").decode() if lobby.check(["session"]) else "none"
+        if self.store.check([f"admitted/{token}"]):
+            return True
+        self.store = dist.PrefixStore(session, lobby)
+        self.store.set(keys[self.rank], token)
+        return False
+
+    def _await(self, keys: list[str]) -> None:
+        """Wait until `keys` are set, or this rank or another gives up."""
+        self._poll(lambda: self.store.check(keys) or self.store.check(["absent"]))
+
+    def _poll(self, is_done: Callable[[], bool]) -> bool:
+        """Return whether `is_done` came true in time. The store's own wait would block Ctrl-C."""
+        deadline, pause = time.monotonic() + self.timeout.total_seconds(), 1e-3
+        while not is_done():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(pause := min(1.3 * pause, 0.05))
+        return True
+
+    @contextmanager
+    def _needing_the_store(self) -> Iterator[None]:
+        try:
+            yield
+        except dist.DistError:
+            raise PeerLostError(
+                f"Rank {self.rank} lost rank 0, which holds the start-up store, before training "
+                "began. See rank 0's output, and start the job again."
+            ) from None
 
     def _absence(self, keys: list[str]) -> PeerLostError:
         absent = [f"rank {rank}" for rank, key in enumerate(keys) if not self.store.check([key])]
@@ -120,6 +187,15 @@ class Rendezvous:
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 200 else f"{text[:200]}…"
+
+
+def _host_of(store: dist.Store) -> str:
+    """Return the host that serves `store`, or for a store in a file, one that is in the job."""
+    while isinstance(store, dist.PrefixStore):
+        store = store.underlying_store
+    if isinstance(store, dist.TCPStore):
+        return store.host
+    return os.environ.get("MASTER_ADDR") or socket.gethostname()
 
 
 def _await_listener(host: str, port: int, timeout: timedelta) -> None:
@@ -146,13 +222,14 @@ def _store_beside(backend: Any, timeout: timedelta) -> tuple[dist.Store, bool]:
 
     hosts = gather(socket.gethostname())
     local = len(set(hosts)) == 1
-    host = "127.0.0.1" if local else hosts[0]
+    host = LOOPBACK if local else hosts[0]
     if backend.rank() > 0:
         return dist.TCPStore(host, int(gather("")[0]), timeout=timeout), local
-    listener = socket.create_server((host if local else "", 0))
-    port = listener.getsockname()[1]
+    # Left to itself, a store listens on every address, of IPv4 and IPv6.
+    listener = socket.create_server((host, 0)) if local else None
+    port, descriptor = (listener.getsockname()[1], listener.detach()) if listener else (0, None)
     store = dist.TCPStore(
-        host, port, None, True, timeout, wait_for_workers=False, master_listen_fd=listener.detach()
+        host, port, None, True, timeout, wait_for_workers=False, master_listen_fd=descriptor
     )
-    gather(str(port))
+    gather(str(store.port))
     return store, local
