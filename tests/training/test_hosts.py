@@ -1,5 +1,7 @@
 """Runs between hosts that share neither a network stack nor a folder."""
 
+import os
+import socket
 import textwrap
 import time
 from contextlib import ExitStack
@@ -20,10 +22,10 @@ from tests.hosts import Hosts
 
 
 @pytest.fixture
-def hosts():
+def hosts(request):
     with ExitStack() as stack:
         try:
-            made = stack.enter_context(Hosts(3))
+            made = stack.enter_context(Hosts(3, ipv6=getattr(request, "param", "") == "ipv6"))
         except OSError as error:
             pytest.skip(f"network namespaces can't be made here: {error}")
         yield made
@@ -87,6 +89,36 @@ def test_a_partition_ends_every_rank_within_the_timeout(hosts, disks):
     assert "lost its neighbour, rank 1" in first.err
     assert "lost its neighbour, rank 1" in last.err
     assert "silent for 10 s" in lonely.err
+
+
+SHORT_RUN = ["--nodes", 3, "--epochs", 1, "--gossip-every", 1, "--timeout", 30]
+
+
+def train_on_host(rank, hosts, disks):
+    """Ranks 0 and 1 share the first host. No variable names an interface."""
+    host = max(rank - 1, 0)
+    hosts.enter(host, disks[host] / "hosts")
+    del os.environ["GLOO_SOCKET_IFNAME"], os.environ["TORCHELASTIC_USE_AGENT_STORE"]
+    jobs = {"name": ("first", "compiled"), "address": (hosts.addresses[0], "compiled")}
+    jobs["plugin"] = "first", "lightning"
+    for port, (out, (master, engine)) in enumerate(jobs.items(), start=29500):
+        os.environ.update(MASTER_ADDR=master, MASTER_PORT=str(port))
+        words = [*SHORT_RUN, "--engine", engine, "--out", disks[host] / out]
+        result = tvw("train", disks[0] / "rows-0.csv", *words)
+        assert result.status == 0, result.err
+
+
+@pytest.mark.parametrize("hosts", ["ipv4", "ipv6"], indirect=True)
+def test_both_engines_find_the_interface_between_the_hosts(ranks, hosts, disks, tmp_path):
+    # As Debian writes them: each host's own name is 127.0.1.1 there.
+    own = f"127.0.0.1 localhost\n127.0.1.1 {socket.gethostname()}"
+    (disks[0] / "hosts").write_text(f"{own} first\n")
+    (disks[1] / "hosts").write_text(f"{own}\n{hosts.addresses[0]} first\n")
+    assert tvw("train", disks[0] / "rows-0.csv", *SHORT_RUN, "--out", tmp_path / "a").status == 0
+    ranks.run(3, train_on_host, hosts, disks, init=False)
+    for out in ("name", "address"):
+        assert model_bytes(disks[1] / out) == model_bytes(tmp_path / "a")
+    assert model_bytes(disks[1] / "plugin") == model_bytes(disks[0] / "plugin")
 
 
 SCRIPT = """

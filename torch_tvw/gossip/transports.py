@@ -4,6 +4,10 @@ CPU weights travel over gloo links. Weights on a GPU travel over NCCL if the gro
 otherwise through the CPU and the same links.
 """
 
+import atexit
+import sys
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +16,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..distributed.peers import PeerLinks
-from ..distributed.process_groups import has_nccl
+from ..distributed.process_groups import abort_default_group, end_group, has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import PeerLostError
 from .channel import Channel
+
+_DRAIN_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -87,11 +93,17 @@ class BatchedTransport:
             for operation, tensor in ((dist.isend, self.outbox), (dist.irecv, inbox))
         ]
         self._transfers: list[Any] = []
-        self._step = 0
+        self._step, self._cause = 0, ""
         # NCCL sets a group up in its first operation, in which every rank must take part.
-        dist.all_reduce(like.new_zeros(1), group=group)
+        try:
+            dist.all_reduce(like.new_zeros(1), group=group)
+        except RuntimeError as error:
+            self.close(str(error))
+            raise
 
     def start(self, step: int) -> None:
+        if self._cause:
+            raise PeerLostError(self._cause)
         self._step = step
         try:
             self._transfers = dist.batch_isend_irecv(self._batch)
@@ -108,16 +120,33 @@ class BatchedTransport:
         return self._inboxes
 
     def close(self, cause: str = "") -> None:
-        # Destroying a group waits for its transfers, which after a fault never end.
-        if self._owns_group and not cause and dist.is_initialized():
-            dist.destroy_process_group(self._group)
+        self._cause = self._cause or cause
+        if not self._owns_group:
+            return
         self._owns_group = False
+        # A script that removes its hook in a `finally` gives no cause.
+        fault = bool(cause or self._transfers or sys.exception())
+        if fault:
+            self._drain()
+        with suppress(ValueError):  # The script has destroyed all groups already.
+            end_group(self._group, after_fault=fault)
+        if cause:  # Lightning destroys the default group at exit, and the last handler runs first.
+            atexit.register(abort_default_group)
 
     def diagnose_failure(self) -> str | None:
         return None
 
+    def _drain(self) -> None:
+        """Let the GPU catch up with the host if it can, as an abort cuts its last rounds short."""
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        with suppress(RuntimeError):  # The fault may be the GPU's own.
+            caught_up = torch.cuda.current_stream(self.outbox.device).record_event()
+            while not caught_up.query() and time.monotonic() < deadline:
+                time.sleep(0.01)
+
     def _loss(self, error: RuntimeError) -> PeerLostError:
-        return PeerLostError(
+        self.close(
             f"Rank {self._group.rank()} lost one of its neighbours, ranks {list(self._inboxes)}, "
             f"at step {self._step:,}. See their output. The backend said: {error}"
         )
+        return PeerLostError(self._cause)

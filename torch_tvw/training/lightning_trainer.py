@@ -2,18 +2,20 @@
 
 import logging
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from ipaddress import ip_address
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
+from ..distributed.gpus import deal_gpus, visible_gpus
+from ..distributed.process_groups import end_group, start_default_group
+from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, PeerLostError
 from ..lightning import GossipStrategy
 from .job import Job
@@ -38,10 +40,20 @@ def gossip_trainer(job: Job, callbacks: list[Any]) -> Iterator[Trainer]:
         cluster_environment=_Launched(job.plan.partition.rank),
     )
     torch.set_num_threads(job.plan.request.threads)
-    with _quiet_lightning():
-        trainer = _trainer(job, strategy, callbacks)
-        with _process_group(job, strategy.root_device):
-            yield trainer
+    gpus = [] if job.options.accelerator == "cpu" else visible_gpus()
+    # Unlike torch's own start-up, which follows, this names a rank that has died.
+    placement = deal_gpus(job.plan.partition.concatenate([gpus]))
+    with _quiet_lightning(), _process_group(job, placement.nccl):
+        yield Trainer(
+            accelerator="cuda" if placement.indices else "cpu",
+            devices=[placement.indices[job.plan.partition.rank]] if placement.indices else 1,
+            num_nodes=job.plan.partition.size,
+            strategy=strategy,
+            callbacks=callbacks,
+            precision="64-true",
+            max_epochs=1,
+            barebones=True,
+        )
 
 
 class _Launched(LightningEnvironment):
@@ -62,49 +74,26 @@ class _Launched(LightningEnvironment):
         return 0
 
 
-def _trainer(job: Job, strategy: GossipStrategy, callbacks: list[Any]) -> Trainer:
-    gpus = 0 if job.options.accelerator == "cpu" else torch.cuda.device_count()
-    return Trainer(
-        accelerator="cuda" if gpus else "cpu",
-        devices=[int(os.environ.get("LOCAL_RANK", 0)) % gpus] if gpus else 1,
-        num_nodes=job.plan.partition.size,
-        strategy=strategy,
-        callbacks=callbacks,
-        precision="64-true",
-        max_epochs=1,
-        barebones=True,
-    )
-
-
 @contextmanager
-def _process_group(job: Job, device: torch.device) -> Iterator[None]:
-    rendezvous = job.plan.partition.rendezvous
-    if rendezvous is None or rendezvous.local:
-        os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
-    # NCCL refuses two ranks on one GPU.
-    crowded = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count()
-    job.plan.partition.gather(None)  # Unlike torch's own start-up, this names a rank that has died.
+def _process_group(job: Job, nccl: bool) -> Iterator[None]:
+    partition = job.plan.partition
+    rendezvous = partition.rendezvous or Rendezvous.alone(timedelta(seconds=job.options.timeout))
+    # NCCL prefers any interface to loopback. Those who launch a job may name their own.
+    if nccl and rendezvous.local:
+        os.environ["NCCL_SOCKET_IFNAME"] = "=lo"
+    elif nccl and ip_address(rendezvous.address).is_loopback:
+        os.environ.setdefault("NCCL_SOCKET_IFNAME", "=lo")
     try:
-        dist.init_process_group(
-            "gloo" if device.type == "cpu" or crowded else "nccl",
-            store=dist.PrefixStore("lightning", rendezvous.store)
-            if rendezvous
-            else dist.HashStore(),
-            rank=job.plan.partition.rank,
-            world_size=job.plan.partition.size,
-            timeout=timedelta(seconds=job.options.timeout),
-        )
-    except RuntimeError as error:
-        job.plan.partition.gather(None)
-        raise PeerLostError(
-            f"Rank {job.plan.partition.rank} could not join Lightning's process group. Set "
-            "GLOO_SOCKET_IFNAME to the interface between the hosts. "
-            f"torch said: {str(error).splitlines()[0]}"
-        ) from None
+        start_default_group(rendezvous, nccl=nccl)
+    except PeerLostError:
+        partition.gather(None)  # If a rank has died, that is the better explanation.
+        raise
     try:
         yield
-    finally:
-        dist.destroy_process_group()
+    except BaseException:
+        end_group(None, after_fault=True)
+        raise
+    end_group(None, after_fault=False)
 
 
 @contextmanager
