@@ -18,6 +18,7 @@ from pathlib import Path
 
 # Optimizers import torch._dynamo on first use, which takes seconds.
 PRELOADED = ["pytest", "torch", "torch._dynamo", "pytorch_lightning", "lightning.pytorch"]
+PRELOADED += ["numba", "pandas", "scipy.optimize", "jsonargparse"]  # A second of each `tvw train`.
 
 
 @dataclass
@@ -32,6 +33,9 @@ class Ranks:
 
     The function must stand at the top level of a module. `limit` is in seconds, for the whole
     launch. With `init=False` only torchrun's variables are set, and no group is made.
+
+    With `gpus=N` the machine has N pretend GPUs (see `tests/gpu`). Unless `init=False`, rank r's
+    current device is then GPU r, and the default group is NCCL's.
     """
 
     def __init__(self):
@@ -49,16 +53,16 @@ class Ranks:
         """Return, for each rank, its result, the exception that it raised, or `Died`."""
         return [outcome for outcome, _ in self._launch(size, function, *args, **kwargs)]
 
-    def _launch(self, size, function, *args, limit=120, init=True, **kwargs):
+    def _launch(self, size, function, *args, limit=120, init=True, gpus=0, **kwargs):
         from torch.distributed import TCPStore
 
         # The store lives here, as it does in torchrun's agent, so that it outlives any rank.
         store = TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-        job = pickle.dumps((function, args, kwargs))
+        job, setup = pickle.dumps((function, args, kwargs)), (size, store.port, init, gpus)
         with tempfile.TemporaryDirectory() as folder:
             files = [Path(folder, str(rank)) for rank in range(size)]
             processes = [
-                self._context.Process(target=_serve, args=(rank, size, store.port, init, job, file))
+                self._context.Process(target=_serve, args=(rank, *setup, job, file))
                 for rank, file in enumerate(files)
             ]
             late = _run_to_end(processes, limit)
@@ -94,7 +98,7 @@ def _run_to_end(processes, limit):
                 process.join()
 
 
-def _serve(rank, size, port, init, job, file):
+def _serve(rank, size, port, init, gpus, job, file):
     import torch
     import torch.distributed as dist
 
@@ -111,8 +115,12 @@ def _serve(rank, size, port, init, job, file):
     gc.freeze()  # Or each collection would walk, and so copy, all that the server imported.
     try:
         function, args, kwargs = pickle.loads(job)
+        if gpus:
+            from tests.gpu import machine
+
+            machine.install(gpus, current=rank if init else 0)
         if init:
-            dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+            dist.init_process_group("nccl" if gpus else "gloo", timeout=timedelta(seconds=60))
         report = pickle.dumps((function(rank, *args, **kwargs), ""))
     except BaseException as error:
         report = pickle.dumps((error, traceback.format_exc()))
