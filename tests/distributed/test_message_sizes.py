@@ -2,8 +2,14 @@
 
 from collections import defaultdict
 
-from tests.distributed.test_peers import on_threads, ring_channel
+import numpy as np
+import torch
+
+from tests.distributed.test_peers import on_threads
+from torch_tvw import Topology
 from torch_tvw.distributed.connection import Connection, Tag
+from torch_tvw.distributed.partition import Partition
+from torch_tvw.gossip.channel import Channel
 
 
 def test_every_send_has_the_size_of_its_receive(monkeypatch):
@@ -21,14 +27,19 @@ def test_every_send_has_the_size_of_its_receive(monkeypatch):
         monkeypatch.setattr(Connection, name, recording(name, getattr(Connection, name)))
 
     def work(rendezvous):
-        links, channel = ring_channel(rendezvous)
+        partition = Partition(Topology.ring(2), rendezvous)
+        for length in (1, 100_000):
+            partition.gather(None, {"values": np.ones(length * rendezvous.rank)})
+            partition.all_reduce(np.ones(length), "now")
+        links = partition.links
+        channel = Channel.broadcasting(links, 3, torch.float32)
         (connection,) = links.connections.values()
         connection.send_heartbeat(1)
         channel.start(1)
         channel.finish()
         links.close(["", "é" * 5000][rendezvous.rank])
 
-    on_threads(work, 2)
-    assert {tag for _, tag in sizes["send"]} >= {Tag.ROUND, Tag.HEARTBEAT, Tag.CLOSE_NOTICE}
+    assert on_threads(work, 2) == [None, None]
+    assert {tag for _, tag in sizes["send"]} == set(Tag) - {Tag.NEVER}
     for key, sent in sizes["send"].items():
         assert sent == sizes["receive"][key][: len(sent)], key
