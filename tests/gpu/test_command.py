@@ -10,10 +10,11 @@ import torch
 from numpy.testing import assert_allclose
 from pytorch_lightning.loops import _TrainingEpochLoop
 
-from tests.cli.runs import coefficients, make_rows, tvw, write_csv
+from tests.cli.runs import coefficients, make_rows, summary, tvw, write_csv
 from tests.gpu import nccl
 from tests.gpu.machine import no_host_sync
 from torch_tvw import DivergenceError
+from torch_tvw.linear.polish.torch_passes import TorchPasses
 from torch_tvw.training.coordinator import Coordinator
 
 # For each job: its file, its --accelerator, and each rank's CUDA_VISIBLE_DEVICES.
@@ -22,6 +23,8 @@ JOBS = {
     "srun": ("rows.csv", "gpu", ["0,1", "0,1"]),
     "one GPU a task": ("rows.svm", "gpu", ["1", "0"]),
     "sparse on the cpu": ("rows.svm", "cpu", ["", ""]),
+    "polished": ("rows.svm", "gpu", ["0,1", "0,1"]),
+    "polished on the cpu": ("rows.svm", "cpu", ["", ""]),
     "crowded": ("rows.csv", "gpu", ["1,0", "1"]),
     "auto": ("rows.csv", "auto", ["0,1", ""]),
     "missing": ("rows.csv", "gpu", ["0,1", ""]),
@@ -54,13 +57,16 @@ def train(folder, name, rank):
     nccl.INTERFACES.clear()
     words = ["--engine", "lightning", "--accelerator", accelerator, "--nodes", 2, "--epochs", 2]
     words += ["--batch-size", 10, "--gossip-every", 1, "--timeout", 20, "--out", folder / name]
+    words += ["--loss", "logistic", "--tol", 1e-12] if name.startswith("polished") else []
     with (
         patch.dict(os.environ, CUDA_VISIBLE_DEVICES=visible[rank]),
         patch.object(_TrainingEpochLoop, "advance", watched_advance),
         patch.object(Coordinator, "visit", free_visit),
+        patch.object(TorchPasses, "aim", autospec=True, side_effect=TorchPasses.aim) as aim,
     ):
         result = tvw("train", folder / file, *words)
-    return SimpleNamespace(**vars(result), calls=+nccl.CALLS)
+    polished_on = {str(call.args[0]._moves.device) for call in aim.call_args_list}
+    return SimpleNamespace(**vars(result), calls=+nccl.CALLS, polished_on=polished_on)
 
 
 def train_all(rank, folder):
@@ -108,6 +114,14 @@ def test_the_ranks_agree_on_their_gpus_and_give_the_cpus_model(
     ours, theirs = (coefficients(folder / each, "nodes") for each in (name, twin))
     assert_allclose(ours, theirs, rtol=0, atol=1e-12)
     assert abs(theirs).max() > 0.01
+
+
+def test_the_polish_runs_on_each_ranks_gpu_and_ends_where_the_cpus_does(jobs):
+    folder, results = jobs
+    assert [each["polished"].polished_on for each in results] == [{"cuda:0"}, {"cuda:1"}]
+    ours, theirs = folder / "polished", folder / "polished on the cpu"
+    assert summary(ours)["gap"] <= 1e-12
+    assert_allclose(coefficients(ours), coefficients(theirs), atol=2e-4)  # √(2 · gap · f/λ)
 
 
 def test_a_host_without_a_gpu_is_named_by_all(jobs):

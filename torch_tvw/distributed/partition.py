@@ -4,10 +4,9 @@ One process alone never imports torch.
 """
 
 from bisect import bisect_right
-from functools import reduce
-from operator import add
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._support.payloads import Arrays, Payload
@@ -95,20 +94,10 @@ class Partition:
             return vector
         members = self.members
         if vector.nbytes * self.size <= _MOST_GATHERED:
-            total = reduce(
-                add,
-                (p.arrays["part"] for p in self.gather(None, {"part": vector}, when).values()),
-                0.0,
-            )
+            parts = self.gather(None, {"part": vector}, when).values()
+            total = np.sum([arrays["part"] for _, arrays in parts], axis=0)
         else:
-            dead = -1
-            while dead < len(self.dead_links) and self.members == members:
-                dead, total = (
-                    len(self.dead_links),
-                    self._collectives.all_reduce(vector, self._tree(), when),
-                )
-                if self.links.tolerant:  # Only then can a loss have gone unnoticed.
-                    self.gather(None, when=when)
+            total = self._sum_by_tree(vector, when)
         if self.members != members:
             raise RanksLost
         return total
@@ -117,6 +106,18 @@ class Partition:
         """Close the links. A `cause` is passed on to the other ranks as a fault."""
         if self.links is not None:
             self.links.close(cause)
+
+    def _sum_by_tree(self, vector: NDArray[Any], when: str) -> NDArray[Any]:
+        """Sum, and if a link died meanwhile, sum again on a tree that goes round it."""
+        while True:
+            dead, total = (
+                len(self.dead_links),
+                self._collectives.all_reduce(vector, self._tree(), when),
+            )
+            if self.links and self.links.tolerant:  # Only then can a loss have gone unnoticed.
+                self.gather(None, when=when)
+            if len(self.dead_links) == dead:
+                return total
 
     def _tree(self) -> dict[int, int]:
         """Return each member's parent on a shortest live path to the most central one."""

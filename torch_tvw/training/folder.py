@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 from filelock import FileLock, Timeout
 
-from .._support.files import draft_pattern, require_writable, write_atomically
+from .._support.files import draft_pattern, require_writable, sync_folder, write_atomically
 from ..errors import InputError
 from .options import TrainOptions
 
@@ -104,6 +104,7 @@ def place_for_results(folder: Path, run_id: str, ranks: list[int]) -> Path | Non
         return part
     for name in RESULTS:
         (folder / name).replace(part / name)
+    sync_folder(part)
     return folder
 
 

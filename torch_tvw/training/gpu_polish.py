@@ -20,7 +20,9 @@ def gpu_passes(partition: Partition, problem: Problem, objective: Objective) -> 
         inputs = torch.from_numpy(problem.features)
     else:
         entries = problem.features.tocoo()
-        inputs = torch.sparse_coo_tensor(np.stack(entries.coords), entries.data, entries.shape)
+        inputs = torch.sparse_coo_tensor(
+            torch.tensor(np.stack(entries.coords)), entries.data, entries.shape
+        )
     scores = torch.empty(len(problem.targets), problem.outputs, dtype=torch.float64)
     desired = target_scores(problem.loss, scores, torch.tensor(problem.targets))
     inputs, weights = inputs.to(f"cuda:{indices[partition.rank]}"), torch.tensor(problem.weights)

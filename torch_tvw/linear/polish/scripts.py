@@ -105,7 +105,11 @@ def _polish(
 
     start = torch.column_stack([linear.weight, linear.bias if bias else linear.weight[:, 0] * 0])
     squares, make_passes = passes_for(inputs, desired, loss, bias)
-    own = [[len(desired), float(desired.square().sum())], squares, start.cpu().double().flatten()]
+    own: list[Any] = [
+        [len(desired), float(desired.square().sum())],
+        squares,
+        start.cpu().double().flatten(),
+    ]
     (rows, target_squares), squares, starts = np.split(
         all_reduce(np.concatenate(own)), [2, len(squares) + 2]
     )
