@@ -91,3 +91,11 @@ def test_an_average_that_is_not_finite_is_never_applied():
     visit(model, average, [math.inf])
     with pytest.raises(DivergenceError), average.applied():
         pass
+
+
+def test_an_average_that_was_never_updated_does_not_hand_back_the_first_weights():
+    model = torch.nn.Linear(1, 1, bias=False)
+    average = TimeWeightedAverage(model)
+    torch.nn.init.constant_(model.weight, 3.0)
+    with pytest.warns(match=r"update\(\) was never called"), average.applied():
+        assert model.weight.item() == 3

@@ -101,7 +101,7 @@ def test_overflow_raises_an_error_that_names_the_cure():
     streams = Streams(1, steps=200, lam=1e-9)
     model, _ = streams.model()
     optimizer, average = TVW(model.parameters(), streams.lam), TimeWeightedAverage(model)
-    with pytest.raises(DivergenceError, match="max_lr or a projection"):
+    with pytest.raises(DivergenceError, match="max_lr or a projection"), pytest.warns(match="long"):
         streams.train(model, optimizer, average, streams.batches(0))
 
 
@@ -125,3 +125,51 @@ def test_bad_options_are_refused_in_any_group(options, message):
 def test_a_projection_that_changes_the_length_is_named():
     with pytest.raises(InputError, match="same length"):
         TVW([weights(1.0, 2.0)], lam=1, projection=torch.sum).step()
+
+
+@pytest.mark.parametrize(("option", "ours"), [("lr", "max_lr"), ("weight_decay", "lam")])
+def test_another_optimizers_option_is_answered_with_ours(option, ours):
+    with pytest.raises(InputError, match=f"takes no {option}.* Set {ours}"):
+        TVW([weights(1.0)], **{option: 0.1})
+
+
+def test_a_constant_schedule_changes_nothing_and_any_other_is_refused():
+    first, second, third = weights(1.0), weights(1.0), weights(1.0)
+    plain, scheduled, halving = (TVW([each], lam=1) for each in (first, second, third))
+    scheduler = torch.optim.lr_scheduler.LambdaLR(scheduled, lambda _: 1)
+    for _ in range(3):
+        plain.step(lambda: first.cos().backward())
+        scheduled.step(lambda: second.cos().backward())
+        scheduler.step()
+    assert first.item() == second.item()
+    assert scheduled.state_dict() == plain.state_dict()
+    scheduler = torch.optim.lr_scheduler.LambdaLR(halving, lambda step: 0.5**step)
+    with pytest.raises(InputError, match="constant"):
+        halving.step()
+
+
+def test_an_option_that_a_saved_one_replaces_is_named():
+    saved, optimizer = TVW([weights(1.0)], 1, max_lr=0.1), TVW([weights(1.0)], 1, max_lr=0.2)
+    with pytest.warns(match=r"given max_lr=0\.2, but goes on with the saved max_lr=0\.1"):
+        optimizer.load_state_dict(saved.state_dict())
+    assert optimizer.param_groups[0]["lr"] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("loss", "options", "scale", "warnings"),
+    [
+        ("hinge", {"lam": 1e-4}, 1, 1),
+        ("logistic", {"lam": 1e-5}, 1, 1),
+        ("hinge", {"lam": 1e-4, "max_lr": 0.1}, 1, 0),
+        ("hinge", {"lam": 1e-4, "projection": L2Ball(1000)}, 1, 0),
+        ("hinge", {"lam": 0.1}, 1, 0),
+        ("squared", {"lam": 10}, 1000, 0),
+    ],
+)
+def test_steps_that_are_far_too_long_draw_one_warning(loss, options, scale, warnings, recwarn):
+    streams = Streams(1, steps=100, loss=loss)
+    streams.targets = streams.targets * scale
+    model, _ = streams.model()
+    optimizer = TVW(model.parameters(), **options)
+    streams.train(model, optimizer, TimeWeightedAverage(model), streams.batches(0))
+    assert ["Set max_lr" in str(each.message) for each in recwarn] == [True] * warnings

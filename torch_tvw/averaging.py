@@ -1,11 +1,13 @@
 """The time-weighted average of a model's iterates, which is what a node predicts with."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ._support.divergence import require_finite
 from ._support.state_dicts import require_format, saved_step
@@ -19,7 +21,8 @@ class TimeWeightedAverage:
     """The average w̄ = 2/(T(T+1)) · Σ t·w_t of a model's trainable parameters.
 
     Make it after the hook is registered, because it takes the present weights for w₁. It is kept
-    in float32 or wider. Buffers are left as they are, and so is a parameter until it is unfrozen.
+    in float32 or wider. Buffers are left as they are, and so is a parameter while it is frozen
+    or lazy.
 
     >>> model = nn.Linear(1, 1, bias=False)
     >>> _ = nn.init.zeros_(model.weight)
@@ -49,7 +52,7 @@ class TimeWeightedAverage:
                 "update() was called inside applied(), where the model holds the average and not "
                 "the iterate. Train outside the with block."
             )
-        if self._frozen and any(each.requires_grad for each in self._frozen):
+        if self._frozen and any(map(_is_trainable, self._frozen)):
             self._follow(self._by_name)
         self._steps_taken += 1
         if not self._iterates:
@@ -64,6 +67,13 @@ class TimeWeightedAverage:
     def applied(self) -> Iterator[None]:
         """Put the average in the model. The iterate comes back exactly, also after an exception."""
         require_finite(self._averages, self._steps_taken)
+        if not self._steps_taken and not self._holds_the_iterate():
+            warnings.warn(
+                "The weights have changed, but update() was never called, so the average starts "
+                "again from the present weights. Call update() after each step.",
+                stacklevel=3,
+            )
+            self._follow({})
         with self._applied_unchecked():
             yield
 
@@ -77,13 +87,24 @@ class TimeWeightedAverage:
         step = saved_step(state_dict, "TimeWeightedAverage")
         require_format(state_dict, "TimeWeightedAverage", FORMAT)
         for name, average in state_dict["averages"].items():
-            if name not in self._named or self._named[name].shape != average.shape:
+            own = self._named.get(name)
+            if own is None or is_lazy(own) or own.shape != average.shape:
                 raise InputError(
                     f"The saved average holds {name!r} of shape {tuple(average.shape)}, and the "
-                    "model has no such parameter. Build the model as it was when it was saved."
+                    "model has no such parameter. Build the model as it was when it was saved, "
+                    "and if it is lazy, load its state first."
                 )
         self._steps_taken = step
         self._follow(state_dict["averages"])
+
+    def _holds_the_iterate(self) -> bool:
+        pairs = zip(self._averages, self._iterates, strict=True)
+        return all(torch.equal(average, iterate.to(average)) for average, iterate in pairs)
+
+    def _rebind(self, model: nn.Module) -> None:
+        """Follow the parameters that `model` has now. One that was replaced starts again."""
+        before, self._named = self._named, dict(model.named_parameters())
+        self._follow({k: v for k, v in self._by_name.items() if self._named.get(k) is before[k]})
 
     def _follow(self, known: Mapping[str, Tensor]) -> None:
         """Average the parameters that are `known` or trainable; the latter start where they are."""
@@ -94,7 +115,7 @@ class TimeWeightedAverage:
                 .detach()
                 .to(each.device, at_least_float32(each.dtype), copy=True)
                 for name, each in self._named.items()
-                if each.requires_grad or name in known
+                if _is_trainable(each) or name in known
             }
         self._averages = list(self._by_name.values())
         self._iterates = [self._named[name] for name in self._by_name]
@@ -113,6 +134,10 @@ class TimeWeightedAverage:
         finally:
             _overwrite(held, iterates)
             self._is_applied = was_applied
+
+
+def _is_trainable(parameter: Tensor) -> bool:
+    return parameter.requires_grad and not is_lazy(parameter)
 
 
 def _overwrite(parameters: list[Tensor], values: list[Tensor]) -> None:

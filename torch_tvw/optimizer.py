@@ -1,13 +1,17 @@
 """The optimizer: a projected subgradient step of size 2/(λ(t+1))."""
 
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Collection
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn import UninitializedParameter
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from ._support.divergence import DivergenceWatch
+from ._support.divergence import DivergenceWatch, OvershootWatch
+from ._support.optimizers import has_constant_scheduler, is_state_probe
 from ._support.state_dicts import require_format, saved_step
 from .errors import InputError, require_positive
 from .projections import Projection, project_in_place
@@ -17,6 +21,25 @@ FORMAT = 1
 Group = dict[str, Any]
 
 _STEPS_BETWEEN_FINITE_CHECKS = 32
+_Constructor = TypeVar("_Constructor", bound=Callable[..., None])
+
+
+def _refuse_foreign(options: Collection[str]) -> None:
+    if "lr" in options:
+        raise InputError("TVW takes no lr, as step t has the size 2/(lam·(t+1)). Set max_lr.")
+    if "weight_decay" in options:
+        raise InputError("TVW takes no weight_decay. Set lam.")
+
+
+def _refusing_foreign(constructor: _Constructor) -> _Constructor:
+    """Answer the options of other optimizers with ours, and leave the signature as it is."""
+
+    @wraps(constructor)
+    def checking(*args: Any, **options: Any) -> None:
+        _refuse_foreign(options)
+        constructor(*args, **options)
+
+    return cast(_Constructor, checking)
 
 
 class TVW(Optimizer):
@@ -29,6 +52,7 @@ class TVW(Optimizer):
 
     Without `max_lr` the first step has μλ = 1, so it erases a warm start. Every option can be set
     per parameter group. `group["lr"]` shows the size of the next step, and is not for setting.
+    If steps with neither a ceiling nor a projection prove far too long, it warns once.
 
     Args:
         params: The parameters, or groups of them.
@@ -51,7 +75,10 @@ class TVW(Optimizer):
 
     # The seam for gossip: consensus and drift correction both move the weights at this point.
     _before_projection: Callable[[], None] | None = None
+    _overshoot: OvershootWatch | None = None
+    _has_constant_scheduler = False
 
+    @_refusing_foreign
     def __init__(
         self,
         params: ParamsT,
@@ -88,9 +115,7 @@ class TVW(Optimizer):
         >>> [group["lr"] for group in optimizer.param_groups]
         [10.0, 2.0]
         """
-        for foreign, ours in (("lr", "max_lr"), ("weight_decay", "lam")):
-            if foreign in param_group:
-                raise InputError(f"A parameter group of TVW takes no {foreign}. Set {ours}.")
+        _refuse_foreign(param_group)
         param_group.update(_checked(self.defaults | param_group), step=self._steps_taken)
         _announce_step_size(param_group)
         super().add_param_group(param_group)
@@ -103,7 +128,10 @@ class TVW(Optimizer):
                 loss = closure()
         groups = self.param_groups
         for group in groups:
-            _refuse_scheduler(group)
+            if "initial_lr" in group or group["lr"] != group["announced_lr"]:
+                if is_state_probe(self):
+                    return loss
+                self._refuse_scheduler(group)
         with torch.set_grad_enabled(False):
             weights = [_descend(group) for group in groups]
             if self._before_projection is not None:
@@ -113,8 +141,8 @@ class TVW(Optimizer):
                     project_in_place(group["projection"], trainable)
                 group["step"] += 1
                 _announce_step_size(group)
-        if (step := groups[0]["step"]) % _STEPS_BETWEEN_FINITE_CHECKS == 0:
-            self._watch.look([each for trainable in weights for each in trainable], step)
+        if (step := groups[0]["step"]) % _STEPS_BETWEEN_FINITE_CHECKS == 0 or step == 1:
+            self._look(weights, step)
         return loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -122,6 +150,8 @@ class TVW(Optimizer):
         state = super().state_dict()
         for group in state["param_groups"]:
             del group["projection"]
+            if group.pop("initial_lr", None) is not None:
+                _announce_step_size(group)
         return state | {"format": FORMAT}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -130,16 +160,54 @@ class TVW(Optimizer):
             saved_step(group, "TVW")
         # Tools that rebuild an optimizer's state keep only its "state" and "param_groups".
         require_format({"format": FORMAT} | state_dict, "TVW", FORMAT)
-        projections = [group["projection"] for group in self.param_groups]
+        given_groups = self.param_groups
         super().load_state_dict(state_dict)
-        for group, projection in zip(self.param_groups, projections, strict=True):
-            group["projection"] = projection
+        for group, given in zip(self.param_groups, given_groups, strict=True):
+            group.update({key: given[key] for key in ("projection", "initial_lr") if key in given})
+            _warn_of_ignored_options(given, group)
+        self._overshoot = None
+
+    def _go_on_from(self, step: int) -> None:
+        """Take over from an optimizer that has taken `step` steps."""
+        for group in self.param_groups:
+            group["step"] = step
+            _announce_step_size(group)
+
+    def _look(self, weights: list[list[Tensor]], step: int) -> None:
+        """Look for divergence, and early on for steps that are far too long."""
+        if step > 1:
+            self._watch.look([each for trainable in weights for each in trainable], step)
+            if self._overshoot is None:
+                return
+        for group, trainable in zip(self.param_groups, weights, strict=True):
+            if trainable and group["max_lr"] is None and group["projection"] is None:
+                if self._overshoot is None:
+                    self._overshoot = OvershootWatch(trainable, group["lam"])
+                elif self._overshoot.look(trainable):
+                    self._overshoot = None
+                return
+
+    def _refuse_scheduler(self, group: Group) -> None:
+        """Let only a constant schedule pass, for trainers that insist on having one."""
+        if "initial_lr" in group and not self._has_constant_scheduler:
+            self._has_constant_scheduler = has_constant_scheduler(self)
+        unchanged = group["lr"] in (group["announced_lr"], group.get("initial_lr"))
+        if not (self._has_constant_scheduler and unchanged):
+            raise InputError(
+                'TVW sets its own step size, so a scheduler or a change to group["lr"] would have '
+                "no effect. Remove it, and shape the steps with max_lr and max_lr_hold. Under "
+                'Hugging Face\'s Trainer, set lr_scheduler_type="constant".'
+            )
 
 
 def _descend(group: Group) -> list[Tensor]:
     """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights."""
     rate = _announce_step_size(group)
-    trainable = [each for each in group["params"] if each.requires_grad]
+    trainable = [
+        each
+        for each in group["params"]
+        if each.requires_grad and type(each) is not UninitializedParameter
+    ]
     if group["penalize"]:
         # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
         _add(trainable, trainable, -rate * group["lam"])
@@ -161,12 +229,15 @@ def _announce_step_size(group: Group) -> float:
     return rate
 
 
-def _refuse_scheduler(group: Group) -> None:
-    if "initial_lr" in group or group["lr"] != group["announced_lr"]:
-        raise InputError(
-            'TVW sets its own step size, so a scheduler or a change to group["lr"] would have no '
-            "effect. Remove it, and shape the steps with max_lr and max_lr_hold."
-        )
+def _warn_of_ignored_options(given: Group, saved: Group) -> None:
+    for name in ("lam", "max_lr", "max_lr_hold", "penalize"):
+        if given[name] is not None and given[name] != saved[name]:
+            warnings.warn(
+                f"TVW was given {name}={given[name]}, but goes on with the saved {name}="
+                f"{saved[name]}. To change it, set it in optimizer.param_groups after loading, "
+                "which under Lightning is in on_train_start.",
+                stacklevel=3,
+            )
 
 
 def _checked(options: Group) -> Group:

@@ -108,6 +108,8 @@ def _onto_simplex(point: Tensor, total: float) -> Tensor:
 
 
 _BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in (L2Ball, L1Ball, Box, Simplex)}
+# So that a checkpoint whose hyperparameters hold one still loads with weights_only=True.
+torch.serialization.add_safe_globals(list(_BY_NAME.values()))
 
 
 def describe(projection: Any) -> dict[str, Any] | None:

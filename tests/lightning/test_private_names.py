@@ -3,15 +3,20 @@
 from operator import attrgetter
 
 NAMES = """
+_accelerator_connector.cluster_environment
+_checkpoint_connector.restore
 _checkpoint_connector.resume_start
 _signal_connector._sigterm_notifier_fn
+_signal_connector._slurm_sigusr_handler_fn
 _signal_connector.received_sigterm
 fit_loop._can_stop_early
 fit_loop._combined_loader
 fit_loop._data_fetcher
 fit_loop._restarting
 fit_loop._resuming_from_checkpoint
+fit_loop._should_accumulate
 fit_loop.epoch_loop._broadcast_sigterm_tensor
+fit_loop.epoch_loop.batch_progress.increment_completed
 fit_loop.epoch_loop.batch_progress.total.ready
 fit_loop.epoch_loop.on_advance_end
 fit_loop.epoch_loop.val_loop.run

@@ -1,11 +1,16 @@
-"""Noticing weights that are no longer finite, without making a GPU wait."""
+"""Noticing weights that are no longer finite, or thrown far away, without making a GPU wait."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..errors import DivergenceError
+from .tensors import norm_of
+
+# Most losses start near 1, and the optimum's penalty is below the loss at zero.
+_LARGE_PENALTY = 20
 
 
 def require_finite(weights: Sequence[Tensor], step: int) -> None:
@@ -14,24 +19,67 @@ def require_finite(weights: Sequence[Tensor], step: int) -> None:
         raise _diverged(step)
 
 
+class _Reading:
+    """A tensor on its way to the host. From a GPU it arrives later, and nobody waits for it."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.value = tensor.to("cpu", non_blocking=tensor.is_cuda)
+        stream = torch.cuda.current_stream(tensor.device) if tensor.is_cuda else None
+        self._copied = stream.record_event() if stream else None
+
+    @property
+    def arrived(self) -> bool:
+        return self._copied is None or self._copied.query()
+
+
 class DivergenceWatch:
     """`require_finite` for the training loop: on a GPU, each look reads the answer to the last."""
 
     def __init__(self) -> None:
-        self._asked: tuple[Tensor, torch.cuda.Event, int] | None = None
+        self._asked: tuple[_Reading, int] | None = None
 
     def look(self, weights: Sequence[Tensor], step: int) -> None:
         if not weights or not weights[0].is_cuda:
             require_finite(weights, step)
             return
         if self._asked is not None:
-            finite, arrived, earlier_step = self._asked
-            if not arrived.query():
+            finite, earlier_step = self._asked
+            if not finite.arrived:
                 return
-            if not finite:
+            if not finite.value:
                 raise _diverged(earlier_step)
-        finite = _all_finite(weights).to("cpu", non_blocking=True)
-        self._asked = finite, torch.cuda.current_stream(weights[0].device).record_event(), step
+        self._asked = _Reading(_all_finite(weights)), step
+
+
+class OvershootWatch:
+    """Warns once if steps of about 1/λ have thrown the weights far beyond any optimum.
+
+    The sign is a large penalty at the first look, with a norm that has changed severalfold since
+    step 1. An optimum that is large itself, as with large targets, shows only the first.
+    """
+
+    def __init__(self, weights: Sequence[Tensor], lam: float) -> None:
+        self._first, self._lam = norm_of(weights), lam
+        self._norms: _Reading | None = None
+
+    def look(self, weights: Sequence[Tensor]) -> bool:
+        """Return whether the question is settled."""
+        if self._norms is None:
+            self._norms = _Reading(torch.stack([self._first, norm_of(weights).to(self._first)]))
+            if weights[0].is_cuda:
+                return False
+        if not self._norms.arrived:
+            return False
+        first, later = self._norms.value.tolist()
+        penalty = self._lam / 2 * later * later
+        if penalty > _LARGE_PENALTY and not first / 3 < later < 3 * first:
+            warnings.warn(
+                f"TVW's steps are far too long: the first had the size 1/lam = {1 / self._lam:g}, "
+                f"and the penalty alone has reached {penalty:.3g}. The run will end far from the "
+                "optimum. Set max_lr; suggest_settings chooses it for a linear model.",
+                stacklevel=2,
+            )
+        return True
 
 
 def _all_finite(weights: Sequence[Tensor]) -> Tensor:

@@ -18,6 +18,15 @@ def shaped_like(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
     return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
 
 
+def norm_of(tensors: Sequence[Tensor]) -> Tensor:
+    """Return the length of the tensors as one vector, on the device of the first."""
+    norms = [
+        torch.linalg.vector_norm(each.detach(), dtype=at_least_float32(each.dtype))
+        for each in tensors
+    ]
+    return torch.linalg.vector_norm(torch.stack([each.to(norms[0]) for each in norms]))
+
+
 def common_type(tensors: Iterable[Tensor]) -> torch.dtype:
     """Return the narrowest type that holds every tensor without rounding."""
     return reduce(torch.promote_types, (tensor.dtype for tensor in tensors))

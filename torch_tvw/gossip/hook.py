@@ -4,18 +4,22 @@ import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
 from datetime import timedelta
+from functools import partial
 from typing import Any, Self
 
 from torch.distributed import ProcessGroup
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
+from .._support.optimizers import layers_of, parameters_of
 from .._support.state_dicts import require_format, saved_step
 from ..distributed.process_groups import copy_from_rank_zero
 from ..errors import InputError
 from ..optimizer import TVW
 from ..topology.graph import Topology, fingerprint, is_symmetric, node_count
 from .rounds import GossipOptions, Network, Rounds, has_stepped
-from .wrappers import ALWAYS_STEPS, parameters_of, refuse_ddp, settle_scaled_gradients
+from .steps import StepHooks
+from .wrappers import refuse_ddp, step_despite_overflow
 
 FORMAT = 1
 DEFAULT_TIMEOUT = timedelta(minutes=5)
@@ -80,17 +84,15 @@ class GossipHook:
     def register(self, optimizer: Optimizer) -> Self:
         """Join the other ranks, which must all call this, and return the hook.
 
-        Every rank gets the weights of rank 0, unless the optimizer has already stepped.
+        Every rank gets the weights of rank 0, unless the optimizer has already stepped. The
+        optimizer may be wrapped, as by Fabric or Accelerate.
         """
         undo, rounds = self._attach(optimizer)
-        if not getattr(optimizer, ALWAYS_STEPS, False):
-            setattr(optimizer, ALWAYS_STEPS, True)
-            undo.callback(delattr, optimizer, ALWAYS_STEPS)
-            settling = optimizer.register_step_pre_hook(lambda o, *_: settle_scaled_gradients(o))
-            undo.callback(settling.remove)
+        step_despite_overflow(optimizer, undo)
         parameters = parameters_of(optimizer)
-        fresh = rounds.size > 1 and not has_stepped(optimizer, self._steps_taken)
-        if fresh and copy_from_rank_zero(parameters, self._network.group):
+        fresh = rounds.size > 1 and not has_stepped(layers_of(optimizer)[-1], self._steps_taken)
+        shaped = [each for each in parameters if not is_lazy(each)]
+        if fresh and copy_from_rank_zero(shaped, self._network.group):
             self._overwritten = [each._version for each in parameters]
         return self
 
@@ -153,27 +155,29 @@ class GossipHook:
                 "has weights of its own, so save and load one state per rank."
             )
 
-    def _attach(self, optimizer: Optimizer) -> tuple[ExitStack, Rounds]:
+    def _attach(self, outermost: Optimizer) -> tuple[ExitStack, Rounds]:
         """Connect and hook into the step, leaving the weights and GradScaler alone."""
+        if not isinstance(outermost, Optimizer):
+            raise InputError(f"register() takes the optimizer, not a {type(outermost).__name__}.")
+        optimizer = layers_of(outermost)[-1]
         self._refuse_optimizer(optimizer)
         if isinstance(optimizer, TVW) and not self._steps_taken:
             self._steps_taken = optimizer._steps_taken
         if self._rounds is not None:
             self._loaded = self.state_dict()
-        self._rounds = rounds = Rounds(optimizer, self._network, self._options, self._steps_taken)
-        self._undo = undo = ExitStack()
         self._looked_for_ddp = False
-        undo.callback(optimizer.register_step_pre_hook(self._before_step).remove)
-        undo.callback(optimizer.register_step_post_hook(self._after_step).remove)
+        before, after = partial(self._before_step, optimizer), partial(self._after_step, optimizer)
+        with ExitStack() as undo:
+            undo.callback(StepHooks(outermost, before, after).remove)
+            rounds = Rounds(optimizer, self._network, self._options, self._steps_taken)
+            self._rounds, self._undo = rounds, undo.pop_all()
         marks = {"_gossip_hook": self, "_before_projection": self._before_projection}
         for name, value in marks.items():
             setattr(optimizer, name, value)
-            undo.callback(delattr, optimizer, name)
-        return undo, rounds
+            self._undo.callback(delattr, optimizer, name)
+        return self._undo, rounds
 
     def _refuse_optimizer(self, optimizer: Optimizer) -> None:
-        if not isinstance(optimizer, Optimizer):
-            raise InputError(f"register() takes the optimizer, not a {type(optimizer).__name__}.")
         if self._undo is not None or hasattr(optimizer, "_gossip_hook"):
             raise InputError(
                 "A GossipHook is already registered: an optimizer takes one hook, and a hook one "
@@ -195,7 +199,7 @@ class GossipHook:
             self._undo = None
             self._rounds.close(cause)
 
-    def _before_step(self, optimizer: Optimizer, *_: Any) -> None:
+    def _before_step(self, optimizer: Optimizer) -> None:
         assert self._rounds is not None
         if not self._looked_for_ddp:  # The model may have been wrapped since.
             refuse_ddp(optimizer)
@@ -204,9 +208,8 @@ class GossipHook:
             self._follow_count(optimizer._steps_taken)
         if self._overwritten is not None:
             self._refuse_overwritten_resume(optimizer)
-        if self._rounds.outgrown:
-            self._rounds.close()
-            self._rounds = Rounds(optimizer, self._network, self._options, self._steps_taken)
+        if self._rounds.outgrown or (self._steps_taken and self._rounds.materialized()):
+            self._reconnect(optimizer)
         if self._loaded is not None:
             self._refuse_other_rank(self._loaded)
             if self._rounds.drift and self._loaded["drift"]:
@@ -218,10 +221,19 @@ class GossipHook:
         assert self._rounds is not None
         self._rounds.before_projection(self._steps_taken + 1)
 
-    def _after_step(self, *_: Any) -> None:
+    def _after_step(self, optimizer: Optimizer) -> None:
         assert self._rounds is not None
         self._steps_taken += 1
         self._rounds.after_step(self._steps_taken)
+        if materialized := self._rounds.materialized():
+            self._reconnect(optimizer)
+            if self._rounds.size > 1:
+                copy_from_rank_zero(materialized, self._network.group)
+
+    def _reconnect(self, optimizer: Optimizer) -> None:
+        assert self._rounds is not None
+        self._rounds.close()
+        self._rounds = Rounds(optimizer, self._network, self._options, self._steps_taken)
 
     def _follow_count(self, count: int) -> None:
         """Take the count of a restored optimizer, unless it shows that state was left out."""

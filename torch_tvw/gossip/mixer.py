@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import at_least_float32, common_type, shaped_like
-from .transports import Route, open_transport
+from .transports import BatchedTransport, Route, open_transport
 
 
 class Mixer:
@@ -20,6 +20,7 @@ class Mixer:
         self.heard: dict[int, Tensor] = {}
         self._rank = route.rendezvous.rank
         self._sent = False
+        self._step = 0
         self._lost: set[int] = set()
         size, dtype = sum(each.numel() for each in parameters), common_type(parameters)
         with torch.inference_mode(False):
@@ -28,6 +29,9 @@ class Mixer:
             self.mixed = like.to(at_least_float32(dtype))
             self._narrow = dtype != self.mixed.dtype
             self.own = torch.empty_like(self.mixed) if self._narrow else self.transport.outbox
+        # NCCL can deadlock if a closure uses another communicator, as `sync_dist` does, while a
+        # round is in flight. So there the weights wait in the outbox until `receive`.
+        self._overlaps = not isinstance(self.transport, BatchedTransport)
         self._outbox_views = shaped_like(self.transport.outbox, parameters)
         self._mixed_views = shaped_like(self.mixed, parameters)
 
@@ -35,12 +39,15 @@ class Mixer:
         """Start sending the present weights, which stay in `own`."""
         if not self._sent:  # A step whose closure raised has sent them already.
             torch._foreach_copy_(self._outbox_views, self.parameters)
-            self.transport.start(step)
-            self._sent = True
+            if self._overlaps:
+                self.transport.start(step)
+            self._sent, self._step = True, step
 
     def receive(self) -> None:
         """Wait for the peers' weights, and leave them in `heard` and Σ_j H_ji w_j in `mixed`."""
         self._sent = False
+        if not self._overlaps:
+            self.transport.start(self._step)
         self.heard = self.transport.finish()
         if len(self.transport.lost) > len(self._lost):
             self._take_over_lost_shares()

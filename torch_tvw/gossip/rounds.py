@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from .. import __version__
 from .._support.choices import MODES, PEER_LOSS_POLICIES
+from .._support.optimizers import parameters_of
 from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
@@ -19,7 +21,6 @@ from ..topology.graph import Topology, drift_gain, fingerprint, mixing_weights, 
 from .drift import Drift
 from .mixer import Mixer
 from .transports import Route
-from .wrappers import parameters_of
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,24 @@ class Rounds:
         self, optimizer: Optimizer, network: Network, options: GossipOptions, step: int
     ) -> None:
         self._optimizer, self._options = optimizer, options
-        groups = [[p for p in g["params"] if p.requires_grad] for g in optimizer.param_groups]
+        self._lazy = [each for each in parameters_of(optimizer) if is_lazy(each)]
+        groups = [
+            [each for each in group["params"] if each.requires_grad and not is_lazy(each)]
+            for group in optimizer.param_groups
+        ]
         trainable = [each for group in groups for each in group]
         self._frozen = [each for each in parameters_of(optimizer) if not each.requires_grad]
-        self._outline = _outline(optimizer)
+        self._first = parameters_of(optimizer)[0]
+        self._built_for = self._outline()
 
         rendezvous = Rendezvous.of_group(network.group, network.timeout)
         rendezvous.agree(_facts(optimizer, network.topology, options, step))
-        _refuse_unfit(trainable, network, options, rendezvous.size)
+        wanted = [each for each in parameters_of(optimizer) if each.requires_grad]
+        _refuse_unfit(wanted, network, options, rendezvous.size)
         self.rank, self.size = rendezvous.rank, rendezvous.size
         self.mixer: Mixer | None = None
         self.drift: Drift | None = None
-        if self.size > 1:
+        if self.size > 1 and trainable:
             topology = network.topology
             route = Route(
                 rendezvous, network.group, topology.neighbors(self.rank), options.tolerant
@@ -82,8 +89,12 @@ class Rounds:
     @property
     def outgrown(self) -> bool:
         """Whether the optimizer has gained something to train, or the model has moved."""
-        thawed = any(each.requires_grad for each in self._frozen)
-        return thawed or _outline(self._optimizer) != self._outline
+        thawed = bool(self._frozen) and any(each.requires_grad for each in self._frozen)
+        return thawed or self._outline() != self._built_for
+
+    def materialized(self) -> list[Tensor]:
+        """Return the parameters of lazy modules that have since been given a shape."""
+        return self._lazy and [each for each in self._lazy if not is_lazy(each)]
 
     def before_step(self, step: int) -> None:
         # Consensus takes the gradient at the unmixed weights, so they travel during backward().
@@ -114,6 +125,9 @@ class Rounds:
         if self.mixer:
             self.mixer.transport.close(cause)
 
+    def _outline(self) -> tuple[int, torch.dtype, torch.device]:
+        return len(self._optimizer.param_groups), self._first.dtype, self._first.device
+
     def _is_round(self, step: int, mode: str) -> bool:
         return self._options.mode == mode and step % self._options.gossip_every == 0
 
@@ -123,11 +137,6 @@ def has_stepped(optimizer: Optimizer, step: int) -> bool:
     # Adagrad has a state from the start, and plain SGD never has one.
     states = [state for state in optimizer.state.values() if state]
     return step > 0 or any(state.get("step", 1) > 0 for state in states)
-
-
-def _outline(optimizer: Optimizer) -> tuple[int, torch.dtype, torch.device]:
-    first = next(each for group in optimizer.param_groups for each in group["params"])
-    return len(optimizer.param_groups), first.dtype, first.device
 
 
 def _facts(
@@ -144,7 +153,7 @@ def _facts(
         "the sizes of the parameter groups": [len(g["params"]) for g in optimizer.param_groups],
     }
     for index, each in enumerate(parameters_of(optimizer)):
-        facts[f"the shape of parameter {index}"] = list(each.shape)
+        facts[f"the shape of parameter {index}"] = "lazy" if is_lazy(each) else list(each.shape)
         facts[f"the type of parameter {index}"] = f"{each.dtype} on {each.device.type}"
         facts[f"requires_grad of parameter {index}"] = each.requires_grad
     if isinstance(optimizer, TVW):

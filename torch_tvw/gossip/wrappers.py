@@ -1,23 +1,41 @@
 """Two things in torch that reach into a training step: DistributedDataParallel and GradScaler."""
 
 import gc
+from contextlib import ExitStack
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
+from .._support.optimizers import has_step_hooks, layers_of, parameters_of
 from ..errors import InputError
 
 # GradScaler skips step() after an overflow, on that rank alone, which would then miss a round.
 # It always calls an optimizer that has this attribute, and leaves the gradients to it.
-ALWAYS_STEPS = "_step_supports_amp_scaling"
+_ALWAYS_STEPS = "_step_supports_amp_scaling"
 
 
-def settle_scaled_gradients(optimizer: Any) -> None:
+def step_despite_overflow(optimizer: Optimizer, undo: ExitStack) -> None:
+    """Make GradScaler always step `optimizer`, whichever of its layers it is given."""
+    layers = layers_of(optimizer)
+    if getattr(layers[-1], _ALWAYS_STEPS, False):
+        return
+
+    def settle(*_: Any) -> None:
+        for layer in layers:
+            _settle_scaled_gradients(layer)
+
+    for layer in filter(has_step_hooks, layers):
+        undo.callback(layer.register_step_pre_hook(settle).remove)
+    for layer in layers:
+        setattr(layer, _ALWAYS_STEPS, True)
+        undo.callback(vars(layer).pop, _ALWAYS_STEPS, None)
+
+
+def _settle_scaled_gradients(optimizer: Any) -> None:
     """Do what GradScaler left undone: unscale the gradients, or drop them after an overflow."""
-    overflow, scale = getattr(optimizer, "found_inf", None), getattr(optimizer, "grad_scale", None)
+    overflow, scale = vars(optimizer).get("found_inf"), vars(optimizer).get("grad_scale")
     if overflow is None:
         return
     optimizer.found_inf = optimizer.grad_scale = None
@@ -30,11 +48,6 @@ def settle_scaled_gradients(optimizer: Any) -> None:
                 parameter.grad.mul_(inverse)
 
 
-def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    """Return the parameters of all groups, in order."""
-    return [each for group in optimizer.param_groups for each in group["params"]]
-
-
 def refuse_ddp(optimizer: Optimizer) -> None:
     """Raise `InputError` if DistributedDataParallel wraps any of the optimizer's parameters."""
     if not torch.distributed.is_initialized() or not _is_wrapped(optimizer):
@@ -43,7 +56,9 @@ def refuse_ddp(optimizer: Optimizer) -> None:
     if _is_wrapped(optimizer):
         raise InputError(
             "The model is wrapped in DistributedDataParallel, which averages every gradient over "
-            "all ranks and leaves gossip nothing to do. Train the bare model, without the wrapper."
+            "all ranks and leaves gossip nothing to do. Train the bare model, without the wrapper. "
+            "Under Fabric use to_device(model), and under Accelerate "
+            "prepare_model(model, evaluation_mode=True)."
         )
 
 

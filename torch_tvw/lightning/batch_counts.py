@@ -26,6 +26,8 @@ class BatchCounts:
         self._store = dist.PrefixStore("batch_counts", rendezvous.store)
         self._keys = [f"count/{rank}" for rank in range(rendezvous.size)]
         self._last_stop = ""
+        self._pauses = 0
+        self._wanted_pause = -1
         self._closing = threading.Event()
         self._post(0)
         rendezvous.share(None)
@@ -36,32 +38,50 @@ class BatchCounts:
 
     def stop_here(self, epoch: int) -> None:
         """Return once every rank has stopped at this rank's count, or say which one did not."""
-        count, store, timeout = self._count(), self._store, self._rendezvous.timeout.total_seconds()
+        count = self._count()
         if (stop := f"stopped/{epoch}/{count}") == self._last_stop:
             return
         self._last_stop = stop
-        store.add(stop, 1)
-        deadline, pause = time.monotonic() + timeout, 1e-3
-        while True:
-            # Counts are read first: a rank that stopped here may since have gone further.
-            counts = [int(each) for each in store.multi_get(self._keys)]
-            if store.add(stop, 0) == len(counts):
-                return
-            if max(counts) > count:
-                store.compare_set("mismatch", "", self._mismatch(count, counts.index(max(counts))))
-            if store.check(["mismatch"]):
-                raise InputError(store.get("mismatch").decode())
-            if time.monotonic() > deadline:
-                raise PeerLostError(
-                    f"Rank {self._rendezvous.rank} ended its epoch at batch {count:,} and waited "
-                    f"{timeout:g} s for rank {counts.index(min(counts))}. See that rank's output, "
-                    "or allow a longer timeout."
-                )
-            time.sleep(pause := min(1.3 * pause, 0.05))
+        if (ahead := self._meet(stop, count, "ended its epoch")) is not None:
+            mismatch = self._store.compare_set("mismatch", "", self._mismatch(count, ahead))
+            raise InputError(mismatch.decode())
+
+    @property
+    def pause_wanted(self) -> bool:
+        """Whether another rank has asked for a pause. A rank hears of it once it stands still."""
+        return self._wanted_pause == self._pauses
+
+    def pause_here(self) -> bool:
+        """Wait for every rank to pause at this count. Return False if one is already past it."""
+        self._store.set(f"wanted/{self._pauses}", "")
+        self._post(count := self._count())
+        together = self._meet(f"paused/{count}", count, "paused") is None
+        self._pauses += together
+        return together
 
     def close(self) -> None:
         self._closing.set()
         self._thread.join(timeout=1)
+
+    def _meet(self, place: str, count: int, what: str) -> int | None:
+        """Return None once all ranks have come to `place`, or else a rank that is past `count`."""
+        store, timeout = self._store, self._rendezvous.timeout.total_seconds()
+        store.add(place, 1)
+        deadline, pause = time.monotonic() + timeout, 1e-3
+        while True:
+            # Counts are read first: a rank that stopped here may since have gone further.
+            counts = [int(each) for each in store.multi_get(self._keys)]
+            if store.add(place, 0) == len(counts):
+                return None
+            if max(counts) > count or store.check(["mismatch"]):
+                return counts.index(max(counts))
+            if time.monotonic() > deadline:
+                raise PeerLostError(
+                    f"Rank {self._rendezvous.rank} {what} at batch {count:,} and waited "
+                    f"{timeout:g} s for rank {counts.index(min(counts))}. See that rank's output, "
+                    "or allow a longer timeout."
+                )
+            time.sleep(pause := min(1.3 * pause, 0.05))
 
     def _mismatch(self, count: int, ahead: int) -> str:
         return (
@@ -78,7 +98,9 @@ class BatchCounts:
         seen = posted = 0
         with suppress(dist.DistError):  # The store went with rank 0, which training will report.
             while not self._closing.wait(_STALL_SECONDS):
-                count = self._count()
+                count, pauses = self._count(), self._pauses
                 if count == seen != posted:
                     self._post(posted := count)
+                    if self._store.check([f"wanted/{pauses}"]):
+                        self._wanted_pause = pauses
                 seen = count

@@ -26,12 +26,22 @@ class _Lockstep:
         self._trainer, self._rendezvous = trainer, rendezvous
         self._loop, self._epoch = trainer.fit_loop, trainer.fit_loop.epoch_loop
         self._warned = False
-        self._batch_counts = BatchCounts(rendezvous, lambda: self._epoch.batch_progress.total.ready)
+        self._rewound = 0  # The batches of Tuner's trials, which Lightning forgets.
+        self._batch_counts = BatchCounts(rendezvous, self._batches_begun)
         patches.later(self._batch_counts.close)
         patches.wrap(trainer.strategy, "process_dataloader", self._process_dataloader)
         patches.wrap(self._loop, "setup_data", self._setup_data)
         patches.wrap(self._epoch, "on_advance_end", self._end_batch)
         patches.wrap(self._epoch, "run", self._run_epoch)
+        patches.wrap(self._loop, "load_state_dict", self._rewind)
+
+    def _batches_begun(self) -> int:
+        return self._rewound + self._epoch.batch_progress.total.ready
+
+    def _rewind(self, load: Callable[..., None], *args: Any, **options: Any) -> None:
+        before = self._batches_begun()
+        load(*args, **options)
+        self._rewound += max(before - self._batches_begun(), 0)
 
     def _process_dataloader(self, process: Callable[[Any], Any], loader: Any) -> Any:
         """Look at the lengths before Lightning does, with collectives that could not match up."""

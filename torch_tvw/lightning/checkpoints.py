@@ -1,10 +1,12 @@
 """The layout of a checkpoint: Lightning's own, plus one record for each node.
 
 `state_dict` is the trained model. `checkpoint["torch_tvw"]["nodes"][i]` holds node i's iterate,
-random state and hooks, and under "entries" its own version of Lightning's other entries.
+random state and hooks, and under "entries" its own version of Lightning's other entries. From
+format 2 on, the iterate and the entries hold only what differs from the top level.
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
 import torch.distributed as dist
@@ -13,8 +15,9 @@ from torch.utils._pytree import tree_map_only
 
 from .._support.state_dicts import require_format
 from ..errors import InputError
+from .module_state import digests, is_dense
 
-FORMAT = 1
+FORMAT = 2
 KEY = "torch_tvw"
 _SAME_ON_EVERY_RANK = ("state_dict", "hyper_parameters", "hparams_name", "hparams_type")
 
@@ -43,15 +46,46 @@ def nodes_of(checkpoint: Mapping[str, Any], nodes: int) -> list[dict[str, Any]]:
     return records
 
 
+def dropped_names(state: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
+    """Return the names in `state` that the user's `on_save_checkpoint` has left out of `saved`.
+
+    One may only have been renamed if a new name has its shape. The nodes then keep their values.
+    """
+    shapes = {each.shape for name, each in saved.items() if name not in state and is_dense(each)}
+    return {
+        name
+        for name, each in state.items()
+        if name not in saved and not (is_dense(each) and each.shape in shapes)
+    }
+
+
+def without_repeats(record: dict[str, Any], saved: Mapping[str, bytes]) -> dict[str, Any]:
+    """Return `record` with only those entries of its iterate whose digests are not as `saved`."""
+    iterate = record["iterate"]
+    renamed = {each for name, each in saved.items() if name not in iterate}
+    own = {
+        name: iterate[name]
+        for name, each in digests(iterate).items()
+        if (each != saved[name] if name in saved else each not in renamed)
+    }
+    return record | {"iterate": own}
+
+
 def gather_nodes(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:
-    """Add every rank's `record` and entries to the `checkpoint` of rank 0."""
-    if dist.get_rank() == 0:
+    """Add to the `checkpoint` of rank 0 what it lacks of every rank's `record` and entries."""
+    is_first = dist.get_rank() == 0
+    entries = {k: v for k, v in checkpoint.items() if k not in _SAME_ON_EVERY_RANK}
+    own = digests(entries)
+    first: list[Any] = [digests(checkpoint.get("state_dict", {})) if is_first else None, own]
+    dist.broadcast_object_list(first)
+    entries = {k: v for k, v in entries.items() if own[k] != first[1].get(k)}
+    record = without_repeats(record, first[0]) | {"entries": entries}
+    if is_first:
         records: list[Any] = [None] * dist.get_world_size()
         dist.gather_object(None, records)
-        add_nodes(checkpoint, [record | {"entries": {}}, *records[1:]])
+        add_nodes(checkpoint, [record, *records[1:]])
     else:
-        entries = {k: v for k, v in checkpoint.items() if k not in _SAME_ON_EVERY_RANK}
-        dist.gather_object(tree_map_only(Tensor, Tensor.cpu, record | {"entries": entries}))
+        dist.gather_object(tree_map_only(Tensor, Tensor.cpu, record))
 
 
 def scatter_nodes(read: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -61,14 +95,31 @@ def scatter_nodes(read: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], d
         checkpoint = read()
         records = nodes_of(checkpoint, dist.get_world_size())
         del checkpoint[KEY]
-        return [(checkpoint | record.pop("entries", {}), record) for record in records]
+        return [(_sized(checkpoint | each.pop("entries", {}), each), each) for each in records]
 
     return _scatter(shares)
 
 
 def share_model(read: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """Return the checkpoint that rank 0 reads, without the nodes' records."""
-    return _scatter(lambda: [{k: v for k, v in read().items() if k != KEY}] * dist.get_world_size())
+
+    def shares() -> list[Any]:
+        checkpoint, size = read(), dist.get_world_size()
+        records = checkpoint.pop(KEY, {}).get("nodes", [])
+        if len(records) != size:
+            return [checkpoint] * size
+        return [_sized(checkpoint, each) for each in records]
+
+    return _scatter(shares)
+
+
+def _sized(checkpoint: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `checkpoint` with the node's own buffers where those of rank 0 would not fit."""
+    state = copy(checkpoint["state_dict"])
+    for name, own in record["iterate"].items():
+        if isinstance(first := state.get(name), Tensor) and isinstance(own, Tensor):
+            state[name] = first if is_dense(own) and own.shape == first.shape else own
+    return checkpoint | {"state_dict": state}
 
 
 def _scatter(make_shares: Callable[[], list[Any]]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .._support.tensors import at_least_float32, flatten, widest_type
 from ..averaging import TimeWeightedAverage
@@ -14,6 +15,7 @@ from ..losses import target_scores
 from .averaging import AveragingMixin
 from .bases import Callback
 from .linear_model import LinearMixin
+from .patches import warn_of_other_package
 
 
 class MonitorMixin(Callback):
@@ -36,13 +38,20 @@ class MonitorMixin(Callback):
         self._step_before, self._rate = 0, 0.0
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        warn_of_other_package(self, trainer)
         if not any(isinstance(each, AveragingMixin) for each in trainer.callbacks):
             raise InputError(
                 "NetworkMonitor measures the nodes' averages, and nothing keeps them. "
                 "Add TimeWeightedAveraging() to the Trainer's callbacks."
             )
-        size = sum(each.numel() for each in pl_module.parameters())
-        if self._reference is not None and len(self._reference) != size:
+        if not any(map(is_lazy, pl_module.parameters())):
+            self._require_size_of_reference(pl_module)
+
+    def _require_size_of_reference(self, module: nn.Module) -> None:
+        if self._reference is None:
+            return
+        size = sum(each.numel() for each in module.parameters())
+        if len(self._reference) != size:
             raise InputError(
                 f"The reference has {len(self._reference):,} weights, but the module has {size:,}. "
                 "Give one flat tensor in the order of parameters(), biases included."
@@ -84,6 +93,7 @@ class MonitorMixin(Callback):
         weights = flatten(average._averages).to(widest_type(device))
         deviation = 0.0
         if self._reference is not None:
+            self._require_size_of_reference(trainer.lightning_module)
             everything = flatten(average._by_name.get(k, v) for k, v in average._named.items())
             deviation = (everything - self._reference.to(weights)).square().sum().item()
         own = [float(self._error_sum), self._error_count, deviation, weights.dot(weights).item()]
@@ -101,9 +111,8 @@ class MonitorMixin(Callback):
 
 
 def _average_of(trainer: Any) -> TimeWeightedAverage:
-    average = next(each for each in trainer.callbacks if isinstance(each, AveragingMixin))._average
-    assert average is not None
-    return average
+    averaging = next(each for each in trainer.callbacks if isinstance(each, AveragingMixin))
+    return averaging._present_average()
 
 
 @contextmanager
@@ -124,7 +133,11 @@ def _squared_error(module: nn.Module, batch: Any) -> Tensor:
     if not isinstance(batch, tuple | list) or len(batch) != 2 or not torch.is_tensor(batch[1]):
         raise InputError(f"A batch is not a pair of inputs and targets. {cure}")
     inputs, targets = batch
-    if not isinstance(outputs := module(inputs), Tensor):
+    try:
+        outputs = module(inputs)
+    except NotImplementedError as error:
+        raise InputError(f"The module has no forward() that takes inputs. {cure}") from error
+    if not isinstance(outputs, Tensor):
         raise InputError(f"The module returns a {type(outputs).__name__}, not a tensor. {cure}")
     outputs = outputs.to(at_least_float32(outputs.dtype))
     loss = module._loss if isinstance(module, LinearMixin) else "squared"

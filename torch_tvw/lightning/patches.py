@@ -1,9 +1,15 @@
 """Changes to one Trainer's objects where Lightning offers no hook, all undone when a run ends."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
+
+PACKAGES = (
+    "For pytorch_lightning import from torch_tvw.lightning, and for lightning.pytorch from "
+    "torch_tvw.lightning.pytorch."
+)
 
 
 class Patches:
@@ -27,6 +33,41 @@ class Patches:
 
     def undo(self) -> None:
         self._undo.close()
+
+
+def package_of(thing: Any) -> str:
+    """Return the Lightning package from which `thing` inherits."""
+    legacy = any(each.__module__.startswith("pytorch_lightning.") for each in type(thing).__mro__)
+    return "pytorch_lightning" if legacy else "lightning.pytorch"
+
+
+def warn_of_other_package(callback: Any, trainer: Any) -> None:
+    """Lightning itself refuses a strategy or a module of the other package, but not a callback."""
+    if package_of(callback) != package_of(trainer):
+        warnings.warn(
+            f"{type(callback).__name__} is for {package_of(callback)}, but the Trainer comes from "
+            f"{package_of(trainer)}. {PACKAGES}",
+            stacklevel=2,
+        )
+
+
+def inherits(thing: Any, *class_names: str) -> bool:
+    """`isinstance` for Lightning's classes, which each of the two packages has under one name."""
+    return any(kind.__name__ in class_names for kind in type(thing).__mro__)
+
+
+@contextmanager
+def without_ddp_broadcast(module: Any) -> Iterator[None]:
+    """Keep DDP from copying rank 0's state, which aborts on a sparse or unequal buffer."""
+    name = "_ddp_params_and_buffers_to_ignore"
+    before = vars(module).get(name)
+    vars(module)[name] = [each for each, _ in [*module.named_parameters(), *module.named_buffers()]]
+    try:
+        yield
+    finally:
+        del vars(module)[name]
+        if before is not None:
+            vars(module)[name] = before
 
 
 def remove_hidden_collectives(trainer: Any, patches: Patches) -> None:

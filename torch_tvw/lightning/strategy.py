@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from .._support.choices import TOPOLOGIES
-from ..distributed.process_groups import copy_from_rank_zero
+from .._support.optimizers import layers_of
 from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
 from ..gossip.rounds import GossipOptions
@@ -21,8 +21,10 @@ from ..topology.graph import Topology, named_topology
 from . import checkpoints
 from .bases import DDPStrategy
 from .batches import keep_ranks_in_step
+from .module_state import adopt_state_of_rank_zero
 from .node import NodeState
-from .patches import Patches, remove_hidden_collectives
+from .optimizers import refuse_unseen_steps, tvw_within
+from .patches import PACKAGES, Patches, package_of, remove_hidden_collectives, without_ddp_broadcast
 
 _START_METHODS = {
     "gossip": "popen",
@@ -54,6 +56,10 @@ class GossipMixin(DDPStrategy):
         self._hooks: list[GossipHook] = []
         self._hook_states: list[dict[str, Any]] = []
         self._bytes_sent = 0  # By this rank, in the fits that have ended.
+
+    def __repr__(self) -> str:
+        # The other package's Trainer rejects a strategy with no more than this.
+        return f"<{type(self).__name__} for the Trainer of {package_of(self)}. {PACKAGES}>"
 
     @classmethod
     def register_strategies(cls, strategy_registry: Any) -> None:
@@ -93,20 +99,29 @@ class GossipMixin(DDPStrategy):
         """Wrap nothing."""
 
     def setup(self, trainer: Any) -> None:
-        super().setup(trainer)
-        if not self._is_fitting:
-            return
-        self._node.start(trainer, self._patches)
+        module = trainer.lightning_module
+        with self._node.changing_the_module():
+            if not self._is_fitting:
+                with without_ddp_broadcast(module):
+                    super().setup(trainer)
+                adopt_state_of_rank_zero(module, self)
+                return
+            super().setup(trainer)
+        self._node.start(trainer, self._patches, self._gossip_timeout)
+        self._node.on_new_optimizers.append(self._reconnect)
+        self._node.on_rewind.append(self._rewind)
         self._connect()
         if not self._node.goes_on:
-            module = trainer.lightning_module
-            copy_from_rank_zero([*module.parameters(), *module.buffers()], None)
+            adopt_state_of_rank_zero(module, self)
+        refuse_unseen_steps(trainer, self._patches, lambda: [h._steps_taken for h in self._hooks])
         remove_hidden_collectives(trainer, self._patches)
         if self.world_size > 1:
             keep_ranks_in_step(trainer, self._patches, self._gossip_timeout)
 
     def optimizer_step(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> Any:
-        hook = getattr(optimizer, "_gossip_hook", None)
+        if getattr(self.precision_plugin, "scaler", None) is None:
+            return super().optimizer_step(optimizer, *args, **kwargs)
+        hook = getattr(layers_of(optimizer)[-1], "_gossip_hook", None)
         steps_before = hook and hook._steps_taken
         output = super().optimizer_step(optimizer, *args, **kwargs)
         if hook and hook._steps_taken == steps_before:
@@ -126,7 +141,7 @@ class GossipMixin(DDPStrategy):
         self._disconnect(cause="")
         self._patches.undo()
         super().teardown()
-        self._node.set_aside()  # An evaluation would replace it with the weights of rank 0.
+        self._node.hand_over()  # An evaluation would replace the iterate with that of rank 0.
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
@@ -137,7 +152,7 @@ class GossipMixin(DDPStrategy):
                 return
         elif "optimizer_states" in checkpoint and self.optimizers and dist.is_initialized():
             hooks = [hook.state_dict() for hook in self._hooks] or self._hook_states
-            record = self._node.record(self._trainer) | {"hooks": hooks}
+            record = self._node.record(self._trainer, checkpoint) | {"hooks": hooks}
             with self._naming_the_lost_rank():
                 checkpoints.gather_nodes(checkpoint, record)
         super().save_checkpoint(checkpoint, filepath, storage_options)
@@ -151,7 +166,7 @@ class GossipMixin(DDPStrategy):
         if not self._is_fitting:
             return checkpoints.share_model(read)
         checkpoint, record = checkpoints.scatter_nodes(read)
-        self._node.load(record)
+        self._node.load(record, checkpoint["state_dict"])
         self._hook_states = record.get("hooks", [])
         return checkpoint
 
@@ -189,10 +204,22 @@ class GossipMixin(DDPStrategy):
             topology = named_topology(topology, self.world_size)
         for index, optimizer in enumerate(self.optimizers):
             hook = GossipHook(topology, timeout=self._gossip_timeout, **asdict(self._options))
-            if self._hook_states:
+            if index < len(self._hook_states):
                 hook.load_state_dict(self._hook_states[index])
             hook._attach(optimizer)
             self._hooks.append(hook)
+
+    def _reconnect(self) -> None:
+        """Move the hooks, with their drift terms, to the optimizers that replace theirs."""
+        self._disconnect(cause="")
+        for state, optimizer in zip(self._hook_states, self.optimizers, strict=False):
+            if tvw := tvw_within(optimizer):
+                state["step"] = tvw._steps_taken
+        self._connect()
+
+    def _rewind(self) -> None:
+        for hook, state in zip(self._hooks, self._hook_states, strict=True):
+            hook.load_state_dict(state)
 
     def _disconnect(self, cause: str) -> None:
         for hook in self._hooks:
