@@ -1,6 +1,5 @@
 """No public function changes what it is given."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

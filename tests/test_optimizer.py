@@ -167,7 +167,7 @@ def test_an_option_that_a_saved_one_replaces_is_named():
     ],
 )
 def test_steps_that_are_far_too_long_draw_one_warning(loss, options, scale, warnings, recwarn):
-    streams = Streams(1, steps=100, loss=loss)
+    streams = Streams(1, steps=200, loss=loss)
     streams.targets = streams.targets * scale
     model, _ = streams.model()
     optimizer = TVW(model.parameters(), **options)

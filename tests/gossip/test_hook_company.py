@@ -68,8 +68,9 @@ def through_distributed_checkpoint(rank, folder):
     train(parts := build(rank), STREAMS.batches(rank)[:3])
     parts["optimizer"].zero_grad()
     model_state, optimizer_state = get_state_dict(parts["model"], parts["optimizer"])
-    dcp.save({f"rank{rank}": parts}, checkpoint_id=folder)
-    dcp.load({f"rank{rank}": (parts := build(rank))}, checkpoint_id=folder)
+    dcp.save({f"{name}{rank}": part for name, part in parts.items()}, checkpoint_id=folder)
+    parts = build(rank)
+    dcp.load({f"{name}{rank}": part for name, part in parts.items()}, checkpoint_id=folder)
     set_state_dict(
         parts["model"],
         parts["optimizer"],

@@ -12,7 +12,7 @@ from tests.lightning.kit import Kit, launch, own_average
 from tests.streams import Streams, matrix, refusal
 from torch_tvw import InputError, L2Ball, Topology
 
-STORED = Path(__file__).with_name("checkpoint_format_1.ckpt")
+STORED = [Path(__file__).with_name(f"checkpoint_format_{each}.ckpt") for each in (1, 2)]
 STREAMS, H = Streams(3, steps=8), Topology.star(3).matrix
 DRIFT = {"gossip_every": 3, "correct_drift": True}
 
@@ -132,7 +132,7 @@ def save_every_way(kit, rank, folder):
     trainer.save_checkpoint(folder / "after.ckpt")
     # Only rank 0 needs the file.
     after = folder / ("after.ckpt" if rank == 0 else "on another host")
-    resumed = [fit(kit, rank, ckpt_path=path, max_epochs=2)[0] for path in (after, STORED)]
+    resumed = [fit(kit, rank, ckpt_path=path, max_epochs=2)[0] for path in (after, *STORED)]
     whole = folder / "whole.ckpt"
     return {
         "folder": folder,
@@ -187,9 +187,9 @@ def test_every_checkpoint_gives_the_trained_model(results, kit, name):
     assert model.configure_optimizers().defaults["projection"] == L2Ball(STREAMS.radius)
 
 
-def test_one_saved_after_fit_resumes_and_so_does_one_of_format_1(results):
+def test_one_saved_after_fit_resumes_and_so_does_one_of_each_format(results):
     for each, expected in zip(results["save_every_way"], twice_through().averages, strict=True):
-        assert_allclose(each["resumed"], [expected] * 2, rtol=0, atol=1e-10)
+        assert_allclose(each["resumed"], [expected] * 3, rtol=0, atol=1e-10)
 
 
 def test_resuming_a_finished_run_leaves_the_trained_model(results):
@@ -201,7 +201,7 @@ def test_what_cannot_be_resumed_is_refused_on_every_rank(results, kit):
     for each in results["save_every_way"]:
         assert all(reason in message for reason, message in each["refusals"].items())
     with pytest.raises(InputError, match="world size of 3, and now it is 1"):
-        kit.trainer().fit(kit.model(STREAMS), shuffled(0), ckpt_path=STORED)
+        kit.trainer().fit(kit.model(STREAMS), shuffled(0), ckpt_path=STORED[0])
 
 
 def test_saving_on_an_exception_neither_hangs_nor_spoils_the_last_checkpoint(results):

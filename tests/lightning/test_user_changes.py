@@ -2,6 +2,7 @@
 
 import os
 import signal
+from importlib import import_module
 from unittest.mock import patch
 
 import numpy as np
@@ -123,12 +124,13 @@ def tune(kit, rank, folder):
     def run(*callbacks, before=lambda tuner, model: None):
         model = kit.model(
             problem(),
+            val_dataloader=lambda self: loader(rank, 0, 1),
             configure_optimizers=lambda self: torch.optim.SGD(self.parameters(), 0.05, 0.5),
             train_dataloader=lambda self: DataLoader(problem().batches(rank)[:4], batch_size=None),
         )
         model.batch_size = 1
         trainer = kit.trainer(*callbacks, default_root_dir=folder, max_epochs=2)
-        before(kit.pl.tuner.Tuner(trainer), model)
+        before(import_module(f"{kit.pl.__name__}.tuner").Tuner(trainer), model)
         trainer.fit(model)
         return matrix(model)
 
@@ -147,7 +149,8 @@ def lazy(kit, rank, _):
     model = kit.model(problem(), forward=lambda self, x: self.linear(x))
     model.linear = torch.nn.LazyLinear(1)
     (probe, iterates), monitor = kit.iterates(), kit.tvw.NetworkMonitor(torch.zeros(4))
-    trainer = trainer_with(kit, probe, monitor)
+    first = kit.callback(on_before_backward=lambda t, m: iterates or iterates.append(matrix(m)))
+    trainer = trainer_with(kit, first, probe, monitor)
     trainer.fit(model, loader(rank))
     return iterates, own_average(trainer)
 
@@ -159,17 +162,14 @@ def requeue(kit, rank, folder):
         if rank == trainer.world_size - 1 and trainer.global_step == 4:
             os.kill(os.getpid(), signal.SIGUSR1)
 
-    class Slurm(kit.pl.plugins.environments.SLURMEnvironment):
-        def _validate_srun_used(self):
-            pass
-
+    slurm = import_module(f"{kit.pl.__name__}.plugins.environments").SLURMEnvironment
     size, calls = problem().nodes, []
     job = {"SLURM_JOB_ID": 1, "SLURM_NTASKS": size, "SLURM_NTASKS_PER_NODE": size}
     job |= {"SLURM_PROCID": rank, "SLURM_LOCALID": rank, "SLURM_NODEID": 0}
     scontrol = f"{kit.pl.__name__}.trainer.connectors.signal_connector.call"
     with patch.dict(os.environ, {k: str(v) for k, v in job.items()}), patch(scontrol, calls.append):
         probe = kit.callback(on_before_optimizer_step=interrupt)
-        first = trainer_with(kit, probe, plugins=[Slurm()], default_root_dir=folder)
+        first = trainer_with(kit, probe, plugins=[slurm()], default_root_dir=folder)
         first.fit(kit.model(problem()), Rows(problem().batches(rank)))
     resumed = trainer_with(kit, default_root_dir=folder)
     resumed.fit(kit.model(problem()), Rows(problem().batches(rank)), ckpt_path="hpc")
@@ -223,8 +223,9 @@ def test_an_edit_holds_and_the_rest_goes_on_from_each_node(results):
 
 def test_dropped_weights_are_not_saved_frozen_ones_once_and_renamed_ones_resume(results):
     sizes, averages = zip(*results["drop_and_rename"], strict=True)
-    frozen_and_table, random_states = 8 * 100_000 + 4 * 10_000, 20_000 * results["nodes"]
-    assert frozen_and_table < sizes[0] < frozen_and_table + random_states + 10_000
+    nodes, frozen, table, random_state = results["nodes"], 8 * 100_000, 4 * 10_000, 20_000
+    drift_terms = 8 * 100_000 * nodes * (nodes > 1)  # Like an optimizer's state, they cover all.
+    assert 0 < sizes[0] - frozen - table - drift_terms < nodes * random_state + 10_000
     assert_papers_averages(results, averages)
 
 
@@ -241,11 +242,10 @@ def test_tuning_leaves_no_trace(results):
         assert_allclose(tuned, [untuned] * len(tuned), rtol=0, atol=1e-12)
 
 
-def test_a_lazy_module_starts_alike_on_all_ranks_and_is_averaged(results):
+def test_a_lazy_module_is_alike_on_all_ranks_after_one_step_and_is_averaged(results):
     for iterates, average in results["lazy"]:
-        assert_allclose(iterates[0], results["lazy"][0][0][0])
-        weights = [1 + 2, *range(3, 26)]  # The second iterate stands in for the first.
-        assert_allclose(average, np.average(iterates, axis=0, weights=weights))
+        assert_allclose(iterates[1], results["lazy"][0][0][1])
+        assert_allclose(average, np.average(iterates, axis=0, weights=range(1, 26)))
 
 
 def test_the_requeue_signal_saves_once_at_a_step_from_which_all_resume(results):

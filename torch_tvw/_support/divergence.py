@@ -54,32 +54,33 @@ class DivergenceWatch:
 class OvershootWatch:
     """Warns once if steps of about 1/λ have thrown the weights far beyond any optimum.
 
-    The sign is a large penalty at the first look, with a norm that has changed severalfold since
-    step 1. An optimum that is large itself, as with large targets, shows only the first.
+    The sign is a large penalty in one of the first looks, with a norm that has changed severalfold
+    since step 1. An optimum that is large itself, as with large targets, shows only the first.
     """
 
     def __init__(self, weights: Sequence[Tensor], lam: float) -> None:
         self._first, self._lam = norm_of(weights), lam
         self._norms: _Reading | None = None
+        self._looks_left = 16
 
     def look(self, weights: Sequence[Tensor]) -> bool:
         """Return whether the question is settled."""
         if self._norms is None:
             self._norms = _Reading(torch.stack([self._first, norm_of(weights).to(self._first)]))
-            if weights[0].is_cuda:
-                return False
         if not self._norms.arrived:
             return False
         first, later = self._norms.value.tolist()
+        self._norms, self._looks_left = None, self._looks_left - 1
         penalty = self._lam / 2 * later * later
-        if penalty > _LARGE_PENALTY and not first / 3 < later < 3 * first:
+        overshot = penalty > _LARGE_PENALTY and not first / 3 < later < 3 * first
+        if overshot:
             warnings.warn(
                 f"TVW's steps are far too long: the first had the size 1/lam = {1 / self._lam:g}, "
                 f"and the penalty alone has reached {penalty:.3g}. The run will end far from the "
                 "optimum. Set max_lr; suggest_settings chooses it for a linear model.",
                 stacklevel=2,
             )
-        return True
+        return overshot or not self._looks_left
 
 
 def _all_finite(weights: Sequence[Tensor]) -> Tensor:
