@@ -45,7 +45,7 @@ def step_a_hidden_optimizer(kit, rank, _):
 
 
 def edit(kit, rank, folder):
-    """Set the bias to 7 between fits, or on load. Return the iterate and average that follow."""
+    """Set the bias to 7 in each way. Return the iterate and average that the next fit has."""
 
     def note(trainer, module):
         seen.append((matrix(module), own_average(trainer)))
@@ -62,7 +62,11 @@ def edit(kit, rank, folder):
     first.test(model, loader(rank, 0, 1), verbose=False)
     first.fit_loop.max_epochs = 2
     first.fit(model, loader(rank, 0, 1))
-    for name, methods in [("plain", {"on_load_checkpoint": on_load}), ("edited", {})]:
+    if rank == 0:
+        on_load(None, checkpoint := torch.load(folder / "plain.ckpt"))
+        torch.save(checkpoint, folder / "by hand.ckpt")
+    ways = {"plain": {"on_load_checkpoint": on_load}, "edited": {}, "by hand": {}}
+    for name, methods in ways.items():
         trainer_with(kit, kit.callback(on_train_start=note), max_epochs=2).fit(
             kit.model(problem(), **methods), loader(rank, 0, 1), ckpt_path=folder / f"{name}.ckpt"
         )
@@ -218,7 +222,7 @@ def test_an_edit_holds_and_the_rest_goes_on_from_each_node(results):
     for rank, seen in enumerate(results["edit"]):
         expected = np.array([half.iterates[rank], half.averages[rank]])
         expected[..., -1] = 7
-        assert_allclose(seen, [expected] * 3, rtol=0, atol=1e-10)
+        assert_allclose(seen, [expected] * 4, rtol=0, atol=1e-10)
 
 
 def test_dropped_weights_are_not_saved_frozen_ones_once_and_renamed_ones_resume(results):

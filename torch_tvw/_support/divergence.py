@@ -10,7 +10,7 @@ from ..errors import DivergenceError
 from .tensors import norm_of
 
 # Most losses start near 1, and the optimum's penalty is below the loss at zero.
-_LARGE_PENALTY = 20
+_LARGE_PENALTY = 5
 
 
 def require_finite(weights: Sequence[Tensor], step: int) -> None:

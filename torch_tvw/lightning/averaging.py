@@ -84,9 +84,7 @@ class AveragingMixin(Callback):
         patches.wrap(trainer.strategy, "save_checkpoint", save_with_node)
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if not self._is_fitting:
-            return
-        if self.state_key not in checkpoint["callbacks"]:
+        if self._is_fitting and self.state_key not in checkpoint["callbacks"]:
             raise InputError(
                 "The checkpoint was saved without TimeWeightedAveraging, so it lacks the average "
                 "and its step count. Resume without the callback, or start a new run."

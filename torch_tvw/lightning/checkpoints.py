@@ -2,7 +2,8 @@
 
 `state_dict` is the trained model. `checkpoint["torch_tvw"]["nodes"][i]` holds node i's iterate,
 random state and hooks, and under "entries" its own version of Lightning's other entries. From
-format 2 on, the iterate and the entries hold only what differs from the top level.
+format 2 on, the iterate and the entries hold only what differs from the top level, and
+"digests" holds the hashes of what the iterate differs from, to tell if the file has been edited.
 """
 
 from collections.abc import Callable, Mapping
@@ -59,7 +60,7 @@ def dropped_names(state: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str
     }
 
 
-def without_repeats(record: dict[str, Any], saved: Mapping[str, bytes]) -> dict[str, Any]:
+def without_repeats(record: dict[str, Any], saved: Mapping[str, str]) -> dict[str, Any]:
     """Return `record` with only those entries of its iterate whose digests are not as `saved`."""
     iterate = record["iterate"]
     renamed = {each for name, each in saved.items() if name not in iterate}
@@ -68,7 +69,7 @@ def without_repeats(record: dict[str, Any], saved: Mapping[str, bytes]) -> dict[
         for name, each in digests(iterate).items()
         if (each != saved[name] if name in saved else each not in renamed)
     }
-    return record | {"iterate": own}
+    return record | {"iterate": own, "digests": {k: saved[k] for k in own if k in saved}}
 
 
 def gather_nodes(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:

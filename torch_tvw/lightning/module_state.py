@@ -44,7 +44,7 @@ def load_state(module: nn.Module, state: Mapping[str, Any]) -> None:
     module.load_state_dict(whole, strict=False)
 
 
-def digest(value: Any) -> bytes:
+def digest(value: Any) -> str:
     """Return a hash of tensors and plain data, which doesn't depend on their device."""
     leaves, structure = tree_flatten(value)
     hashed = hashlib.sha256(repr(structure).encode())
@@ -55,10 +55,10 @@ def digest(value: Any) -> bytes:
             hashed.update(f"{leaf.dtype}{leaf.shape}".encode())
             for part in _dense_parts(leaf.detach().cpu()):
                 hashed.update(part.contiguous().view(-1).view(torch.uint8).numpy().data)
-    return hashed.digest()
+    return hashed.hexdigest()
 
 
-def digests(state: Mapping[str, Any]) -> dict[str, bytes]:
+def digests(state: Mapping[str, Any]) -> dict[str, str]:
     """Return the digest of each entry."""
     return {name: digest(value) for name, value in state.items()}
 

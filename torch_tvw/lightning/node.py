@@ -23,7 +23,7 @@ class NodeState:
     fit they call `prepare`, then `load` if there is a checkpoint, then `start`.
 
     Outside a fit the module holds other weights than the iterate. Whatever the user changes in
-    those, directly or while a checkpoint loads, replaces the node's own value.
+    those, directly, in a checkpoint or while one loads, replaces the node's own value.
     """
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class NodeState:
         self._module: Any = None
         self._started = False
         self._iterate: dict[str, Any] | None = None  # Set while the module holds other weights.
-        self._handed_over: dict[str, bytes] = {}  # The digests of those other weights.
+        self._handed_over: dict[str, str] = {}  # The digests of those other weights.
         self._edited: set[str] = set()  # The names among them that the user has changed.
         self._optimization: list[dict[str, Any]] = []
         self._random: Mapping[str, Any] | None = None
@@ -51,7 +51,9 @@ class NodeState:
 
     def load(self, record: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
         """Go on from `record`, while Lightning loads the optimizers and the model `saved`."""
-        self.goes_on, self._optimization, self._edited = True, [], set()
+        self.goes_on, self._optimization = True, []
+        written = record.get("digests", {})
+        self._edited = {k for k in written if k in saved and digest(saved[k]) != written[k]}
         self._iterate, self._random = {**saved, **record["iterate"]}, record["random"]
         state = self._module.state_dict()
         self._handed_over = {
