@@ -203,16 +203,17 @@ class TVW(Optimizer):
 def _descend(group: Group) -> list[Tensor]:
     """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights."""
     rate = _announce_step_size(group)
-    trainable = [
-        each
-        for each in group["params"]
-        if each.requires_grad and type(each) is not UninitializedParameter
-    ]
+    trainable, used, gradients = [], [], []
+    for each in group["params"]:
+        if each.requires_grad and type(each) is not UninitializedParameter:
+            trainable.append(each)
+            if (gradient := each.grad) is not None:
+                used.append(each)
+                gradients.append(gradient)
     if group["penalize"]:
         # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
         _add(trainable, trainable, -rate * group["lam"])
-    used = [each for each in trainable if each.grad is not None]
-    _add(used, [each.grad for each in used], -rate)
+    _add(used, gradients, -rate)
     return trainable
 
 

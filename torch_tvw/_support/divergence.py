@@ -76,8 +76,8 @@ class OvershootWatch:
         if overshot:
             warnings.warn(
                 f"TVW's steps are far too long: the first had the size 1/lam = {1 / self._lam:g}, "
-                f"and the penalty alone has reached {penalty:.3g}. The run will end far from the "
-                "optimum. Set max_lr; suggest_settings chooses it for a linear model.",
+                f"and the penalty alone has reached {penalty:.3g}. Only a very long run recovers "
+                "from that. Set max_lr; suggest_settings chooses it for a linear model.",
                 stacklevel=2,
             )
         return overshot or not self._looks_left

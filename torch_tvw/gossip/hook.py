@@ -208,7 +208,8 @@ class GossipHook:
             self._follow_count(optimizer._steps_taken)
         if self._overwritten is not None:
             self._refuse_overwritten_resume(optimizer)
-        if self._rounds.outgrown or (self._steps_taken and self._rounds.materialized()):
+        rounds = self._rounds
+        if rounds.outgrown or (rounds.lazy and self._steps_taken and rounds.materialized()):
             self._reconnect(optimizer)
         if self._loaded is not None:
             self._refuse_other_rank(self._loaded)
@@ -225,7 +226,7 @@ class GossipHook:
         assert self._rounds is not None
         self._steps_taken += 1
         self._rounds.after_step(self._steps_taken)
-        if materialized := self._rounds.materialized():
+        if self._rounds.lazy and (materialized := self._rounds.materialized()):
             self._reconnect(optimizer)
             if self._rounds.size > 1:
                 copy_from_rank_zero(materialized, self._network.group)

@@ -60,7 +60,7 @@ class Rounds:
         self, optimizer: Optimizer, network: Network, options: GossipOptions, step: int
     ) -> None:
         self._optimizer, self._options = optimizer, options
-        self._lazy: list[Tensor] = [each for each in parameters_of(optimizer) if is_lazy(each)]
+        self.lazy: list[Tensor] = [each for each in parameters_of(optimizer) if is_lazy(each)]
         groups = [
             [each for each in group["params"] if each.requires_grad and not is_lazy(each)]
             for group in optimizer.param_groups
@@ -94,7 +94,7 @@ class Rounds:
 
     def materialized(self) -> list[Tensor]:
         """Return the parameters of lazy modules that have since been given a shape."""
-        return [each for each in self._lazy if not is_lazy(each)] if self._lazy else []
+        return [each for each in self.lazy if not is_lazy(each)]
 
     def before_step(self, step: int) -> None:
         # Consensus takes the gradient at the unmixed weights, so they travel during backward().

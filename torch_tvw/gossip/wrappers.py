@@ -24,7 +24,8 @@ def step_despite_overflow(optimizer: Optimizer, undo: ExitStack) -> None:
 
     def settle(*_: Any) -> None:
         for layer in layers:
-            _settle_scaled_gradients(layer)
+            if vars(layer).get("found_inf") is not None:
+                _settle_scaled_gradients(layer)
 
     for layer in filter(has_step_hooks, layers):
         undo.callback(layer.register_step_pre_hook(settle).remove)
@@ -35,9 +36,7 @@ def step_despite_overflow(optimizer: Optimizer, undo: ExitStack) -> None:
 
 def _settle_scaled_gradients(optimizer: Any) -> None:
     """Do what GradScaler left undone: unscale the gradients, or drop them after an overflow."""
-    overflow, scale = vars(optimizer).get("found_inf"), vars(optimizer).get("grad_scale")
-    if overflow is None:
-        return
+    overflow, scale = optimizer.found_inf, vars(optimizer).get("grad_scale")
     optimizer.found_inf = optimizer.grad_scale = None
     if overflow:
         optimizer.zero_grad(set_to_none=True)
