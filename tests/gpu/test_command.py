@@ -57,7 +57,9 @@ def train(folder, name, rank):
     nccl.INTERFACES.clear()
     words = ["--engine", "lightning", "--accelerator", accelerator, "--nodes", 2, "--epochs", 2]
     words += ["--batch-size", 10, "--gossip-every", 1, "--timeout", 20, "--out", folder / name]
-    words += ["--loss", "logistic", "--tol", 1e-12] if name.startswith("polished") else []
+    words += (
+        ["--loss", "logistic", "--lam", 0.1, "--tol", 1e-9] if name.startswith("polished") else []
+    )
     with (
         patch.dict(os.environ, CUDA_VISIBLE_DEVICES=visible[rank]),
         patch.object(_TrainingEpochLoop, "advance", watched_advance),
@@ -120,7 +122,7 @@ def test_the_polish_runs_on_each_ranks_gpu_and_ends_where_the_cpus_does(jobs):
     folder, results = jobs
     assert [each["polished"].polished_on for each in results] == [{"cuda:0"}, {"cuda:1"}]
     ours, theirs = folder / "polished", folder / "polished on the cpu"
-    assert summary(ours)["gap"] <= 1e-12
+    assert summary(ours)["gap"] <= 1e-9
     assert_allclose(coefficients(ours), coefficients(theirs), atol=2e-4)  # √(2 · gap · f/λ)
 
 

@@ -32,3 +32,9 @@ def test_lightning_still_has_them(kit):
     trainer = kit.trainer(strategy="gossip", devices=2)
     assert len(attrgetter(*NAMES.split())(trainer)) == len(NAMES.split())
     assert kit.pl.LightningModule()._trainer is None
+    assert kit.pl.LightningModule._on_before_batch_transfer
+    saving = (
+        "_monitor_candidates _save_checkpoint _save_none_monitor_checkpoint _save_last_checkpoint"
+    )
+    assert all(attrgetter(*saving.split())(keeper := kit.pl.callbacks.ModelCheckpoint()))
+    assert keeper._last_global_step_saved == 0

@@ -6,9 +6,10 @@ from pytorch_lightning.strategies import DDPStrategy, StrategyRegistry
 from .averaging import AveragingMixin
 from .linear_model import LinearMixin
 from .monitor import MonitorMixin
+from .polishing import PolishingMixin
 from .strategy import GossipMixin
 
-__all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "TimeWeightedAveraging"]
+__all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "Polishing", "TimeWeightedAveraging"]
 
 
 class GossipStrategy(GossipMixin, DDPStrategy):
@@ -52,6 +53,21 @@ class NetworkMonitor(MonitorMixin, Callback):
 
     >>> from pytorch_lightning import Trainer
     >>> trainer = Trainer(callbacks=[TimeWeightedAveraging(), NetworkMonitor(log_every_n_steps=10)])
+    """
+
+
+class Polishing(PolishingMixin, Callback):
+    """Takes a trained `LinearModel` to the optimum of all ranks' rows, and proves it.
+
+    When training ends, it reads each rank's batches once and runs `torch_tvw.polish`. The module
+    and the last checkpoint then hold the polished model, and `network/gap` is the proven gap.
+
+    Args:
+        tol: The gap f/f* − 1 to prove.
+        max_iter: The most iterations. If they run out, it warns.
+
+    >>> from pytorch_lightning import Trainer
+    >>> trainer = Trainer(callbacks=[TimeWeightedAveraging(), Polishing(tol=1e-4)])
     """
 
 

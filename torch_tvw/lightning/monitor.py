@@ -66,7 +66,7 @@ class MonitorMixin(Callback):
         self._step_before = average._steps_taken
         self._rate = trainer.optimizers[0].param_groups[0]["lr"]
         precision = trainer.precision_plugin.val_step_context()
-        with torch.no_grad(), precision, _evaluating(pl_module), average._applied_unchecked():
+        with torch.no_grad(), precision, evaluating(pl_module), average._applied_unchecked():
             errors = torch.as_tensor(self._error(pl_module, batch))
             self._error_sum = self._error_sum + errors.sum(dtype=widest_type(errors.device))
         self._error_count += errors.numel()
@@ -116,7 +116,7 @@ def _average_of(trainer: Any) -> TimeWeightedAverage:
 
 
 @contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
+def evaluating(module: nn.Module) -> Iterator[None]:
     """Keep the extra forward pass from drawing dropout masks or moving BatchNorm's statistics."""
     training = [each for each in module.modules() if each.training]
     for each in training:

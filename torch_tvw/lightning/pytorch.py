@@ -1,4 +1,4 @@
-"""The plugin for `lightning.pytorch`, with the same four names as `torch_tvw.lightning`."""
+"""The plugin for `lightning.pytorch`, with the same names as `torch_tvw.lightning`."""
 
 # The mixins are typed against pytorch_lightning, whose classes mirror these (see bases.py).
 # mypy: disable-error-code="misc"
@@ -13,9 +13,10 @@ except ModuleNotFoundError as error:
 from .averaging import AveragingMixin
 from .linear_model import LinearMixin
 from .monitor import MonitorMixin
+from .polishing import PolishingMixin
 from .strategy import GossipMixin
 
-__all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "TimeWeightedAveraging"]
+__all__ = ["GossipStrategy", "LinearModel", "NetworkMonitor", "Polishing", "TimeWeightedAveraging"]
 
 
 class GossipStrategy(GossipMixin, DDPStrategy):
@@ -28,6 +29,10 @@ class TimeWeightedAveraging(AveragingMixin, Callback):
 
 class NetworkMonitor(MonitorMixin, Callback):
     """`torch_tvw.lightning.NetworkMonitor`, for `lightning.pytorch`."""
+
+
+class Polishing(PolishingMixin, Callback):
+    """`torch_tvw.lightning.Polishing`, for `lightning.pytorch`."""
 
 
 class LinearModel(LinearMixin, LightningModule):

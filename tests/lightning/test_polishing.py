@@ -1,0 +1,144 @@
+"""`Polishing` leaves the proven optimum in the module and in the last checkpoint."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_array_equal
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+from tests.exact import Exact
+from tests.lightning.kit import launch
+from tests.linear.polish.problems import draw
+from tests.linear.polish.test_scripts import model_of
+from torch_tvw import Box, InputError, L2Ball
+
+EXACT = draw(0, "logistic", rows=61)  # Three ranks can't share these evenly.
+TOL = 1e-8
+
+
+def loader(rows=slice(None), **options):
+    tensors = torch.tensor(EXACT.X[rows]), torch.tensor(EXACT.y[rows])
+    return DataLoader(TensorDataset(*tensors), batch_size=8, **options)
+
+
+def model(kit, methods=None, **options):
+    kind = type("Model", (kit.tvw.LinearModel,), methods or {})
+    return kind(6, loss="logistic", lam=EXACT.lam, max_lr=0.1, **options)
+
+
+def saved(path):
+    state = torch.load(path, weights_only=True)["state_dict"]
+    return torch.column_stack([state["linear.weight"], state["linear.bias"]]).numpy()
+
+
+def outcome(trainer, *paths):
+    gap = trainer.callback_metrics["network/gap"].item()
+    return gap, [model_of(trainer.lightning_module.linear), *map(saved, paths)]
+
+
+def padded_and_dropped(kit, rank, folder):
+    keeper = kit.pl.callbacks.ModelCheckpoint(folder, save_last=True)
+    callbacks = kit.tvw.Polishing(TOL), kit.tvw.TimeWeightedAveraging(), keeper
+    trainer = kit.trainer(*callbacks, averaging=False, use_distributed_sampler=True, max_epochs=2)
+    trainer.fit(model(kit, projection=L2Ball(9.0)), loader(shuffle=True, drop_last=True))
+    trainer.save_checkpoint(folder / "after.ckpt")
+    assert len(list(folder.iterdir())) == 3
+    return outcome(trainer, *folder.iterdir())
+
+
+def unequal_private_shards(kit, rank, folder):
+    keeper = kit.pl.callbacks.ModelCheckpoint(folder, every_n_train_steps=3)
+    trainer = kit.trainer(kit.tvw.Polishing(TOL), keeper, max_epochs=4)
+    trainer.fit(model(kit), loader(np.split(np.argsort(EXACT.y), [5, 45])[rank]))
+    return outcome(trainer, keeper.best_model_path)
+
+
+def resumed_with_no_steps_left(kit, rank, folder):
+    first = kit.trainer(kit.pl.callbacks.ModelCheckpoint(folder))
+    first.fit(model(kit), loader(slice(rank, None, 3)))
+    keeper = kit.pl.callbacks.ModelCheckpoint(folder, save_last=True)
+    trainer = kit.trainer(kit.tvw.Polishing(TOL), keeper)
+    trainer.fit(
+        model(kit),
+        loader(slice(rank, None, 3)),
+        ckpt_path=first.checkpoint_callback.best_model_path,
+    )
+    return outcome(trainer, keeper.last_model_path)
+
+
+def under_ddp_without_an_average(kit, rank, folder):
+    trainer = kit.trainer(
+        kit.tvw.Polishing(TOL), averaging=False, strategy="ddp", use_distributed_sampler=True
+    )
+    trainer.fit(model(kit), loader())
+    return outcome(trainer)
+
+
+def test_every_rank_and_the_last_checkpoints_hold_the_optimum_of_all_rows(ranks, package, tmp_path):
+    scenarios = (
+        padded_and_dropped,
+        unequal_private_shards,
+        resumed_with_no_steps_left,
+        under_ddp_without_an_average,
+    )
+    for name, results in launch(ranks, 3, package, tmp_path, scenarios).items():
+        gap, (first, *_) = results[0]
+        assert EXACT.gap(first) <= gap <= TOL, name
+        for _, models in results:
+            assert_array_equal(models, [first] * len(models), name)
+
+
+class Endless(IterableDataset):
+    def __iter__(self):
+        while True:
+            yield from zip(torch.tensor(EXACT.X), torch.tensor(EXACT.y), strict=True)
+
+
+def test_a_frozen_backbone_on_an_endless_stream(kit, tmp_path):
+    def forward(self, inputs):
+        return self.linear(self.backbone(inputs))
+
+    module = model(
+        kit, {"forward": forward, "on_train_epoch_end": lambda self: self.log("score", 1.0)}
+    )
+    layers = torch.nn.Linear(6, 6).double(), torch.nn.Dropout(), torch.nn.Tanh()
+    module.backbone = torch.nn.Sequential(*layers).requires_grad_(False)
+    keeper = kit.pl.callbacks.ModelCheckpoint(tmp_path, monitor="score", save_last="link")
+    trainer = kit.trainer(kit.tvw.Polishing(TOL), keeper, limit_train_batches=1)
+    trainer.fit(module, DataLoader(Endless(), batch_size=61))
+    gap, (polished, last, best) = outcome(trainer, keeper.last_model_path, keeper.best_model_path)
+    features = module.backbone.eval()(torch.tensor(EXACT.X)).numpy()
+    assert Exact(features, EXACT.y, "logistic", EXACT.lam).gap(polished) <= gap <= TOL
+    assert_array_equal(last, polished)
+    assert not np.allclose(best, polished)
+
+
+def test_what_it_would_not_minimize_is_refused_before_training(kit):
+    trainable = model(kit)
+    trainable.backbone = torch.nn.Linear(6, 6)
+    refusals = {
+        "no L2Ball": model(kit, projection=Box(-1, 1)),
+        "penalize is False": model(kit, penalize=False),
+        "training_step is overridden": model(
+            kit, {"training_step": lambda self, batch: self(batch[0]).sum()}
+        ),
+        "not TVW": model(
+            kit, {"configure_optimizers": lambda self: torch.optim.SGD(self.parameters())}
+        ),
+        "other weights train": trainable,
+        "returns what one call": model(
+            kit, {"forward": lambda self, inputs: 2 * self.linear(inputs)}
+        ),
+    }
+    for message, module in refusals.items():
+        trainer = kit.trainer(kit.tvw.Polishing())
+        with pytest.raises(InputError, match=message):
+            trainer.fit(module, loader())
+        assert trainer.global_step == 0
+
+
+def test_a_ball_that_lacks_the_optimum_is_refused_and_the_trained_model_stays(kit):
+    module = model(kit, projection=L2Ball(0.1))
+    with pytest.raises(InputError, match="outside the L2Ball"):
+        kit.trainer(kit.tvw.Polishing()).fit(module, loader())
+    assert 0 < np.linalg.norm(model_of(module.linear)) <= 0.1

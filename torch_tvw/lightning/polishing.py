@@ -1,0 +1,146 @@
+"""The callback that takes a trained `LinearModel` to its proven optimum."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
+from ..distributed.rendezvous import Rendezvous
+from ..errors import InputError, require_count, require_positive
+from ..gossip.hook import DEFAULT_TIMEOUT
+from ..projections import L2Ball
+from .averaging import AveragingMixin
+from .bases import Callback
+from .features import features_of, read_features
+from .linear_model import LinearMixin
+from .optimizers import tvw_within
+from .patches import Patches, inherits, warn_of_other_package
+
+
+class PolishingMixin(Callback):
+    """All of `Polishing` but its base class."""
+
+    def __init__(self, tol: float = DEFAULT_TOL, *, max_iter: int = DEFAULT_MAX_ITER) -> None:
+        self._limits = {
+            "tol": require_positive("tol", tol),
+            "max_iter": require_count("max_iter", max_iter),
+        }
+        self._patches = Patches()
+        self._has_seen_batch = self._is_done = False
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        warn_of_other_package(self, trainer)
+        _parameter_group(trainer)
+        self._has_seen_batch = self._is_done = False
+        self._patches.wrap(trainer.fit_loop, "run", partial(self._fit, trainer))
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
+        if not self._has_seen_batch:  # So that a model that can't be polished isn't trained first.
+            features_of(trainer, batch)
+            self._has_seen_batch = True
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._is_done = True
+        if trainer.fast_dev_run:
+            return
+        for each in trainer.callbacks:  # Whatever their order, the trained model comes first.
+            if isinstance(each, AveragingMixin) and not each._delivered:
+                each.on_train_end(trainer, pl_module)
+                self._patches.wrap(each, "on_train_end", lambda *_: None)
+        gap = self._polish(trainer, pl_module)
+        trainer.callback_metrics["network/gap"] = torch.tensor(gap, dtype=torch.float64)
+        for logger in trainer.loggers:
+            logger.log_metrics({"network/gap": gap}, step=trainer.global_step)
+        self._patches.wrap(
+            trainer.strategy, "lightning_module_state_dict", lambda _: pl_module.state_dict()
+        )
+        for each in trainer.checkpoint_callbacks:
+            if inherits(each, "ModelCheckpoint"):
+                _save_again(each, trainer)
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._patches.undo()
+
+    def _fit(self, trainer: Any, run: Callable[[], None]) -> None:
+        """Lightning calls no hook when it resumes a run that has no steps left."""
+        try:
+            run()
+            if not self._is_done:
+                self.on_train_end(trainer, trainer.lightning_module)
+        finally:
+            self._patches.undo()
+
+    def _polish(self, trainer: Any, module: Any) -> float:
+        from ..linear.polish.scripts import polish_rows  # Only now is the compiler imported.
+
+        group, linear = _parameter_group(trainer), copy.deepcopy(module.linear)
+        options = {"loss": module._loss, "lam": group["lam"], "l1": 0.0, **self._limits}
+        timeout = getattr(trainer.strategy, "_gossip_timeout", DEFAULT_TIMEOUT)
+        alone = trainer.world_size == 1
+        rendezvous = Rendezvous.alone(timeout) if alone else Rendezvous.of_group(None, timeout)
+        gap = polish_rows(linear, partial(read_features, trainer), options, rendezvous)
+        norm = torch.nn.utils.get_total_norm(linear.parameters()).item()
+        if (ball := group["projection"]) is not None and norm > ball.radius:
+            raise InputError(
+                f"The optimum has the norm {norm:.3g}, outside the {ball}, and Polishing can't "
+                "keep to a ball. Widen it, as suggest_settings does, or leave Polishing out."
+            )
+        module.linear.load_state_dict(linear.state_dict())
+        return gap
+
+
+def _parameter_group(trainer: Any) -> dict[str, Any]:
+    """Return TVW's options, if what it minimizes is what the polish would."""
+    module = trainer.lightning_module
+    if not isinstance(module, LinearMixin):
+        raise InputError(
+            f"Polishing needs a LinearModel, not a {type(module).__name__}. For a module of your "
+            "own, call torch_tvw.polish on its torch.nn.Linear after fit."
+        )
+    optimizers = [tvw_within(each) for each in trainer.optimizers]
+    every_group = [group for each in optimizers if each for group in each.param_groups]
+    groups = [g for g in every_group if any(each.requires_grad for each in g["params"])]
+    trained = {each for group in groups for each in group["params"] if each.requires_grad}
+    causes = {
+        "training_step is overridden, so the loss may be another": (
+            getattr(module.training_step, "__func__", None) is not LinearMixin.training_step
+        ),
+        "the optimizer is not TVW": not (optimizers and all(optimizers)),
+        "other weights train than those of `linear`, all of them": trained
+        != {*module.linear.parameters()},
+        "the parameter groups differ in lam or in their projection": any(
+            (g["lam"], g["projection"]) != (groups[0]["lam"], groups[0]["projection"])
+            for g in groups
+        ),
+        "penalize is False": not all(group["penalize"] for group in groups),
+        "the projection is no L2Ball": any(
+            not isinstance(group["projection"], L2Ball | None) for group in groups
+        ),
+    }
+    for cause, found in causes.items():
+        if found:
+            raise InputError(
+                f"Polishing minimizes LinearModel's own loss and penalty, but {cause}. "
+                "Change that, or leave Polishing out."
+            )
+    return groups[0]
+
+
+def _save_again(callback: Any, trainer: Any) -> None:
+    """Make a `ModelCheckpoint`'s newest files hold the polished model.
+
+    Those that it keeps for a monitored score stay as they were when they earned it.
+    """
+    candidates, save_last = callback._monitor_candidates(trainer), callback.save_last
+    if callback.monitor is None and callback.save_top_k != 0:
+        if callback.best_model_path and callback._last_global_step_saved == trainer.global_step:
+            callback._save_checkpoint(trainer, callback.best_model_path)
+        else:
+            callback._save_none_monitor_checkpoint(trainer, candidates)
+    else:
+        callback.save_last = bool(save_last)  # A link would lead to an unpolished model.
+    callback._save_last_checkpoint(trainer, candidates)
+    callback.save_last = save_last
