@@ -22,8 +22,10 @@ from tests.cli.runs import children, is_alive, make_rows, model_bytes, started, 
 from torch_tvw import load_model
 from torch_tvw._support.payloads import Payload
 
-# A checkpoint every few rounds, so that many blows fall in the middle of a write.
-OPTIONS = "--processes 3 --nodes 5 --epochs 900 --gossip-every 50 --checkpoint-every 2 --quiet"
+# A checkpoint every few rounds or iterations, so that many blows fall in the middle of a write.
+COMMON = "--processes 3 --nodes 5 --gossip-every 50 --checkpoint-every 2 --quiet"
+# Runs take turns. The second kind is nearly all polish, as its gap can't be proven.
+STAGES = {"gossip": "--epochs 900", "polish": "--epochs 4 --tol 1e-30 --max-iter 600"}
 BLOWS = [
     *[("rank", signal.SIGKILL)] * 4,
     *[("all", signal.SIGKILL), ("parent", signal.SIGKILL)] * 2,
@@ -94,18 +96,22 @@ def strike_once(words, out, chance, seconds, counts, delays):
 
 def soak(kills, seed, folder):
     chance, counts, delays = random.Random(seed), Counter(), []
-    words = ["train", write_csv(folder / "rows.csv", *make_rows()), *OPTIONS.split(), "--out"]
-    for name in ("warm", "whole"):
-        with started(*words, folder / name) as process:
-            assert process.wait(300) == 0, process.stderr.read()
-    seconds = summary(folder / "whole")["training_seconds"]
+    data, commands = write_csv(folder / "rows.csv", *make_rows(classes=3)), {}
+    for stage, options in STAGES.items():
+        commands[stage] = words = ["train", data, *COMMON.split(), *options.split(), "--out"]
+        for name in (f"warm-{stage}", stage):
+            with started(*words, folder / name) as process:
+                assert process.wait(300) == 0, process.stderr.read()
     while counts["kills"] < kills and not any(counts[fault] for fault in FAULTS):
-        out = folder / str(counts["runs"])
+        stage, out = list(STAGES)[counts["runs"] % 2], folder / str(counts["runs"])
+        words, seconds = commands[stage], summary(folder / stage)["training_seconds"]
+        before = counts["kills"]
         for _ in range(100):
             if strike_once(words, out, chance, 0.6 * seconds + 0.5, counts, delays):
                 break
         counts["runs"] += 1
-        counts["models that differ"] += model_bytes(out) != model_bytes(folder / "whole")
+        counts["models that differ"] += model_bytes(out) != model_bytes(folder / stage)
+        counts[f"kills in runs of {stage}"] += counts["kills"] - before
         print(f"{counts['kills']} kills in {counts['runs']} runs", flush=True)
     print(dict(counts), *(f"{counts[fault]} {fault}" for fault in FAULTS), sep="\n")
     print(f"From blow to end: median {statistics.median(delays):.2f} s, most {max(delays):.2f} s")

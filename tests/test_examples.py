@@ -53,6 +53,10 @@ def curve(folder, name):
     return [point.value for point in EventAccumulator(str(folder)).Reload().Scalars(name)]
 
 
+def test_the_readmes_first_script_ends_proven(tmp_path):
+    assert figure(run(tmp_path, EXAMPLES / "proven.py"), "Proven gap:") <= 1e-3
+
+
 def test_the_quickstart_matches_the_exact_solver_and_its_curves_fall(tmp_path):
     output = run(tmp_path, EXAMPLES / "quickstart.py")
     assert abs(figure(output, "Held-out accuracy:") - figure(output, "Exact solver:")) < 1

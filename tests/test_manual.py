@@ -13,7 +13,7 @@ from torch_tvw.cli import COMMANDS, command_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-QUICKSTART = (ROOT / "examples/quickstart.py").read_text()
+EXAMPLES = [(ROOT / f"examples/{name}.py").read_text() for name in ("proven", "quickstart")]
 
 
 def blocks(page):
@@ -44,7 +44,7 @@ def test_a_pages_samples_run_in_order(page, tmp_path, monkeypatch):
     names = {}
     for language, code in blocks(page):
         assert language in ("python", "sh", "console", "yaml", "text")
-        if language == "python" and code != QUICKSTART:  # test_examples.py runs that.
+        if language == "python" and code not in EXAMPLES:  # test_examples.py runs those.
             exec(compile(code, page.name, "exec"), names)
         elif language == "sh":
             for line in code.splitlines():
@@ -61,8 +61,8 @@ def test_a_pages_samples_run_in_order(page, tmp_path, monkeypatch):
         assert names["trainer"].world_size == 4
 
 
-def test_the_readme_shows_the_demo_as_it_is():
-    assert ("python", QUICKSTART) in blocks(ROOT / "README.md")
+def test_the_readme_shows_its_examples_as_they_are():
+    assert all(("python", each) in blocks(ROOT / "README.md") for each in EXAMPLES)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

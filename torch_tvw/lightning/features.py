@@ -36,9 +36,13 @@ def read_features(trainer: Any) -> tuple[Tensor, Tensor]:
 def features_of(trainer: Any, batch: Any) -> tuple[Tensor, Tensor]:
     """Return a batch's features, from any frozen backbone in evaluation mode, and its targets."""
     module, (inputs, targets), calls = trainer.lightning_module, batch, []
-    hook = module.linear.register_forward_hook(
-        lambda _, given, out: calls.append((given[0], out.clone()))
-    )
+
+    def capture(_: Any, given: tuple[Tensor], scores: Tensor) -> Tensor:
+        # A model at zero would hide what `forward` does to the scores, so others stand in.
+        calls.append((given[0], torch.full_like(scores, -1.5)))
+        return calls[-1][1].clone()
+
+    hook = module.linear.register_forward_hook(capture)
     with hook, torch.no_grad(), trainer.precision_plugin.val_step_context(), evaluating(module):
         scores = module(inputs)
     if len(calls) != 1 or scores.shape != calls[0][1].shape or not torch.equal(scores, calls[0][1]):
