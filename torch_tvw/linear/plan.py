@@ -18,7 +18,15 @@ from .engine.shards import Shards, own_shards, split_rows
 from .kernels.state import vector_size
 from .moments import Moments, largest_eigenvalue, measure
 from .problem import Floats, Problem
-from .settings import Batching, Settings, choose_epochs, choose_radius, choose_settings, count_steps
+from .settings import (
+    Batching,
+    Settings,
+    choose_brief_epochs,
+    choose_epochs,
+    choose_radius,
+    choose_settings,
+    count_steps,
+)
 
 
 @dataclass(frozen=True)
@@ -119,7 +127,9 @@ def make_plan(
 
     history = History(done, total_weight, target_mean, moments)
     paper = Settings(choose_radius(problem, moments))
-    epochs = request.epochs or choose_epochs(rows, request.brief)
+    epochs = request.epochs or (
+        choose_brief_epochs(moments) if request.brief else choose_epochs(rows)
+    )
     plan = Plan(
         request, partition, problem, replace(shards, start=done), history, paper, epochs, files
     )

@@ -21,7 +21,7 @@ _LEAST_EPOCHS = 5
 _LEAST_ROWS = 1_000_000
 _ROUNDS = 1300
 # Before a polish, gossip only has to get near.
-_BRIEF_ROWS, _BRIEF_ROUNDS = 100_000, 8
+_BRIEF_ROWS, _BRIEF_ENTRIES, _BRIEF_ROUNDS = 100_000, 1_000_000, 8
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
 _NEVER = 2**62
@@ -65,9 +65,14 @@ class Batching:
     eigenvalue: float = 0.0
 
 
-def choose_epochs(rows: int, brief: bool = False) -> int:
-    """Return at least 5 epochs and a million rows, or if `brief`, one epoch and 100,000 rows."""
-    return -(-_BRIEF_ROWS // rows) if brief else max(_LEAST_EPOCHS, -(-_LEAST_ROWS // rows))
+def choose_epochs(rows: int) -> int:
+    """Return at least 5 epochs, and enough that a small file gives a million rows."""
+    return max(_LEAST_EPOCHS, math.ceil(_LEAST_ROWS / rows))
+
+
+def choose_brief_epochs(moments: Moments) -> int:
+    """Return the epochs that reach 100,000 rows or a million numbers, whichever comes first."""
+    return math.ceil(min(_BRIEF_ROWS / moments.rows, _BRIEF_ENTRIES / max(moments.entries, 1)))
 
 
 def count_steps(rows: int, nodes: int, epochs: int, batch_size: int = 1) -> int:

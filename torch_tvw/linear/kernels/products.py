@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .compiler import if_array, inline, kernel
-from .intrinsics import LANES, fma, load, load_tail, prefetch, splat, store, total
+from .intrinsics import LANES, fma, load, load_tail, prefetch, prefetch_run, splat, store, total
 from .preprocessing import scramble
-from .rows import entry, multiply, span
+from .rows import entry, fetch, multiply, span
 from .state import Floats
 
 _AHEAD = 1024  # Numbers. The CPU's own prefetching stops at each page's end.
@@ -49,8 +49,11 @@ def multiply_one(
     rows: Any, start: int, stop: int, bias: float, vector: Floats, squared: bool, out: Floats
 ) -> None:
     """Write x·vector to out[row]."""
+    # With a constant for `squared`, the compiler drops the choice from the loop.
     for row in range(start, stop):
-        out[row] = _dot(rows, row, bias, vector, squared)
+        out[row] = (
+            _dot(rows, row, bias, vector, True) if squared else _dot(rows, row, bias, vector, False)
+        )
 
 
 @kernel
@@ -64,22 +67,36 @@ def multiply_many(
             out[k, row] = room[k]
 
 
-def _dense_add(rows: Any, row: int, bias: float, a: float, squared: bool, sums: Floats) -> None:
-    width = rows.shape[1]
-    start, body = row * width, width - width % LANES
-    for j in range(0, body, LANES):
-        prefetch(rows, start + j + _AHEAD)
-        store(sums, j, fma(splat(a), _power(load(rows, start + j), squared), load(sums, j)))
-    x = _power(load_tail(rows, start + body, width - body, bias), squared)
-    store(sums, body, fma(splat(a), x, load(sums, body)))
+def _dense_add(
+    rows: Any, start: int, bias: float, factors: Floats, chosen: Any, squared: bool, sums: Floats
+) -> None:
+    """Take two rows at a time, which halves the loads and stores of the sums."""
+    width, last = rows.shape[1], len(chosen) - 1
+    body = width - width % LANES
+    for at in range(0, len(chosen), 2):
+        one, two = chosen[at], chosen[min(at + 1, last)]
+        a, b = splat(factors[one]), splat(factors[two] if at < last else 0.0)
+        if len(chosen) < len(factors) // 2:  # Such gaps defeat the CPU's own prefetching.
+            prefetch_run(rows, (start + chosen[min(at + 8, last)]) * width, width)
+            prefetch_run(rows, (start + chosen[min(at + 9, last)]) * width, width)
+        one, two = (start + one) * width, (start + two) * width
+        for j in range(0, body, LANES):
+            x, y = _power(load(rows, one + j), squared), _power(load(rows, two + j), squared)
+            store(sums, j, fma(b, y, fma(a, x, load(sums, j))))
+        x = _power(load_tail(rows, one + body, width - body, bias), squared)
+        y = _power(load_tail(rows, two + body, width - body, bias), squared)
+        store(sums, body, fma(b, y, fma(a, x, load(sums, body))))
 
 
-def _sparse_add(rows: Any, row: int, bias: float, a: float, squared: bool, sums: Floats) -> None:
-    start, stop = span(rows, row)
-    for place in range(start, stop):
-        j, x = entry(rows, row, place)
-        sums[j] = fma(a, _power(x, squared), sums[j])
-    sums[rows.shape[1]] += a * bias
+def _sparse_add(
+    rows: Any, start: int, bias: float, factors: Floats, chosen: Any, squared: bool, sums: Floats
+) -> None:
+    for at in chosen:
+        (first, last), factor = span(rows, start + at), factors[at]
+        for place in range(first, last):
+            j, x = entry(rows, start + at, place)
+            sums[j] = fma(factor, _power(x, squared), sums[j])
+        sums[rows.shape[1]] += factor * bias
 
 
 _add = if_array(_dense_add, _sparse_add)
@@ -87,13 +104,24 @@ _add = if_array(_dense_add, _sparse_add)
 
 @kernel
 def accumulate_one(
-    rows: Any, start: int, stop: int, bias: float, factors: Floats, squared: bool, sums: Floats
+    rows: Any,
+    start: int,
+    stop: int,
+    bias: float,
+    factors: Floats,
+    squared: bool,
+    sums: Floats,
+    room: Any,
 ) -> None:
-    """Add factors[0, row − start] · x to `sums`."""
-    for row in range(start, stop):
-        factor = factors[0, row - start]
-        if factor != 0:
-            _add(rows, row, bias, factor, squared, sums)
+    """Add factors[0, row − start] · x to `sums`. `room` holds a whole number for each row."""
+    count = 0
+    for at in range(stop - start):  # Skipping zeros with a branch would cost more than it saves.
+        room[count] = at
+        count += factors[0, at] != 0
+    if squared:
+        _add(rows, start, bias, factors[0], room[:count], True, sums)
+    else:
+        _add(rows, start, bias, factors[0], room[:count], False, sums)
 
 
 @kernel
@@ -126,36 +154,41 @@ def accumulate_many(
 
 
 @kernel
-def choose_rows(
-    ids: Any, curvatures: Floats, leverages: Floats, rate: float, chosen: Any, roots: Floats
-) -> int:
-    """Keep each row with the chance p = rate · curvature · leverage, as its id decides.
-
-    Write the kept rows to `chosen` and their √(curvature / p) to `roots`, and return their number.
-    """
-    count = 0
+def draw_thresholds(ids: Any, leverages: Floats, out: Floats) -> None:
+    """Write u / leverage for each row, where u is uniform on (0, 1) and decided by the row's id."""
     for row in range(len(ids)):
-        chosen[count] = row
-        luck = np.int64(scramble(np.uint64(ids[row] + 1)) >> np.uint64(11)) * 2.0**-53
-        count += luck < rate * curvatures[row] * leverages[row]
-    for place in range(count):
-        row = chosen[place]
-        roots[place] = math.sqrt(max(curvatures[row], 1 / (rate * leverages[row])))
-    return count
+        bits = scramble(np.uint64(ids[row] + 1)) >> np.uint64(11)
+        out[row] = np.int64(bits) * 2.0**-53 / leverages[row]
 
 
 @kernel
-def quantize_rows(
-    rows: Any, start: int, bias: float, chosen: Any, roots: Floats, scales: Floats, out: Floats
-) -> None:
-    """Write the `chosen` rows after `start`, times their roots and the columns' scales, rounded."""
-    width = rows.shape[1]
-    for place in range(len(chosen)):
-        row, root, line = start + chosen[place], roots[place], out[place]
+def sample_rows(
+    rows: Any,
+    start: int,
+    stop: int,
+    bias: float,
+    curvatures: Floats,
+    sample: Any,
+    room: Any,
+    out: Floats,
+) -> int:
+    """Keep each row with the chance p = rate · curvature · leverage, and return how many are kept.
+
+    Write them to `out`, times √(curvature / p) and the columns' scales, and rounded.
+    """
+    count, width = 0, rows.shape[1]
+    for row in range(start, stop):
+        room[count] = row
+        count += sample.thresholds[row] < sample.rate * curvatures[row - start]
+    for place in range(count):
+        row, line = room[place], out[place]
+        fetch(rows, room[min(place + 2, count - 1)], room[min(place + 4, count - 1)])
+        root = math.sqrt(max(curvatures[row - start], 1 / (sample.rate * sample.leverages[row])))
         first, last = span(rows, row)
         for j in range(width if last - first < width else 0):
             line[j] = 0.0
         for at in range(first, last):
             j, x = entry(rows, row, at)
-            line[j] = np.rint(root * x * scales[j])
-        line[width] = np.rint(root * bias * scales[width])
+            line[j] = np.rint(root * x * sample.scales[j])
+        line[width] = np.rint(root * bias * sample.scales[width])
+    return count

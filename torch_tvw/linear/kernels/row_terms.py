@@ -41,29 +41,24 @@ class Move(NamedTuple):
 
 
 RARE_LEVERAGE = 20.0
+_TWO_CLASSES = -1  # The logistic loss of one output. LOGISTIC then stands for the softmax.
 
 
 @kernel
 def add_slopes_along(
-    state: RowState,
-    start: int,
-    stop: int,
-    steps: Floats,
-    smoothing: float,
-    offsets: Floats,
-    sums: Floats,
+    state: RowState, start: int, stop: int, lengths: Floats, smoothing: float, sums: Floats
 ) -> None:
-    """Add to `sums` the loss's derivative along the moves, after each of the `steps`."""
-    outputs, rows = state.scores.shape
-    for trial in range(len(steps)):
-        along = splat(offsets[trial])
-        for i in range(start, stop, LANES):
-            normalizer, weight = _normalizer(state, i, steps[trial]), load(state.weights, i)
-            for k in range(outputs):
-                score = _score(state, k * rows + i, steps[trial])
-                slope = _terms(state, i, k, score, normalizer, 1 / smoothing)[1]
-                along = fma(odd(weight * slope), load(state.moves, k * rows + i), along)
-        sums[trial] += total(along - offsets[trial])
+    """Add the loss's derivative along the moves, after each length, to its lanes in sums[0].
+
+    sums[1] is room for the softmax.
+    """
+    # With a constant for the loss, the compiler drops the other losses from the loop.
+    if state.loss == HINGE:
+        _add_slopes_along(HINGE, state, start, stop, lengths, smoothing, sums)
+    elif state.loss == LOGISTIC and len(state.scores) == 1:
+        _add_slopes_along(_TWO_CLASSES, state, start, stop, lengths, smoothing, sums)
+    else:
+        _add_slopes_along(state.loss, state, start, stop, lengths, smoothing, sums)
 
 
 @kernel
@@ -72,28 +67,11 @@ def take_step(state: RowState, start: int, stop: int, move: Move, out: Floats) -
 
     Return the sums of the losses, of the hinge's slopes' sizes, and of curvature · leverage.
     """
-    outputs, rows = state.scores.shape
-    values, sizes, mass = splat(move.loss_offset), splat(move.loss_offset), splat(move.mass_offset)
-    for i in range(start, stop, LANES):
-        normalizer, weight = _normalizer(state, i, move.length), load(state.weights, i)
-        leverage = load(state.leverages, i)
-        rarity = minimum(leverage * (1 / RARE_LEVERAGE), 1.0)
-        for k in range(outputs):
-            place, score = k * rows + i, _score(state, k * rows + i, move.length)
-            value, slope, curvature = _terms(state, i, k, score, normalizer, 1 / move.smoothing)
-            if state.loss != SQUARED:
-                least = rarity * (_size(slope) + move.floor) / (1.0 + _size(score))
-                curvature = maximum(curvature, least)
-            curvature = odd(weight * curvature)
-            values, mass = fma(odd(value), weight, values), fma(curvature, leverage, mass)
-            if state.loss == HINGE:
-                sizes = fma(odd(_size(slope)), weight, sizes)
-            store(out[0, k], i - start, odd(weight * slope - load(state.slopes, place)))
-            store(out[1, k], i - start, curvature)
-            store(state.slopes, place, weight * slope)
-            store(state.scores, place, score)
-    values, sizes = values - move.loss_offset, sizes - move.loss_offset
-    return total(values), total(sizes), total(mass - move.mass_offset)
+    if state.loss == HINGE:
+        return _take_step(HINGE, state, start, stop, move, out)
+    if state.loss == LOGISTIC and len(state.scores) == 1:
+        return _take_step(_TWO_CLASSES, state, start, stop, move, out)
+    return _take_step(state.loss, state, start, stop, move, out)
 
 
 @kernel
@@ -103,29 +81,89 @@ def store_multipliers(state: RowState, start: int, stop: int, smoothing: float) 
     for k in range(outputs):
         for i in range(start, stop, LANES):
             score = load(state.scores, k * rows + i)
-            slope = _terms(state, i, k, score, score, 1 / smoothing)[1]
+            slope = _terms(HINGE, _row(HINGE, state, i, k), score, score, 1 / smoothing)[1]
             store(state.multipliers, k * rows + i, _size(slope))
 
 
 @inline
-def _terms(state: RowState, i: int, k: int, score: Any, normalizer: Any, sharpness: float) -> Any:
-    """Return output k's loss, slope and curvature. The hinge's last two are smoothed."""
+def _add_slopes_along(
+    loss: int,
+    state: RowState,
+    start: int,
+    stop: int,
+    lengths: Floats,
+    smoothing: float,
+    sums: Floats,
+) -> None:
+    (outputs, rows), sharpness = state.scores.shape, 1 / smoothing
+    normalizers = sums[1]
+    for i in range(start, stop, LANES):
+        for trial in range(len(lengths) if loss == LOGISTIC else 0):
+            store(normalizers, trial * LANES, _normalizer(state, i, lengths[trial]))
+        for k in range(outputs):
+            score, move = load(state.scores, k * rows + i), load(state.moves, k * rows + i)
+            row, weighted = _row(loss, state, i, k), odd(load(state.weights, i) * move)
+            for trial in range(len(lengths)):
+                at, end = trial * LANES, fma(splat(lengths[trial]), move, score)
+                slope = _terms(loss, row, end, load(normalizers, at), sharpness)[1]
+                store(sums, at, fma(weighted, slope, load(sums, at)))
+
+
+@inline
+def _take_step(loss: int, state: RowState, start: int, stop: int, move: Move, out: Floats) -> Any:
+    (outputs, rows), sharpness, block = state.scores.shape, 1 / move.smoothing, out.shape[2]
+    values, sizes, mass = splat(move.loss_offset), splat(move.loss_offset), splat(move.mass_offset)
+    for i in range(start, stop, LANES):
+        weight, leverage = load(state.weights, i), load(state.leverages, i)
+        normalizer = _normalizer(state, i, move.length) if loss == LOGISTIC else weight
+        rarity = minimum(leverage * (1 / RARE_LEVERAGE), 1.0)
+        for k in range(outputs):
+            place, score = k * rows + i, _score(state, k * rows + i, move.length)
+            value, slope, curvature = _terms(
+                loss, _row(loss, state, i, k), score, normalizer, sharpness
+            )
+            if loss != SQUARED:
+                least = rarity * (_size(slope) + move.floor) / (1.0 + _size(score))
+                curvature = maximum(curvature, least)
+            curvature = odd(weight * curvature)
+            values, mass = fma(odd(weight), value, values), fma(curvature, leverage, mass)
+            if loss == HINGE:
+                sizes = fma(odd(weight), _size(slope), sizes)
+            store(out, k * block + i - start, odd(weight * slope - load(state.slopes, place)))
+            store(out, (outputs + k) * block + i - start, curvature)
+            store(state.slopes, place, weight * slope)
+            store(state.scores, place, score)
+    values, sizes = values - move.loss_offset, sizes - move.loss_offset
+    return total(values), total(sizes), total(mass - move.mass_offset)
+
+
+@inline
+def _row(loss: int, state: RowState, i: int, k: int) -> Any:
+    """Return output k's target, which for a class is 0 or 1, and the hinge's multiplier."""
     outputs, rows = state.scores.shape
     own_targets = len(state.targets) == outputs
     target = load(state.targets, k * rows + i if own_targets else i)
-    if state.loss == SQUARED:
+    if loss != SQUARED:
+        target = exceeds(target, 0.0) if own_targets else exceeds(0.5, _size(target - k))
+    return target, load(state.multipliers, k * rows + i) if loss == HINGE else target
+
+
+@inline
+def _terms(loss: int, row: Any, score: Any, normalizer: Any, sharpness: float) -> Any:
+    """Return an output's loss, slope and curvature. The hinge's last two are smoothed."""
+    target, multiplier = row
+    if loss == SQUARED:
         return (score - target) * (score - target), 2.0 * (score - target), splat(2.0)
-    is_class = exceeds(target, 0.0) if own_targets else exceeds(0.5, _size(target - k))
-    if state.loss == LOGISTIC and outputs > 1:
+    if loss == LOGISTIC:
         chance = exp(score - normalizer)
-        return is_class * (normalizer - score), chance - is_class, chance * (1.0 - chance)
-    against = 1.0 - 2.0 * is_class
+        return target * (normalizer - score), chance - target, chance * (1.0 - chance)
+    against = 1.0 - 2.0 * target
     excess = against * score  # The negative of the margin.
     shortfall = maximum(1.0 + excess, 0.0)
-    if state.loss == SQUARED_HINGE:
+    if loss == SQUARED_HINGE:
         return shortfall * shortfall, 2.0 * against * shortfall, 2.0 * exceeds(shortfall, 0.0)
-    if state.loss == HINGE:
-        pull = load(state.multipliers, k * rows + i) + (1.0 + excess) * sharpness
+    if loss == HINGE:
+        pull = multiplier + (1.0 + excess) * sharpness
         curved = exceeds(pull, 0.0) - exceeds(pull, 1.0)
         return shortfall, against * minimum(maximum(pull, 0.0), 1.0), curved * sharpness
     odds = exp(0.0 - _size(excess))
@@ -136,12 +174,9 @@ def _terms(state: RowState, i: int, k: int, score: Any, normalizer: Any, sharpne
 
 @inline
 def _normalizer(state: RowState, i: int, step: float) -> Any:
-    """Return the softmax's ln Σ_k exp(score_k), after a step. Other losses have none."""
+    """Return the softmax's ln Σ_k exp(score_k), after a step."""
     outputs, rows = state.scores.shape
-    mass = splat(0.0)
-    if state.loss != LOGISTIC or outputs == 1:
-        return mass
-    largest = _score(state, i, step)
+    largest, mass = _score(state, i, step), splat(0.0)
     for k in range(1, outputs):
         largest = maximum(largest, _score(state, k * rows + i, step))
     for k in range(outputs):

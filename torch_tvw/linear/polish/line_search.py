@@ -8,8 +8,10 @@ from ..kernels.algebra import dot
 from ..problem import Floats
 from .objective import AllReduce, Objective, Passes
 
-# The lengths to try along a direction whose scale is about right, and along any other.
+# The lengths to try along a direction whose scale is about right, and along any other. The logistic
+# loss is the dearest to try, and the smoothest.
 _NEAR = np.array([1 / 256, 1 / 32, 1 / 8, 0.35, 0.65, 1, 1.5, 2.5, 6])
+_NEAR_LOGISTIC = np.array([1 / 16, 0.5, 1.2, 3.5])
 _FAR = np.ldexp(1.0, np.arange(-40, 16, 2))
 
 
@@ -20,6 +22,7 @@ class LineSearch:
         self._objective, self._passes, self._all_reduce = objective, passes, all_reduce
         self._column_sizes = np.tile(np.sqrt(objective.mean_squares), objective.outputs)
         self._last, self.damping = 1.0, 1.0
+        self._near = _NEAR_LOGISTIC if objective.loss == "logistic" and not objective.l1 else _NEAR
 
     def aim(self, weights: Floats, gradient: Floats, direction: Floats) -> float:
         """Turn the passes to `direction`. Return f's slope, given its smooth part's gradient."""
@@ -29,15 +32,15 @@ class LineSearch:
     def from_zero(self, direction: Floats, smoothing: float, bound: float) -> float:
         """Return the best multiple of a model."""
         self._passes.aim(direction)
-        slopes = self._slopes(np.zeros_like(direction), direction, _NEAR, smoothing, bound)
-        return _crossing(_NEAR, slopes)
+        slopes = self._slopes(np.zeros_like(direction), direction, self._near, smoothing, bound)
+        return _crossing(self._near, slopes)
 
     def length(
         self, weights: Floats, direction: Floats, scaled: bool, smoothing: float, bound: float
     ) -> float:
         """Return the length of the step, which is 0 if the next search must look more widely."""
         l1, near = self._objective.l1, scaled and self._last > 0
-        lengths = _NEAR * (1.0 if l1 else math.sqrt(min(self._last, 1.0))) if near else _FAR
+        lengths = self._near * (1.0 if l1 else math.sqrt(min(self._last, 1.0))) if near else _FAR
         slopes = self._slopes(weights, direction, lengths, smoothing, bound)
         self._last = length = _crossing(lengths, slopes)
         if not (l1 and scaled and length):

@@ -17,12 +17,12 @@ from ..kernels.intrinsics import LANES
 from ..kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
 from ..problem import Floats, Problem
 from .exact_sums import offset, power_above
-from .hessian import HessianSample
+from .hessian import HessianSample, Room
 from .objective import Objective, Step, Sums
 from .smoothing import FIRST_MULTIPLIER
 
 # A block is about this many numbers, so that it is still in the cache when it is read again.
-_BLOCK = 2**19
+_BLOCK = 2**20
 _LEAST_WORK = 2**17  # For a thread.
 
 
@@ -72,21 +72,32 @@ class CompiledPasses:
         count = (numbers + 4 * self._rows * problem.outputs) // _BLOCK + 1
         count += -count % self._threads
         self._block = max(-(-padded // (count * LANES)), 1) * LANES
+        terms, columns = (
+            (2, problem.outputs, self._block),
+            problem.width + 1 if self._hessian else 0,
+        )
+        self._rooms = [
+            Room(
+                np.empty(terms),
+                np.empty(self._block + 1, np.int64),
+                np.empty((self._block, columns)),
+            )
+            for _ in range(self._threads)
+        ]
 
     def aim(self, direction: Floats) -> None:
         self._direction = self._padded(direction.reshape(self._objective.shape))
 
     def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
-        offsets = offset(self._objective.total_weight * bounds)
+        offsets = offset(self._objective.total_weight * bounds)[:, None]
 
-        def work(blocks: Blocks) -> list[Floats]:
-            sums = np.zeros(len(lengths))
+        def work(blocks: Blocks, room: Room) -> list[Floats]:
+            sums = aligned_zeros(2 * len(lengths), LANES).reshape(2, -1, LANES)
+            sums[0] = offsets
             for start, stop in blocks:
                 self._score_direction(start, stop)
-                row_terms.add_slopes_along(
-                    self._state, start, stop, lengths, smoothing, offsets, sums
-                )
-            return [sums]
+                row_terms.add_slopes_along(self._state, start, stop, lengths, smoothing, sums)
+            return [(sums[0] - offsets).sum(axis=1)]
 
         return self._add_up(work)[0]
 
@@ -103,23 +114,23 @@ class CompiledPasses:
         gradient_offsets = self._gradient_offsets * power_above(4 * math.sqrt(step.bound))
         hessian, curvature_offsets = self._hessian, np.empty(0)
         if step.curvature and hessian:
-            curvature_offsets = np.zeros(hessian.shape)
+            curvature_offsets, sample = np.zeros(hessian.shape), hessian.sample_for(step)
         elif step.curvature:
             curvature_offsets = self._square_offsets * power_above(steepest)
 
-        def work(blocks: Blocks) -> list[Floats]:
-            scalars, terms = np.zeros(3), np.empty((2, self._outputs, self._block))
-            gradient, curvature = gradient_offsets.copy(), curvature_offsets.copy()
+        def work(blocks: Blocks, room: Room) -> list[Floats]:
+            scalars, terms = np.zeros(3), room.terms
+            gradient, curvature = _aligned(gradient_offsets), curvature_offsets.copy()
             for start, stop in blocks:
                 self._score_direction(start, stop)
                 if hessian and not self._has_leverages:
                     hessian.measure_leverages(start, stop)
                 scalars += row_terms.take_step(state, start, stop, move, terms)
-                self._accumulate(start, stop, terms[0], False, gradient)
+                self._accumulate(start, stop, terms[0], False, gradient, room)
                 if step.curvature and hessian:
-                    hessian.add_block(start, terms[1], step, curvature)
+                    hessian.add_block(start, stop, terms[1], sample, room, curvature)
                 elif step.curvature:
-                    self._accumulate(start, stop, terms[1], True, curvature)
+                    self._accumulate(start, stop, terms[1], True, curvature, room)
             gradient -= gradient_offsets
             curvature -= curvature_offsets
             return [scalars, gradient, curvature]
@@ -127,7 +138,7 @@ class CompiledPasses:
         scalars, gradient, curvature = self._add_up(work)
         self._has_leverages = True
         if step.curvature:
-            curvature = hessian.unscaled(curvature, step) if hessian else self._flat(curvature)
+            curvature = hessian.triangles(curvature, sample) if hessian else self._flat(curvature)
         return Sums(scalars, self._flat(gradient), curvature)
 
     def store_multipliers(self, smoothing: float) -> None:
@@ -143,12 +154,12 @@ class CompiledPasses:
         for name, array in self.save().items():
             array[...] = arrays[name]
 
-    def _add_up(self, work: Callable[[Blocks], list[Floats]]) -> list[Floats]:
+    def _add_up(self, work: Callable[[Blocks, Room], list[Floats]]) -> list[Floats]:
         """Return the sums of what `work` returns on each thread."""
         end = len(self._state.weights)
         blocks = iter([(at, min(at + self._block, end)) for at in range(0, end, self._block)])
-        others = [self._pool.submit(work, blocks) for _ in range(self._threads - 1)]
-        parts = [work(blocks), *(each.result() for each in others)]
+        others = [self._pool.submit(work, blocks, room) for room in self._rooms[1:]]
+        parts = [work(blocks, self._rooms[0]), *(each.result() for each in others)]
         self._direction = None
         return [reduce(iadd, sums) for sums in zip(*parts, strict=True)]
 
@@ -162,11 +173,11 @@ class CompiledPasses:
             products.multiply_many(*common, np.empty(stride(self._outputs)), self._state.moves)
 
     def _accumulate(
-        self, start: int, stop: int, factors: Floats, squared: bool, sums: Floats
+        self, start: int, stop: int, factors: Floats, squared: bool, sums: Floats, room: Room
     ) -> None:
         common = self._matrix, start, min(stop, self._rows), self._bias, factors, squared, sums
         if self._outputs == 1:
-            products.accumulate_one(*common)
+            products.accumulate_one(*common, room.rows)
         else:
             products.accumulate_many(*common, np.zeros(stride(self._outputs)))
 
@@ -178,3 +189,10 @@ class CompiledPasses:
 
     def _flat(self, vector: Floats) -> Floats:
         return unpadded(vector[None], self._width, self._outputs)[0].T.ravel()
+
+
+def _aligned(vector: Floats) -> Floats:
+    """Return a copy in which no load of the kernels straddles two cache lines."""
+    (copy,) = aligned_zeros(1, len(vector))
+    copy[:] = vector
+    return copy

@@ -5,7 +5,10 @@ still a slope that the hinge can have. Once the smoothed problem is about solved
 become the multipliers, and γ changes.
 """
 
+import math
 from dataclasses import dataclass
+
+from .objective import Objective
 
 FIRST_MULTIPLIER = 0.5  # It centres the smoothing on the kink.
 _PATIENCE = 8
@@ -20,9 +23,13 @@ class Smoothing:
     gradient_gap: float = 0.0  # The share of the gap that further steps can remove.
     smoothing_gap: float = 0.0  # The share that only new multipliers can.
 
-    def begin(self, newton: bool, warm: bool) -> None:
-        """Choose the first γ. A large one would undo what a warm start knows."""
-        self.gamma = 0.7 if not newton else 0.125 if warm else 0.5
+    def begin(self, objective: Objective, warm: bool) -> None:
+        """Choose the first γ. A large one would undo what a warm start knows.
+
+        But the smoothed stretch must hold enough rows to give every column its curvature.
+        """
+        enough = 4 * math.sqrt(objective.shape[1] / objective.rows)
+        self.gamma = min(max(enough if warm else 1, 0.125), 0.5) if objective.newton else 0.7
 
     def advance(self, newton: bool) -> bool:
         """Count an iteration. Return whether it ends with new multipliers, and if so change γ."""

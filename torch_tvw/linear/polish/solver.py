@@ -84,7 +84,7 @@ class Polish:
         state.iterations, state.bound = iterations, 8 * objective.at_zero
         state.curvature_floor = 0.02 if objective.loss == "logistic" else 0.1
         if self._hinge:
-            self._smoothing.begin(objective.newton, warm=bool(direction.any()))
+            self._smoothing.begin(objective, warm=bool(direction.any()))
         if direction.any():
             state.iterations += 1
             length = self._search.from_zero(direction, self._smoothing.gamma, state.bound)
