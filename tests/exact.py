@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 from threadpoolctl import ThreadpoolController
 
-_TIGHT = {"maxiter": 3000, "ftol": 0, "gtol": 1e-12}
+_TIGHT = {"maxiter": 500, "ftol": 0, "gtol": 1e-12}
 _POOLS = ThreadpoolController()
 
 
@@ -17,7 +17,7 @@ def _minimize(function, size, most=None):
     with _POOLS.limit(limits=1):
         for _ in range(6):
             result = minimize(function, point, jac=True, bounds=[(0, most)] * size, options=_TIGHT)
-            if result.fun > last - 1e-14:
+            if result.fun > last - 1e-13:
                 break
             point, last = result.x, result.fun
     return point
