@@ -55,35 +55,34 @@ def progress(hidden: bool, unit: str) -> Iterator["Show"]:
 
     from ..linear.kernels.compiler import on_first_compilation
 
-    bars: list[Any] = []
+    bars: dict[str, Any] = {}
 
-    def show(done: int, total: int, gap: float | None = None) -> None:
-        stage = int(gap is not None)
-        if len(bars) <= stage:
+    def show(done: int, total: int, gap: float | None = None, lam: float | None = None) -> None:
+        # Only for gossip is it known how long it will take.
+        stage, news = "Training", ""
+        if lam is not None:
+            stage, news = "Choosing λ: fit", f"λ = {lam:g}"
+        elif gap is not None:
+            stage, news = "Polishing: iteration", f"proven gap {gap:.1e}" if gap < math.inf else ""
+        if stage not in bars:
             close()
-            # A log file gets a line now and then, not ten a second.
-            common = {
-                "initial": done,
-                "mininterval": 0.1 if sys.stderr.isatty() else 10,
-                "disable": hidden,
-            }
-            if stage:  # Nobody knows how many iterations it will take.
-                line = "Polishing: iteration {n} [{elapsed}{postfix}]"
-                bars.append(tqdm(bar_format=line, **common))
-            else:
-                bars.append(
-                    tqdm(
-                        desc="Training", total=total, unit=unit, unit_scale=total >= 1000, **common
-                    )
-                )
-        if gap is None:
-            bars[stage].total = total
-        else:
-            bars[stage].set_postfix_str(f"proven gap {gap:.1e}" if gap < math.inf else "", False)
+            bars[stage] = tqdm(
+                desc=stage,
+                initial=done,
+                total=total,
+                unit=unit,
+                unit_scale=total >= 1000,
+                bar_format=None if stage == "Training" else "{desc} {n} [{elapsed}{postfix}]",
+                # A log file gets a line now and then, not ten a second.
+                mininterval=0.1 if sys.stderr.isatty() else 10,
+                disable=hidden,
+            )
+        bars[stage].total = total
+        bars[stage].set_postfix_str(news, False)
         bars[stage].update(done - bars[stage].n)
 
     def close() -> None:
-        for bar in bars:
+        for bar in bars.values():
             bar.close()
 
     def announce(cached: bool) -> None:

@@ -53,21 +53,23 @@ class Engine(Trained, Protocol):
 
 
 class Show(Protocol):
-    """Shows progress: steps of gossip, or with a `gap`, iterations of the polish."""
+    """Shows progress: steps of gossip, the polish's iterations to a `gap`, or fits at a `lam`."""
 
-    def __call__(self, done: int, total: int, gap: float | None = None) -> None: ...
+    def __call__(
+        self, done: int, total: int, gap: float | None = None, lam: float | None = None
+    ) -> None: ...
 
 
 class Coordinator(Watcher):
     """Watches either engine and then the polish, in step with the other ranks."""
 
-    def __init__(self, job: Job, start: Checkpoint, show: Show) -> None:
+    def __init__(self, job: Job, start: Checkpoint, show: Show, interrupts: Interrupts) -> None:
         super().__init__(job.plan)
         done, self._last = start.step, start
         self.lost_at: dict[int, int] = {}  # By which step each lost rank was missed.
         self.polish_bytes = 0
         self._flags = np.zeros(len(STOP_SIGNALS) + 2)
-        self.interrupts = Interrupts()
+        self.interrupts = interrupts
         self.curves = Curves(job, start.position)
         self._job, self._show = job, show
         self._checkpoints = Checkpoints(job)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
-from .._support.signals import Interrupted, handling
+from .._support.signals import Interrupted, Interrupts, handling
 from ..distributed.partition import Partition
 from ..errors import PeerLostError
 from ..linear.fit import run_gossip, run_polish
@@ -97,7 +97,7 @@ def _finish(
     job: Job, start: Checkpoint, show: Show, origin: tuple[str, float]
 ) -> dict[str, Any] | None:
     run_id, began = origin
-    coordinator = Coordinator(job, start, show)
+    coordinator = Coordinator(job, start, show, Interrupts())
     try:
         show(start.step, coordinator.steps)
         with handling(coordinator.interrupts):
