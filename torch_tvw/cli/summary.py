@@ -9,9 +9,6 @@ def describe(summary: dict[str, Any]) -> str:
     """Return the closing summary of `tvw train`."""
     classes, worst, out = summary["classes"], summary["worst_node"], Path(summary["out"])
     task = f"{len(classes)} classes" if classes else "regression"
-    scores = f"{_score(summary, 'train_score')} on the training rows"
-    if summary["test_score"] is not None:
-        scores += f", {_score(summary, 'test_score')} on the test rows"
     traffic = f"{_size(summary['bytes_sent'])} between nodes in {_count(summary, 'rounds')}"
     if summary["processes"] > 1:
         traffic += f", {_size(summary['bytes_between_processes'])} between processes"
@@ -24,8 +21,9 @@ def describe(summary: dict[str, Any]) -> str:
         ("data", f"{_count(summary, 'rows')}, {_count(summary, 'features')}, {task}"),
         *(("", note) for note in summary["columns"]),
         ("objective", f"{summary['objective']:.6g} ({summary['loss']}, {penalties})"),
+        *([("", _choice(summary["lam_path"]))] if summary["lam_path"] else []),
         ("gap", _gap(summary)),
-        ("R²" if summary["score"] == "r2" else "accuracy", scores),
+        *_scores(summary),
         *(("", advice) for advice in summary["advice"]),
         *(("worst node", text) for text in nodes),
         ("graph", f"{summary['topology']} of {summary['nodes']:,}, σ = {summary['sigma']:.4f}"),
@@ -54,10 +52,35 @@ def _gap(summary: dict[str, Any]) -> str:
     return proven if summary["converged"] else f"{proven}, but --tol is {summary['tol']:g}"
 
 
-def _score(summary: dict[str, Any], key: str) -> str:
-    if summary[key] is None:
-        return "undefined"
-    return f"{summary[key]:.4f}" if summary["score"] == "r2" else f"{summary[key]:.2%}"
+def _choice(path: dict[str, Any]) -> str:
+    lams, folds = path["lams"], f"{path['folds']} fold" + "s" * (path["folds"] > 1)
+    return f"λ was chosen from {lams[0]:g} to {lams[-1]:g}, by the held-out loss on {folds}"
+
+
+def _scores(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    sets = {"train": "the training rows"}
+    if (count := summary["test_rows"]) is not None:
+        sets["test"] = f"{count:,} held-out rows" if summary["holdout"] else "the test rows"
+
+    def on_each(measure: str, style: str) -> str:
+        values = {rows: summary[f"{name}_{measure}"] for name, rows in sets.items()}
+        return ", ".join(
+            f"{'undefined' if value is None else format(value, style)} on {rows}"
+            for rows, value in values.items()
+        )
+
+    if summary["score"] == "r2":
+        title, style, guess = "R²", "z.4f", f"the mean, {summary['baseline']:.6g}"
+    else:
+        title, style, guess = "accuracy", ".2%", f"the commonest class, {summary['baseline']}"
+    lines = [
+        (title, on_each("score", style)),
+        ("baseline", f"{on_each('baseline', style)} (always {guess})"),
+    ]
+    if summary["train_balanced_accuracy"] is not None:
+        balanced = f"{on_each('balanced_accuracy', style)} (balanced accuracy)"
+        lines += [("balanced", balanced), ("AUC", on_each("auc", ".4f"))]
+    return lines
 
 
 def _loss(loss: dict[str, Any]) -> str:

@@ -35,6 +35,8 @@ def add_arguments(parser: ArgumentParser) -> None:
            "reads its own file",
            nargs="?")
     option("--test", "DATA", "held-out rows to score the model on")
+    option("--holdout", "FRACTION", "keep this share of the rows back, and score the model on them",
+           type=float)
     option("--target", "COLUMN", "the label column, by name or by position from 1 (the last)")
     option("--positive", "LABEL", "train this class against the rest")
     option("--ignore", "COLUMN", "columns to leave out", nargs="+")
@@ -46,7 +48,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
     option = partial(add_option, parser.add_argument_group("Model"))
     option("--loss", "NAME", "hinge, squared-hinge, logistic, or squared for regression (hinge)")
-    option("--lam", "NUMBER", "the strength of the L2 penalty (1e-4)", type=float)
+    option("--lam", "NUMBER", "the strength of the L2 penalty, or auto to choose it by the loss on "
+           "held-out folds (1e-4)")
     option("--l1", "NUMBER", "the strength of an L1 penalty, which gives zeros (0)", type=float)
     option("--class-weight", "balanced", "make every class weigh the same")
 

@@ -136,6 +136,12 @@ def make_plan(
     return replace(plan, settings=_settings(plan))
 
 
+def with_lam(plan: Plan, lam: float) -> Plan:
+    """Return the plan for another λ, with the settings that suit it."""
+    plan = replace(plan, problem=replace(plan.problem, lam=lam))
+    return replace(plan, settings=_settings(plan))
+
+
 def require_rounds(plan: Plan, spell: Callable[[str], str] = str) -> None:
     """Refuse a plan without one round. `spell` gives an option's name as the user writes it."""
     every, steps = plan.settings.gossip_every, plan.steps()
@@ -147,13 +153,13 @@ def require_rounds(plan: Plan, spell: Callable[[str], str] = str) -> None:
 
 
 def _settings(plan: Plan) -> Settings:
-    request, partition, settings = plan.request, plan.partition, plan.settings
+    request, partition, moments = plan.request, plan.partition, plan.history.moments
+    settings = Settings(choose_radius(plan.problem, moments))
     if not request.paper:
         batching = Batching()
         if request.batch_size > 1:
             eigenvalue = max(partition.concatenate([largest_eigenvalue(plan.problem)]))
             batching = Batching(request.batch_size, eigenvalue)
-        moments = plan.history.moments
         settings = choose_settings(
             plan.problem, moments, partition.topology, plan.steps(), batching, request.brief
         )

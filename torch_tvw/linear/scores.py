@@ -69,18 +69,26 @@ class Scored:
             "rows": len(truth),
             "accuracy": float(confusion.trace() / len(truth)),
             "balanced_accuracy": float(np.mean(confusion.diagonal()[present] / sizes[present])),
-            "auc": self._auc(truth, present) if len(present) > 1 else None,
+            "auc": self.auc(truth, present) if len(present) > 1 else None,
             "classes": list(self.classes),
             "confusion": confusion.tolist(),
         }
 
-    def _auc(self, truth: NDArray[np.intp], present: NDArray[np.intp]) -> float:
+    def auc(self, truth: NDArray[np.intp], present: NDArray[np.intp]) -> float:
         """Return the AUC of two classes, or else the mean AUC of each class against the rest."""
+        scores, positive = self.against_the_rest(truth, present)
+        return float(np.mean([*map(_area_under_roc, scores.T, positive.T)]))
+
+    def against_the_rest(
+        self, truth: NDArray[np.intp], present: NDArray[np.intp]
+    ) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return a column for each class that an AUC ranks: the rows' scores, and who is in it."""
         if self.scores.shape[1] == 1:
-            return _area_under_roc(self.scores[:, 0], truth == 1)
-        # A softmax score means nothing without the row's other scores.
-        scores = self.probabilities if self.loss == "logistic" else self.scores
-        return float(np.mean([_area_under_roc(scores[:, k], truth == k) for k in present]))
+            return self.scores, truth[:, None] == 1
+        scores = self.scores
+        if self.loss == "logistic":  # A softmax score means nothing without the row's other scores.
+            scores = np.log(np.maximum(self.probabilities, np.finfo(float).tiny))
+        return scores[:, present], truth[:, None] == present
 
 
 def _area_under_roc(scores: Floats, positive: NDArray[np.bool_]) -> float:

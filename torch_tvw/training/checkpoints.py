@@ -13,14 +13,15 @@ from safetensors import SafetensorError, safe_open
 from .._support.files import write_atomically
 from .._support.payloads import Arrays, Payload
 from ..errors import InputError
-from ..linear.plan import Plan
+from ..linear.lam_path import LamPath
 from ..linear.settings import Settings
 from ..topology.graph import fingerprint
 from .folder import RESULTS
 from .job import Job
 from .options import TrainOptions
 
-FORMAT = 2  # Format 1 lacks "tol" and "column_rules" in its note, and the polish's arrays.
+# Format 1 lacks "tol", "column_rules" and "lam_path" in its note, and the polish's arrays.
+FORMAT = 2
 _POLISH = "polish/"
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError)
 
@@ -61,6 +62,8 @@ class Checkpoints:
             "settings": asdict(plan.settings),
             "run": self._identity(),
         }
+        if self._job.lam_path:
+            note["lam_path"] = asdict(self._job.lam_path)
         older = [step for step in self._steps() if step != position]
         if not (partition.links and partition.links.lost):
             arrays = checkpoint.gossip | {_POLISH + k: v for k, v in checkpoint.polish.items()}
@@ -70,8 +73,8 @@ class Checkpoints:
         for step in [position] if partition.dead_links and older else older:
             self._path(step).unlink(missing_ok=True)
 
-    def resume(self) -> tuple[Plan, Checkpoint]:
-        """Return the plan with the settings that its run chose, and the newest common checkpoint.
+    def resume(self) -> tuple[Job, Checkpoint]:
+        """Return the job with all that its run chose, and the newest common checkpoint.
 
         It is empty if the run ended before all ranks had their first checkpoint.
         """
@@ -93,7 +96,7 @@ class Checkpoints:
                 "start anew with --overwrite."
             )
         if not common:
-            return plan, Checkpoint()
+            return self._job, Checkpoint()
         note, arrays = saved[max(common)]
         epochs = self._options.epochs or note["epochs"]
         if epochs < note["epochs"]:
@@ -110,7 +113,12 @@ class Checkpoints:
         goes_on = tol is not None and epochs == note["epochs"]
         polish = {name.removeprefix(_POLISH): polish[name] for name in polish if goes_on}
         plan = replace(plan, request=request, epochs=epochs, settings=settings)
-        return plan, Checkpoint(note["step"], arrays, polish)
+        path = LamPath(**note["lam_path"]) if "lam_path" in note else None
+        if path:
+            plan = replace(plan, problem=replace(plan.problem, lam=path.chosen))
+        return replace(self._job, plan=plan, lam_path=path), Checkpoint(
+            note["step"], arrays, polish
+        )
 
     def _holds_work(self) -> bool:
         """Return whether starting from zero would lose anything here, of any rank's."""

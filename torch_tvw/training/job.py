@@ -13,6 +13,8 @@ from ..data.loading import Dataset, load_labelled, load_training
 from ..data.options import Recipe
 from ..distributed.partition import Partition
 from ..errors import InputError
+from ..linear.folds import FOLDS, held_out_rows
+from ..linear.lam_path import LamPath
 from ..linear.model import scaled_coefficients
 from ..linear.model_file import load_model
 from ..linear.plan import Plan, Request, make_plan
@@ -30,10 +32,11 @@ class Job:
     folder: Path
     plan: Plan
     encoding: Encoding
-    test: Problem | None
+    test: Problem | None  # Of private shards, --holdout leaves each process its own.
     reference: Floats | None
     fingerprint: int  # Of this process's data.
     notes: tuple[str, ...]  # What was done with each column.
+    lam_path: LamPath | None = None  # Once --lam auto has chosen. Until then the plan's λ is 1.
 
 
 def make_job(
@@ -43,19 +46,25 @@ def make_job(
     encoding, dataset = _load(options, recipe, partition)
     fingerprint = _fingerprint(encoding, dataset)
     if not options.private:
-        _require_one_file(options, partition, len(dataset.targets), fingerprint)
+        _require_one_file(partition, fingerprint)
     targets = dataset.targets if options.loss == "squared" else dataset.targets.astype(np.int32)
-    problem = Problem(
-        dataset.features, targets, options.loss, options.lam, encoding.outputs, l1=options.l1
-    )
-    files = dataset.sizes if options.private else None
+    lam = 1.0 if isinstance(options.lam, str) else options.lam
+    problem = Problem(dataset.features, targets, options.loss, lam, encoding.outputs, l1=options.l1)
+    test, sizes, reference, notes = None, list(dataset.sizes), None, encoding.notes
+    del dataset  # So that a matrix that --holdout has split is freed.
+    if options.holdout is not None:
+        problem, test, sizes = _hold_out(options, partition, problem, sizes)
+    _require_rows(options, partition, sizes)
+    files = sizes if options.private else None
     plan = make_plan(problem, partition, _request(options, threads), files)
 
-    test, reference, notes, target_mean = None, None, encoding.notes, plan.history.target_mean
+    target_mean = plan.history.target_mean
     if options.test is not None:
         held_out = load_labelled(options.test, options.reading, encoding)
-        targets, notes = held_out.targets - target_mean, notes + held_out.notes
-        test = replace(problem, features=held_out.features, targets=targets)
+        test = replace(problem, features=held_out.features, targets=held_out.targets)
+        notes += held_out.notes
+    if test is not None:
+        test = replace(test, targets=test.targets - target_mean)
     if options.reference is not None:
         reference = scaled_coefficients(load_model(options.reference), encoding).copy()
         reference[:, -1] -= target_mean
@@ -98,18 +107,42 @@ def _fingerprint(encoding: Encoding, dataset: Dataset) -> int:
     return checksum
 
 
-def _require_one_file(
-    options: TrainOptions, partition: Partition, rows: int, fingerprint: int
-) -> None:
-    """Refuse a file that differs between hosts, or is too short to deal out."""
+def _hold_out(
+    options: TrainOptions, partition: Partition, problem: Problem, sizes: list[int]
+) -> tuple[Problem, Problem, list[int]]:
+    """Return the rows to train on, those kept back, and the rows that each file has left."""
+    assert options.holdout is not None
+    own = partition.nodes if options.private else range(1)
+    sizes = partition.concatenate(sizes) if options.private else sizes
+    masks = held_out_rows(problem, sizes, own, options.holdout, options.seed)
+    held = np.concatenate(masks)
+    if not any(partition.concatenate([bool(held.any())])):
+        raise InputError(
+            f"--holdout {options.holdout:g} keeps back none of the {sum(sizes):,} rows of "
+            f"{options.data}. Raise it, or leave it out."
+        )
+    left = [int(np.count_nonzero(~mask)) for mask in masks]
+    return problem.subset(np.flatnonzero(~held)), problem.subset(np.flatnonzero(held)), left
+
+
+def _require_one_file(partition: Partition, fingerprint: int) -> None:
+    """Refuse a file that differs between hosts."""
     for rank, theirs in enumerate(fingerprints := partition.concatenate([fingerprint])):
         if theirs != fingerprints[0]:
             raise InputError(
                 f"Rank {rank} read other data than rank 0 did. Give every host the same file, or "
                 "put {node} in the path to give each node its own."
             )
+
+
+def _require_rows(options: TrainOptions, partition: Partition, sizes: list[int]) -> None:
+    """Refuse rows that are too few to deal out, or to fold."""
+    rows = sum(partition.concatenate(sizes) if options.private else sizes)
+    few = f"{options.data} has only {rows:,} rows" + (" after --holdout" if options.holdout else "")
     if rows < partition.node_count:
         raise InputError(
-            f"There are {partition.node_count:,} nodes, but {options.data} has only {rows:,} rows, "
-            f"and every node needs one. Set --nodes to {rows} or less."
+            f"There are {partition.node_count:,} nodes, but {few}, and every node needs one. "
+            f"Set --nodes to {rows} or less."
         )
+    if options.lam == "auto" and rows < FOLDS:
+        raise InputError(f"--lam auto makes {FOLDS} folds, but {few}. Give --lam a number.")

@@ -40,6 +40,7 @@ class TrainOptions:
 
     data: str
     test: str | None = None
+    holdout: float | None = None
     target: str | None = None
     positive: str | None = None
     format: str | None = None
@@ -56,7 +57,7 @@ class TrainOptions:
     class_weight: str | None = None
     loss: str = "hinge"
     loss_given: bool = True  # Not an option. If False, labels that look like amounts are refused.
-    lam: float = 1e-4
+    lam: float | str = 1e-4  # Or "auto".
     l1: float = 0.0
     scale: str = "auto"
     nodes: int | None = None
@@ -87,6 +88,7 @@ class TrainOptions:
         for name in LISTS:
             object.__setattr__(self, name, tuple(getattr(self, name)))
         object.__setattr__(self, "tol", _parse_tol(self.tol))
+        object.__setattr__(self, "lam", _parse_lam(self.lam))
         self._check_each()
         self._check_together()
 
@@ -100,13 +102,17 @@ class TrainOptions:
                 continue
             if name in (*counts, "max_iter") and require_count(flag(name), value) >= 2**31:
                 raise InputError(f"{flag(name)} must be below 2³¹, not {value}.")
-            if name in ("lam", "radius", "timeout"):
+            if name in ("radius", "timeout"):
                 require_positive(flag(name), value)
             elif name in choices:
                 require_choice(flag(name), value, choices[name])
         if require_count("--seed", self.seed, 0) >= 2**63:
             raise InputError(f"--seed must be below 2⁶³, not {self.seed}.")
         require_nonnegative("--l1", self.l1)
+        if self.holdout is not None and not 0 < self.holdout < 1:
+            raise InputError(
+                f"--holdout must be a share between 0 and 1, such as 0.2, not {self.holdout:g}."
+            )
         if self.timeout > 1e6:
             raise InputError(f"--timeout is at most 1,000,000 seconds, not {self.timeout:g}.")
 
@@ -115,6 +121,12 @@ class TrainOptions:
         conflicts = {
             "--resume goes on with a run and --overwrite replaces it. Give one of them.": (
                 self.resume and self.overwrite
+            ),
+            "--holdout and --test both give the rows to score the model on. Give one of them.": (
+                self.holdout is not None and self.test is not None
+            ),
+            "--lam auto tries models that keep to no ball. Leave out --radius, or give a λ.": (
+                self.lam == "auto" and self.radius is not None
             ),
             "--paper gossips at every step. Leave out --paper or --gossip-every.": (
                 self.paper and self.gossip_every not in (None, 1)
@@ -197,6 +209,18 @@ class TrainOptions:
         free = (*_PER_INVOCATION, *_PATHS, *_HARMLESS, *_CHOSEN)
         config = self.config()
         return {flag(f.name): config.get(f.name) for f in fields(self) if f.name not in free}
+
+
+def _parse_lam(lam: float | str) -> float | str:
+    if str(lam).lower() == "auto":
+        return "auto"
+    try:
+        number = float(lam)
+    except ValueError:
+        raise InputError(
+            f"--lam must be a number, not {lam}. To have it chosen, give --lam auto."
+        ) from None
+    return require_positive("--lam", number)
 
 
 def _parse_tol(tol: float | str | None) -> float | str | None:

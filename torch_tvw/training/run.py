@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,12 +13,13 @@ from ..distributed.partition import Partition
 from ..errors import PeerLostError
 from ..linear.fit import run_gossip, run_polish
 from ..linear.kernels.threads import available_threads, one_blas_thread
-from ..linear.plan import require_rounds
+from ..linear.plan import require_rounds, with_lam
 from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary
 from .checkpoints import Checkpoint, Checkpoints, saved_column_rules
 from .coordinator import Coordinator, Show, Trained
 from .job import Job, make_job
+from .lam_search import search_lam
 from .options import TrainOptions, flag
 
 if TYPE_CHECKING:
@@ -76,9 +78,10 @@ def _train(
 
 def _begin(job: Job) -> tuple[Job, Checkpoint]:
     """Make the folder this run's. Return the job, with the state to go on from."""
-    options, partition, plan, start = job.options, job.plan.partition, job.plan, Checkpoint()
+    options, partition, start = job.options, job.plan.partition, Checkpoint()
     if options.resume:
-        plan, start = Checkpoints(job).resume()
+        job, start = Checkpoints(job).resume()
+        plan = job.plan
         require_rounds(plan, flag)
         # A run that is given more epochs keeps a rate of gossip that they would not choose.
         every = plan.settings.gossip_every
@@ -88,8 +91,6 @@ def _begin(job: Job) -> tuple[Job, Checkpoint]:
     folder.clear(job.folder, everything=options.overwrite)
     partition.gather(None)
     folder.write_config(job.folder, options)
-    job = replace(job, plan=plan)
-    Checkpoints(job).write(start)
     return job, start
 
 
@@ -97,21 +98,28 @@ def _finish(
     job: Job, start: Checkpoint, show: Show, origin: tuple[str, float]
 ) -> dict[str, Any] | None:
     run_id, began = origin
-    coordinator = Coordinator(job, start, show, Interrupts())
+    interrupts, partition = Interrupts(), job.plan.partition
     try:
-        show(start.step, coordinator.steps)
-        with handling(coordinator.interrupts):
-            engine, polish = _run_engine(job, coordinator, start), None
-            if job.plan.request.tol is not None:
-                polish = run_polish(coordinator, engine.averages(), start.polish)
-            collected = summary.collect(job, engine, polish, coordinator)
-            times = {"seconds": time.time() - began, "training_seconds": coordinator.seconds}
-            return summary.write(job, collected, times | {"run_id": run_id})
+        with handling(interrupts):
+            sent_before = partition.bytes_sent
+            if job.options.lam == "auto" and job.lam_path is None:
+                path = search_lam(job, interrupts, show)
+                job = replace(job, plan=with_lam(job.plan, path.chosen), lam_path=path)
+            path_bytes = partition.bytes_sent - sent_before
+            Checkpoints(job).write(start)  # Only now, so that every checkpoint holds its λ.
+            coordinator = Coordinator(job, start, show, interrupts)
+            coordinator.polish_bytes += path_bytes
+            with closing(coordinator.curves):
+                show(start.step, coordinator.steps)
+                engine, polish = _run_engine(job, coordinator, start), None
+                if job.plan.request.tol is not None:
+                    polish = run_polish(coordinator, engine.averages(), start.polish)
+                collected = summary.collect(job, engine, polish, coordinator)
+                times = {"seconds": time.time() - began, "training_seconds": coordinator.seconds}
+                return summary.write(job, collected, times | {"run_id": run_id})
     except (Interrupted, PeerLostError, OSError) as error:
         error.add_note(f"To go on from the last checkpoint in {job.folder}, add --resume.")
         raise
-    finally:
-        coordinator.curves.close()
 
 
 def _run_engine(job: Job, coordinator: Coordinator, start: Checkpoint) -> Trained:

@@ -14,15 +14,18 @@ from ..distributed.partition import Partition
 from ..linear.losses import loss_at_zero
 from ..linear.model import model_from_scaled
 from ..linear.model_file import save_model, save_nodes
+from ..linear.plan import Plan
 from ..linear.polish.solver import Polish
-from ..linear.problem import Floats, Problem
+from ..linear.problem import Floats
 from ..topology.graph import distances
 from . import folder
 from .coordinator import Coordinator, Trained
 from .diagnostics import advise_on, warn_of_gossip, warn_of_polish
 from .job import Job
+from .judging import judge
 
 FORMAT = 1
+_WHEN = "after the last step"
 
 
 @dataclass(frozen=True)
@@ -38,73 +41,32 @@ def collect(
     job: Job, engine: Trained, polish: Polish | None, coordinator: Coordinator
 ) -> TrainedNodes:
     """Score the model, and without a polish each node's average too, on every node's rows."""
-    partition, plan, when = job.plan.partition, job.plan, "after the last step"
-    if polish:
-        models = polish.model[None]
-    else:
-        payloads = partition.gather(None, {"averages": engine.averages()}, when).values()
-        averages = np.ascontiguousarray(
-            np.concatenate([arrays["averages"] for _, arrays in payloads])
-        )
-        models = np.concatenate([averages.mean(axis=0, keepdims=True), averages])
+    partition, plan = job.plan.partition, job.plan
+    models = polish.model[None] if polish else _mean_and_averages(partition, engine)
     ranks, nodes = partition.members, partition.live_nodes()
     coordinator.note_losses(engine.done)
-
-    mine = np.sort(np.concatenate(plan.shards.rows)) if partition.size > 1 else None
-    sent = engine.bytes_sent + coordinator.polish_bytes
-    payloads = partition.gather(sent, _sums(plan.problem, models, mine), when).values()
-    sums = {name: sum(arrays[name] for _, arrays in payloads) for name in ("sums", "targets")}
-    rows, weight, _, target_squares = sums["targets"]
-    objectives = sums["sums"][0] / weight + plan.problem.penalties(models)
-    if polish:  # These sums lack any rank that was lost since the proof.
-        objectives[0] = polish.value
-    at_zero = loss_at_zero(plan.problem.loss, plan.problem.outputs, target_squares / weight)
+    if polish:
+        rows, objectives, tol = polish.objective.rows, np.array([polish.value]), plan.request.tol
+        warnings = warn_of_polish(polish, tol) if tol else []
+    else:
+        rows, objectives, at_zero = _objectives(plan, models)
+        warnings = warn_of_gossip(objectives, at_zero)
     node_objectives = np.broadcast_to(objectives[-len(nodes) :], len(nodes))
     worst = int(node_objectives.argmax())
-    held_out = _sums(job.test, models[:1], None) if job.test else None
-
-    rounds = engine.done // plan.settings.gossip_every if partition.node_count > 1 else 0
-    messages = rounds * sum(len(partition.topology.neighbors(node)) for node in nodes)
-    lost = [_loss(partition, rank, step) for rank, step in sorted(coordinator.lost_at.items())]
     summary = {
         "format": FORMAT,
         "version": __version__,
-        "data": job.options.data,
-        "rows": polish.objective.rows if polish else int(rows),
-        "features": plan.problem.width,
-        "classes": job.encoding.classes,
-        "columns": list(job.notes),
-        "scale": job.encoding.scale,
-        "loss": plan.problem.loss,
-        "lam": plan.problem.lam,
-        "l1": plan.problem.l1,
+        **_task(job, rows),
         "objective": float(objectives[0]),
         **_proof(polish, plan.request.tol),
-        "warnings": warn_of_polish(polish, plan.request.tol)
-        if polish and plan.request.tol
-        else warn_of_gossip(objectives, at_zero),
+        "warnings": warnings,
         "advice": advise_on(polish) if polish else [],
-        "score": "r2" if plan.problem.loss == "squared" else "accuracy",
-        "train_score": _score(plan.problem, sums),
-        "test_score": _score(plan.problem, held_out) if held_out else None,
+        **judge(job, models[0]),
         "worst_node": {"node": nodes[worst], "objective": float(node_objectives[worst])},
         "node_objectives": node_objectives.tolist(),
         "engine": job.options.engine,
-        "nodes": partition.node_count,
-        "topology": job.options.topology,
-        "sigma": partition.topology.sigma,
-        "processes": partition.size,
-        "ranks": ranks,
-        "lost": lost,
-        "lost_links": _lost_links(partition, ranks),
-        "graph_fell_apart": _fell_apart(partition, nodes, lost),
-        "epochs": plan.epochs,
-        "steps": engine.done,
-        "batch_size": plan.request.batch_size,
-        "rounds": rounds,
-        "settings": asdict(plan.settings),
-        "bytes_sent": messages * models[0].nbytes,
-        "bytes_between_processes": sum(sent for sent, _ in payloads),
+        **_network(job, ranks, nodes, coordinator.lost_at),
+        **_work(plan, engine, nodes, coordinator.polish_bytes),
     }
     return TrainedNodes(nodes, models[-len(nodes) :], summary)
 
@@ -128,20 +90,75 @@ def write(job: Job, results: TrainedNodes, closing: dict[str, Any]) -> dict[str,
     return summary
 
 
-def _sums(problem: Problem, models: Floats, rows: Any) -> dict[str, Any]:
-    """Return sums that add up over processes: the models', and the targets' own."""
+def _mean_and_averages(partition: Partition, engine: Trained) -> Floats:
+    """Return the mean of all nodes' averages, followed by each."""
+    payloads = partition.gather(None, {"averages": engine.averages()}, _WHEN).values()
+    averages = np.ascontiguousarray(np.concatenate([arrays["averages"] for _, arrays in payloads]))
+    return np.concatenate([averages.mean(axis=0, keepdims=True), averages])
+
+
+def _objectives(plan: Plan, models: Floats) -> tuple[int, Floats, float]:
+    """Return the live nodes' rows, each model's objective on them, and f(0)."""
+    problem, partition = plan.problem, plan.partition
+    rows = np.sort(np.concatenate(plan.shards.rows)) if partition.size > 1 else None
     chosen = slice(None) if rows is None else rows
     targets = problem.targets[chosen].astype(np.float64)
-    weight = len(targets) if problem.row_weights is None else problem.row_weights[chosen].sum()
-    own = np.array([len(targets), weight, targets.sum(), np.sum(targets**2)])
-    return {"sums": problem.loss_sums(models, rows), "targets": own}
+    own = [len(targets), problem.weights[chosen].sum(), np.sum(targets**2)]
+    sums = {"sums": np.append(own, problem.loss_sums(models, rows)[0])}
+    count, weight, squares, *losses = np.sum(
+        [arrays["sums"] for _, arrays in partition.gather(None, sums, _WHEN).values()], axis=0
+    )
+    objectives = np.array(losses) / weight + problem.penalties(models)
+    return int(count), objectives, loss_at_zero(problem.loss, problem.outputs, squares / weight)
 
 
-def _score(problem: Problem, sums: dict[str, Any]) -> float | None:
-    """Return the first model's accuracy or R². A constant target has no R²."""
-    rows, _, total, squares = sums["targets"]
-    whole = squares - total**2 / rows if problem.loss == "squared" else rows
-    return float(1 - sums["sums"][1, 0] / whole) if whole > 0 else None
+def _task(job: Job, rows: int) -> dict[str, Any]:
+    problem = job.plan.problem
+    return {
+        "data": job.options.data,
+        "rows": rows,
+        "features": problem.width,
+        "classes": job.encoding.classes,
+        "columns": list(job.notes),
+        "scale": job.encoding.scale,
+        "loss": problem.loss,
+        "lam": problem.lam,
+        "lam_path": asdict(job.lam_path) if job.lam_path else None,
+        "l1": problem.l1,
+    }
+
+
+def _network(
+    job: Job, ranks: list[int], nodes: list[int], lost_at: dict[int, int]
+) -> dict[str, Any]:
+    partition = job.plan.partition
+    lost = [_loss(partition, rank, step) for rank, step in sorted(lost_at.items())]
+    return {
+        "nodes": partition.node_count,
+        "topology": job.options.topology,
+        "sigma": partition.topology.sigma,
+        "processes": partition.size,
+        "ranks": ranks,
+        "lost": lost,
+        "lost_links": _lost_links(partition, ranks),
+        "graph_fell_apart": _fell_apart(partition, nodes, lost),
+    }
+
+
+def _work(plan: Plan, engine: Trained, nodes: list[int], polish_bytes: int) -> dict[str, Any]:
+    partition, problem = plan.partition, plan.problem
+    rounds = engine.done // plan.settings.gossip_every if partition.node_count > 1 else 0
+    messages = rounds * sum(len(partition.topology.neighbors(node)) for node in nodes)
+    payloads = partition.gather(engine.bytes_sent + polish_bytes, when=_WHEN).values()
+    return {
+        "epochs": plan.epochs,
+        "steps": engine.done,
+        "batch_size": plan.request.batch_size,
+        "rounds": rounds,
+        "settings": asdict(plan.settings),
+        "bytes_sent": messages * 8 * problem.outputs * (problem.width + 1),
+        "bytes_between_processes": sum(sent for sent, _ in payloads),
+    }
 
 
 def _proof(polish: Polish | None, tol: float | None) -> dict[str, Any]:

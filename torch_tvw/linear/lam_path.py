@@ -1,0 +1,113 @@
+"""Choosing λ by the loss on held-out folds, along a path from large to small.
+
+Each fit is a polish that starts from its fold's last model, with the fold's rows at weight 0. Only
+sums leave a process, and none depends on how the nodes are spread over processes.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..distributed.partition import RanksLost
+from .fit import Watcher, run_polish
+from .folds import FOLDS, fold_numbers
+from .plan import Plan
+from .problem import Floats
+from .settings import choose_radius
+
+# These are not --tol and --max-iter, which may change when a run is resumed.
+_TOL, _MAX_ITER = 1e-3, 200
+_ENOUGH_ROWS = 10_000  # Once so many are scored, further folds are left out.
+_GAIN, _RISE, _PATIENCE = 1e-3, 0.05, 2
+_LEAST_SHARE = 1e-4  # Of the λ at which the penalty weighs as much as one row.
+
+
+@dataclass(frozen=True)
+class LamPath:
+    """The λs tried, each one's mean held-out loss over so many `folds`, and the choice."""
+
+    folds: int
+    lams: list[float]
+    losses: list[float]
+    chosen: float
+
+
+def choose_lam(
+    plan: Plan, watch: Callable[[Plan], Watcher], show: Callable[[int, float], None]
+) -> LamPath:
+    """Return the path. `watch` makes a fit's watcher, and `show` takes the fits so far and λ.
+
+    If ranks are lost, the survivors start again on their own rows.
+    """
+    while True:
+        try:
+            return _descend(plan, watch, show)
+        except RanksLost:
+            continue
+
+
+def _descend(
+    plan: Plan, watch: Callable[[Plan], Watcher], show: Callable[[int, float], None]
+) -> LamPath:
+    problem, partition, members = plan.problem, plan.partition, plan.partition.members
+    sizes, own = (plan.shards.sizes, partition.nodes) if plan.files else ([plan.rows], range(1))
+    folds = fold_numbers(problem, list(sizes), own, plan.request.seed)
+    count = min(math.ceil(FOLDS * _ENOUGH_ROWS / plan.rows), FOLDS)
+    models = np.zeros((count, problem.outputs, problem.width + 1))
+    # Without the bias, which is 1 at any scale of the features.
+    row_square = float(plan.history.moments.column_squares[:-1].sum()) / plan.rows or 1.0
+    one_row = min(row_square, 1.0) / plan.rows
+
+    lams: list[float] = []
+    losses: list[float] = []
+    best = 0
+    for lam in _grid(row_square, _LEAST_SHARE * one_row):
+        sums = np.zeros(2)
+        for fold, model in enumerate(models):
+            show(len(lams) * count + fold, lam)
+            watcher = watch(_without(plan, folds == fold, lam))
+            starts = np.broadcast_to(model, (len(partition.nodes), *model.shape))
+            model[...] = run_polish(watcher, starts, {}).model
+            sums += _held_out_sums(plan, watcher, folds == fold, model)
+            if partition.members != members:
+                raise RanksLost
+        lams.append(lam)
+        losses.append(float(sums[0] / (sums[1] or 1.0)))
+        if losses[-1] < (1 - _GAIN) * losses[best]:
+            best = len(lams) - 1
+        # Under a large λ the loss can lie flat for long, as only the bias is learned.
+        past_it = lam <= one_row or losses[-1] > (1 + _RISE) * losses[best]
+        if past_it and len(lams) - 1 - best >= _PATIENCE:
+            break
+    return LamPath(count, lams, losses, lams[best])
+
+
+def _grid(largest: float, least: float) -> Iterator[float]:
+    """Yield …, 1, 0.3, 0.1, 0.03, …, from about `largest` down to about `least`."""
+    for half in range(round(2 * math.log10(largest)), round(2 * math.log10(least)) - 1, -1):
+        yield float(f"{3 if half % 2 else 1}e{half // 2}")
+
+
+def _without(plan: Plan, hidden: NDArray[Any], lam: float) -> Plan:
+    """Return the plan for a polish at `lam` that doesn't see the `hidden` rows."""
+    problem = replace(plan.problem, lam=lam, row_weights=plan.problem.weights * ~hidden)
+    return replace(
+        plan,
+        problem=problem,
+        request=replace(plan.request, tol=_TOL, max_iter=_MAX_ITER),
+        settings=replace(plan.settings, radius=choose_radius(problem, plan.history.moments)),
+    )
+
+
+def _held_out_sums(plan: Plan, watcher: Watcher, held: NDArray[Any], model: Floats) -> Floats:
+    """Return the weighted loss on all nodes' `held` rows, and their weight."""
+    problem, weights = plan.problem, plan.problem.weights
+    sums = np.zeros((plan.partition.node_count, 2))  # A place for each node fixes the order.
+    for node, own in zip(plan.shards.nodes, plan.shards.rows, strict=True):
+        rows = own[held[own]]
+        sums[node] = problem.loss_sums(model[None], rows)[0, 0], weights[rows].sum()
+    return watcher.all_reduce(sums.ravel()).reshape(sums.shape).sum(axis=0)

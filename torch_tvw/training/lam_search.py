@@ -1,0 +1,39 @@
+"""`--lam auto` in a run: progress, and a Ctrl-C that stops all ranks at the same sum."""
+
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from .._support.signals import STOP_SIGNALS, Interrupted, Interrupts
+from ..linear.fit import Watcher
+from ..linear.lam_path import LamPath, choose_lam
+from ..linear.plan import Plan
+from ..linear.problem import Floats
+from .coordinator import Show
+from .job import Job
+
+
+def search_lam(job: Job, interrupts: Interrupts, show: Show) -> LamPath:
+    """Return the path that chooses λ. All ranks must call this together."""
+    plan = job.plan
+    # Gossip that starts without a rank is pulled towards zero, which only a polish mends.
+    if (links := plan.partition.links) and plan.request.tol is not None:
+        links.tolerant = job.options.on_peer_loss == "continue"
+    watch = partial(_Interruptible, interrupts=interrupts)
+    return choose_lam(plan, watch, lambda fits, lam: show(fits, 0, lam=lam))
+
+
+class _Interruptible(Watcher):
+    """Lets each rank's signal ride on the sums."""
+
+    def __init__(self, plan: Plan, interrupts: Interrupts) -> None:
+        super().__init__(plan)
+        self._interrupts = interrupts
+
+    def all_reduce(self, vector: Floats) -> Floats:
+        flags = [self._interrupts.signal == number for number in STOP_SIGNALS]
+        sums = self.plan.partition.all_reduce(np.append(vector, flags), "while choosing λ")
+        if stop := max(compress(STOP_SIGNALS, sums[len(vector) :]), default=0):
+            raise Interrupted(stop, "Stopped while choosing λ.")
+        return sums[: len(vector)]
