@@ -76,7 +76,7 @@ CASES = [
         target="ACTION",
         categorical=tuple(map(str, range(2, 11))),
     ),
-    Case("sentences.csv.gz", header=True, auto_splits=1, prose=True),
+    Case("sentences.csv.gz", header=True, auto_splits=5, prose=True),
     Case("news20.bz2", liblinear_tol=1e-2),
     Case("covtype.data.gz", liblinear_tol=0.3),
 ]
