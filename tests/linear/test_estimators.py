@@ -57,7 +57,7 @@ def test_a_weighted_fit_is_the_exact_solvers(loss, classes):
     exact.set_params(max_iter=10**6).fit(with_ones(X), y, weights)
     problem = Problem(X, y, loss_name(loss), 0.02, len(exact.coef_), weights / weights.sum())
     models = np.stack([coefficients(ours), exact.coef_])
-    reached, best = problem.loss_sums(models)[0] + problem.penalties(models)
+    reached, best = problem.loss_sums(models) + problem.penalties(models)
     assert 0 < reached / best - 1 < 1e-3
     assert hasattr(ours, "predict_proba") == (loss == "logistic")
     if loss == "logistic":

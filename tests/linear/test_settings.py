@@ -92,10 +92,10 @@ def test_the_objective_is_scikit_learns():
     models, y = RANDOM.normal(size=(2, 3, 14)), LABELS % 2
     scores = X @ models[1, :, :-1].T + models[1, :, -1]
     softmax = np.exp(scores) / np.exp(scores).sum(axis=1, keepdims=True)
-    many = Problem(X, LABELS, "logistic", 1, 3).loss_sums(models)[:, 1] / 90
-    assert_allclose(many, [log_loss(LABELS, softmax), np.mean(scores.argmax(axis=1) != LABELS)])
-    one = Problem(scipy.sparse.csr_array(X), y, "hinge", 1).loss_sums(models[:, :1])[:, 1] / 90
-    assert_allclose(one, [hinge_loss(y, scores[:, 0]), np.mean((scores[:, 0] > 0) != y)])
+    many = Problem(X, LABELS, "logistic", 1, 3).loss_sums(models)[1] / 90
+    assert_allclose(many, log_loss(LABELS, softmax))
+    one = Problem(scipy.sparse.csr_array(X), y, "hinge", 1).loss_sums(models[:, :1])[1] / 90
+    assert_allclose(one, hinge_loss(y, scores[:, 0]))
 
 
 @pytest.mark.parametrize("split", ["shuffle", "contiguous", "by-label"])

@@ -7,7 +7,15 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import balanced_accuracy_score, log_loss, r2_score, roc_auc_score
 
-from tests.cli.runs import coefficients, make_rows, model_bytes, summary, tvw, write_csv
+from tests.cli.runs import (
+    coefficients,
+    logistic_gap,
+    make_rows,
+    model_bytes,
+    summary,
+    tvw,
+    write_csv,
+)
 from tests.linear.test_folds import labelled
 from tests.training.test_polish import die, interrupt, into, models
 from torch_tvw.linear import lam_path
@@ -206,6 +214,14 @@ def test_a_peer_lost_on_the_path_stops_the_run_or_leaves_it_to_the_rest(ranks, c
     facts = summary(tmp_path / "0")
     assert (facts["ranks"], facts["lost"][0]["rank"], facts["converged"]) == ([1, 2], 0, True)
     assert facts["rows"] + facts["test_rows"] == len(skewed_rows(3)[1]) - 1
+
+
+def test_gossip_alone_also_goes_on_without_a_peer_lost_on_the_path(ranks, tmp_path):
+    X, y = make_rows()
+    words = [write_csv(tmp_path / "rows.csv", X, y), *RAW, "--loss", "logistic", "--lam", "auto"]
+    words += ["--nodes", 3, "--split", "contiguous", "--epochs", 300, "--on-peer-loss", "continue"]
+    ranks.outcomes(3, train_all, into(tmp_path, [words]), 0, die, init=False)
+    assert logistic_gap(tmp_path / "0", X[200:], y[200:], summary(tmp_path / "0")["lam"]) < 1e-3
 
 
 def test_the_lightning_engine_gets_the_same_lam(ranks, commands, tmp_path):

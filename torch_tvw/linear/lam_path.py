@@ -109,5 +109,5 @@ def _held_out_sums(plan: Plan, watcher: Watcher, held: NDArray[Any], model: Floa
     sums = np.zeros((plan.partition.node_count, 2))  # A place for each node fixes the order.
     for node, own in zip(plan.shards.nodes, plan.shards.rows, strict=True):
         rows = own[held[own]]
-        sums[node] = problem.loss_sums(model[None], rows)[0, 0], weights[rows].sum()
+        sums[node] = problem.loss_sums(model[None], rows)[0], weights[rows].sum()
     return watcher.all_reduce(sums.ravel()).reshape(sums.shape).sum(axis=0)

@@ -54,20 +54,11 @@ class Problem:
         return self.lam / 2 * squared_norms(models) + self.l1 * sizes
 
     def loss_sums(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
-        """Return, for each model, the sums over `rows` (or all) of the loss and of the mistakes.
-
-        Only the loss is weighted. A mistake is 1 for a wrong class, or else the squared error.
-        """
-        sums = np.zeros((2, len(models)))
+        """Return each model's weighted loss, summed over `rows`, or over all."""
+        sums = np.zeros(len(models))
         for block, scores in self._scores(models, rows):
-            targets = self.targets[block]
-            if self.loss == "squared":
-                sums[1] += row_losses(self.loss, scores, targets).sum(axis=1)
-            else:
-                chosen = scores[:, 0] > 0 if self.outputs == 1 else scores.argmax(axis=1)
-                sums[1] += np.count_nonzero(chosen != targets, axis=1)
-            losses = row_losses(self.loss, scores, targets)
-            sums[0] += (
+            losses = row_losses(self.loss, scores, self.targets[block])
+            sums += (
                 losses.sum(axis=1) if self.row_weights is None else losses @ self.row_weights[block]
             )
         return sums

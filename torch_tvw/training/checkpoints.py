@@ -116,9 +116,8 @@ class Checkpoints:
         path = LamPath(**note["lam_path"]) if "lam_path" in note else None
         if path:
             plan = replace(plan, problem=replace(plan.problem, lam=path.chosen))
-        return replace(self._job, plan=plan, lam_path=path), Checkpoint(
-            note["step"], arrays, polish
-        )
+        checkpoint = Checkpoint(note["step"], arrays, polish)
+        return replace(self._job, plan=plan, lam_path=path), checkpoint
 
     def _holds_work(self) -> bool:
         """Return whether starting from zero would lose anything here, of any rank's."""

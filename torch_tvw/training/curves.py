@@ -75,7 +75,7 @@ class Curves:
                 f"The weights stopped being finite by step {step:,}. Scale the features (--scale "
                 "standard), or use a larger --lam or a smaller --radius."
             )
-        losses = {"losses": self._sample.loss_sums(means)[0]}
+        losses = {"losses": self._sample.loss_sums(means)}
         samples = partition.gather(len(self._sample.targets), losses, when).values()
         loss = sum(its["losses"] for _, its in samples) / sum(rows for rows, _ in samples)
 

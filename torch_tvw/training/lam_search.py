@@ -17,8 +17,7 @@ from .job import Job
 def search_lam(job: Job, interrupts: Interrupts, show: Show) -> LamPath:
     """Return the path that chooses λ. All ranks must call this together."""
     plan = job.plan
-    # Gossip that starts without a rank is pulled towards zero, which only a polish mends.
-    if (links := plan.partition.links) and plan.request.tol is not None:
+    if links := plan.partition.links:
         links.tolerant = job.options.on_peer_loss == "continue"
     watch = partial(_Interruptible, interrupts=interrupts)
     return choose_lam(plan, watch, lambda fits, lam: show(fits, 0, lam=lam))

@@ -104,7 +104,7 @@ def _objectives(plan: Plan, models: Floats) -> tuple[int, Floats, float]:
     chosen = slice(None) if rows is None else rows
     targets = problem.targets[chosen].astype(np.float64)
     own = [len(targets), problem.weights[chosen].sum(), np.sum(targets**2)]
-    sums = {"sums": np.append(own, problem.loss_sums(models, rows)[0])}
+    sums = {"sums": np.append(own, problem.loss_sums(models, rows))}
     count, weight, squares, *losses = np.sum(
         [arrays["sums"] for _, arrays in partition.gather(None, sums, _WHEN).values()], axis=0
     )

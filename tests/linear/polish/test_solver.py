@@ -22,7 +22,9 @@ CURVATURES = (10**6, 49, 0)
 def test_the_true_gap_is_never_above_the_proven_one(monkeypatch, loss, classes, l1):
     for seed in range(12):
         monkeypatch.setattr(objective, "_MOST_HESSIAN", CURVATURES[seed % 3])
-        exact = draw(seed, loss, classes, 24, 4, lam=10 ** -(1 + seed / 8), l1=l1, weighted=seed % 2)
+        exact = draw(
+            seed, loss, classes, 24, 4, lam=10 ** -(1 + seed / 8), l1=l1, weighted=seed % 2
+        )
         least, tol = exact.value(exact.optimum()), 1e-4 if loss == "hinge" else 1e-8
         solver = solver_for(exact, ("dense", "sparse", "torch", "torch-sparse")[seed // 3])
         solver.start(np.random.default_rng(seed).normal(size=exact.shape) * (seed % 4) ** 3)

@@ -28,6 +28,8 @@ class Halo:
         ranks = np.array([partition.rank_of(node) for node in [*partition.nodes, *ghosts]])
         self._owners = np.repeat(np.arange(len(partition.nodes)), np.diff(graph.starts))
         peers = list(partition.links.connections)
+        # A process may be lost already, while λ was chosen.
+        graph.weights[~np.isin(ranks[graph.sources], [partition.rank, *peers])] = 0
         self._edges = {peer: np.flatnonzero(ranks[graph.sources] == peer) for peer in peers}
         self._ghosts = {peer: np.flatnonzero(ranks == peer) for peer in peers}
         self._hosts = {peer: _facing(partition, peer) for peer in peers}
