@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_array_equal
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, WeightedRandomSampler
 
 from tests.exact import Exact
 from tests.lightning.kit import launch
@@ -99,18 +99,42 @@ def test_a_frozen_backbone_on_an_endless_stream(kit, tmp_path):
         return self.linear(self.backbone(inputs))
 
     module = model(
-        kit, {"forward": forward, "on_train_epoch_end": lambda self: self.log("score", 1.0)}
+        kit,
+        {
+            "forward": forward,
+            "on_train_epoch_end": lambda self: self.log("score", 1.0 + self.current_epoch),
+        },
     )
     layers = torch.nn.Linear(6, 6).double(), torch.nn.Dropout(), torch.nn.Tanh()
     module.backbone = torch.nn.Sequential(*layers).requires_grad_(False)
     keeper = kit.pl.callbacks.ModelCheckpoint(tmp_path, monitor="score", save_last="link")
-    trainer = kit.trainer(kit.tvw.Polishing(TOL), keeper, limit_train_batches=1)
+    trainer = kit.trainer(kit.tvw.Polishing(TOL), keeper, limit_train_batches=1, max_epochs=2)
     trainer.fit(module, DataLoader(Endless(), batch_size=61))
     gap, (polished, last, best) = outcome(trainer, keeper.last_model_path, keeper.best_model_path)
     features = module.backbone.eval()(torch.tensor(EXACT.X)).numpy()
     assert Exact(features, EXACT.y, "logistic", EXACT.lam).gap(polished) <= gap <= TOL
     assert_array_equal(last, polished)
     assert not np.allclose(best, polished)
+
+
+@pytest.mark.parametrize(("mode", "files"), [("max", 1), ("min", 2)])
+def test_under_a_monitored_score_the_newest_file_is_polished(kit, tmp_path, mode, files):
+    module = model(
+        kit, {"on_train_epoch_end": lambda self: self.log("score", 1.0 * self.global_step)}
+    )
+    keeper = kit.pl.callbacks.ModelCheckpoint(tmp_path / "kept", monitor="score", mode=mode)
+    kit.trainer(kit.tvw.Polishing(), keeper, max_epochs=2).fit(module, loader())
+    assert len(list((tmp_path / "kept").iterdir())) == files
+    assert_array_equal(
+        saved(keeper.last_model_path or keeper.best_model_path), model_of(module.linear)
+    )
+
+
+def test_a_sampler_with_replacement_draws_a_warning(kit):
+    with pytest.warns(UserWarning, match="one such draw"):
+        kit.trainer(kit.tvw.Polishing()).fit(
+            model(kit), loader(sampler=WeightedRandomSampler([1.0] * 61, 16))
+        )
 
 
 def test_what_it_would_not_minimize_is_refused_before_training(kit):

@@ -96,7 +96,8 @@ def test_the_cap_warns_and_a_resume_goes_on_to_the_unbroken_model(data, tmp_path
     assert curves(out) == curves(tmp_path / "whole")
     assert tvw(*words, out, "--resume").status == 0  # It keeps its --tol, and has nothing to do.
     assert model_bytes(out) == model_bytes(tmp_path / "whole") == model_bytes(tmp_path / "again")
-    assert summary(out)["tol"] == 1e-5
+    assert tvw(*words, out, "--resume", "--epochs", 200).status == 0  # Also after more gossip.
+    assert summary(out)["gap"] <= summary(out)["tol"] == 1e-5
 
 
 def test_without_a_polish_a_run_says_that_it_is_unproven_and_when_it_is_bad(data, tmp_path):

@@ -1,5 +1,6 @@
 """What a `LinearModel`'s linear layer is given, for each of a rank's training rows once."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -22,6 +23,15 @@ def read_features(trainer: Any) -> tuple[Tensor, Tensor]:
         isinstance(loader, list) and len(trainer.fit_loop._combined_loader.flattened) > 1
     ):
         raise InputError("Polishing reads one training loader, not several. Join them into one.")
+    sampler = getattr(loader, "sampler", None)
+    if getattr(
+        getattr(getattr(sampler, "dataset", None), "_sampler", sampler), "replacement", False
+    ):
+        warnings.warn(
+            "The training loader draws rows with replacement, so Polishing proves the optimum of "
+            "one such draw. For that of all rows, call torch_tvw.polish after fit.",
+            stacklevel=2,
+        )
     for batch in _batches(trainer, loader):
         batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
         pairs.append(features_of(trainer, trainer.strategy.batch_to_device(batch)))

@@ -30,11 +30,13 @@ class PolishingMixin(Callback):
         }
         self._patches = Patches()
         self._has_seen_batch = self._is_done = False
+        self._saved_at: dict[str, int] = {}  # The step at which each checkpoint was written.
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         warn_of_other_package(self, trainer)
         _parameter_group(trainer)
         self._has_seen_batch = self._is_done = False
+        self._patches.wrap(trainer, "save_checkpoint", partial(self._note_saving, trainer))
         self._patches.wrap(trainer.fit_loop, "run", partial(self._fit, trainer))
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
@@ -57,12 +59,19 @@ class PolishingMixin(Callback):
         self._patches.wrap(
             trainer.strategy, "lightning_module_state_dict", lambda _: pl_module.state_dict()
         )
+        final = {path for path, step in self._saved_at.items() if step == trainer.global_step}
         for each in trainer.checkpoint_callbacks:
             if inherits(each, "ModelCheckpoint"):
-                _save_again(each, trainer)
+                _save_again(each, trainer, final)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._patches.undo()
+
+    def _note_saving(
+        self, trainer: Any, save: Callable[..., None], filepath: Any, *args: Any, **options: Any
+    ) -> None:
+        self._saved_at[str(filepath)] = trainer.global_step
+        save(filepath, *args, **options)
 
     def _fit(self, trainer: Any, run: Callable[[], None]) -> None:
         """Lightning calls no hook when it resumes a run that has no steps left."""
@@ -129,18 +138,15 @@ def _parameter_group(trainer: Any) -> dict[str, Any]:
     return groups[0]
 
 
-def _save_again(callback: Any, trainer: Any) -> None:
-    """Make a `ModelCheckpoint`'s newest files hold the polished model.
-
-    Those that it keeps for a monitored score stay as they were when they earned it.
-    """
+def _save_again(callback: Any, trainer: Any, final: set[str]) -> None:
+    """Make a `ModelCheckpoint`'s newest file, and any `final` ones, hold the polished model."""
     candidates, save_last = callback._monitor_candidates(trainer), callback.save_last
-    if callback.monitor is None and callback.save_top_k != 0:
-        if callback.best_model_path and callback._last_global_step_saved == trainer.global_step:
-            callback._save_checkpoint(trainer, callback.best_model_path)
-        else:
-            callback._save_none_monitor_checkpoint(trainer, candidates)
-    else:
-        callback.save_last = bool(save_last)  # A link would lead to an unpolished model.
+    again = sorted(final & {callback.best_model_path, *callback.best_k_models})
+    for path in again:
+        callback._save_checkpoint(trainer, path)
+    if not again and callback.monitor is None and callback.save_top_k != 0:
+        callback._save_none_monitor_checkpoint(trainer, candidates)
+    elif not again:  # Its files earned their scores earlier, and a link would lead to one of them.
+        callback.save_last = bool(save_last or callback.save_top_k)
     callback._save_last_checkpoint(trainer, candidates)
     callback.save_last = save_last

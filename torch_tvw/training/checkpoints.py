@@ -104,9 +104,7 @@ class Checkpoints:
                 f"This run was set to {note['epochs']:,} epochs. It can be resumed with more, "
                 f"but not with --epochs {epochs}."
             )
-        options, tol = self._options, plan.request.tol
-        if options.tol is None and options.epochs is None:
-            tol = note.get("tol")
+        tol = note.get("tol") if self._options.tol is None else plan.request.tol
         request, settings = replace(plan.request, tol=tol), Settings(**note["settings"])
         polish = {name: arrays.pop(name) for name in list(arrays) if name.startswith(_POLISH)}
         # More gossip leads to another start.

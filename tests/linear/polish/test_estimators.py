@@ -63,6 +63,15 @@ def test_l1_gives_scikit_learns_sparse_logistic_regression(classes):
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("loss", "classes"), [("squared", 2), ("logistic", 2), ("squared-hinge", 3)]
+)
+def test_l1_is_quick_on_columns_that_are_nearly_the_bias(loss, classes):
+    data = draw(0, loss, classes, rows=500)
+    X = data.X * [0.01, 0.01, 3, 1, 1, 1] + [40.7, -74, 2020, 0, 0, 0]
+    assert estimator(loss, l1=1e-6).fit(X, data.y).n_iter_ <= 25
+
+
 def test_even_a_loose_tol_gives_zeros():
     data = draw(1, "logistic", rows=500, width=20)
     noise = np.random.default_rng(0).normal(0, 0.01, (500, 5))

@@ -75,7 +75,7 @@ def test_rows_may_come_in_any_form_and_stay_as_they_are():
         tensor.to_sparse(),
         tensor.to_sparse_csr(),
     ):
-        model, gap = polished(exact, X, 2 * exact.y - 1, tol=1e-8)
+        model, gap = polished(exact, X, (2 * exact.y[::-1] - 1)[::-1], tol=1e-8)
         assert exact.gap(model) <= gap <= 1e-8
     assert_array_equal(unsorted.indices, before)
 
@@ -110,6 +110,7 @@ def test_bad_input_is_refused_and_leaves_the_model_alone():
         "A target is 2": (linear, X, y + 1),
         "must hold numbers": (linear, X, ["a", "b", "b"]),
         "takes a torch.nn.Linear": (torch.nn.Sequential(linear), X, y),
+        "parametrized": (torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(2, 1)), X, y),
     }
     for message, arguments in refusals.items():
         with pytest.raises(InputError, match=message):

@@ -1,9 +1,12 @@
 """The proof never lies, and the solver gets there, whatever the loss and the passes."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tests.exact import Exact
 from tests.linear.polish.problems import LOSSES, draw, solve, solver_for
 from torch_tvw._support.payloads import Payload
 from torch_tvw.linear.polish import objective, passes
@@ -80,4 +83,22 @@ def test_rare_columns_that_were_standardized_cost_few_iterations(loss, most):
     rare = np.random.default_rng(0).random((20_000, 12)) < np.geomspace(2e-4, 1e-2, 12)
     X = np.column_stack([exact.X, (rare - rare.mean(axis=0)) / rare.std(axis=0)])
     y = np.where(rare[:, ::2].any(axis=1), 1, exact.y)
-    assert solve(type(exact)(X, y, loss, 1e-4), 1e-3).iterations <= most
+    assert solve(Exact(X, y, loss, 1e-4), 1e-3).iterations <= most
+
+
+def test_the_proof_holds_in_exact_arithmetic_at_extreme_scales():
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        rows, lam = 2 + seed % 3, 10.0 ** -random.integers(4, 13)
+        x, y = random.normal(size=rows) * 10.0 ** random.integers(6, 13), random.normal(size=rows)
+        solver = solve(Exact(x[:, None], y, "squared", lam), 1e-3, cap=30)
+        x, y, (w, b) = (np.array([*map(Fraction, each)]) for each in (x, y, solver.model[0]))
+        ridge = Fraction(lam) * rows / 2
+        xx, ones = x @ x + ridge, rows + ridge
+        best_w = (x @ y * ones - x.sum() * y.sum()) / (xx * ones - x.sum() ** 2)
+        best_b = (y.sum() - best_w * x.sum()) / ones
+        ours, least = (
+            ((y - w * x - b) ** 2).sum() + ridge * (w * w + b * b)
+            for w, b in ((w, b), (best_w, best_b))
+        )
+        assert ours / least - 1 <= solver.gap

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from .compiler import inline, kernel
-from .intrinsics import LANES, load, splat, total
+from .intrinsics import LANES, load, maximum, splat, total
 from .state import Floats
 
 
@@ -33,6 +33,18 @@ def _add(factor: float, a: Floats, to: Floats, count: int) -> None:
 def dot(a: Floats, b: Floats) -> float:
     """Return a · b."""
     return _dot(a, b, len(a))
+
+
+@kernel
+def weighted_sizes(weights: Floats, a: Floats) -> float:
+    """Return weights · |a|."""
+    body, sums = len(a) - len(a) % LANES, splat(0.0)
+    for j in range(0, body, LANES):
+        sums = sums + load(weights, j) * maximum(load(a, j), 0.0 - load(a, j))
+    result = total(sums)
+    for j in range(body, len(a)):
+        result += weights[j] * abs(a[j])
+    return result
 
 
 @kernel

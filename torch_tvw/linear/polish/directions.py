@@ -1,7 +1,6 @@
 """Search directions: L-BFGS, started from the Hessian's blocks or from a diagonal."""
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,19 +9,9 @@ from ..kernels import algebra
 from ..kernels.algebra import add_multiple, dot
 from ..problem import Floats
 from .objective import Objective
+from .proximal import QuadraticModel, proximal_step
 
 _PAIRS = 10
-_MOST_SWEEPS = 300
-
-
-class QuadraticModel(NamedTuple):
-    """A Hessian, blocks + low_rank · diag(signs) · low_rankᵀ, and the L1 penalty beside it."""
-
-    blocks: Floats  # They repeat along the diagonal.
-    low_rank: Floats
-    signs: Floats
-    diagonal: Floats
-    l1: Floats
 
 
 class QuasiNewton:
@@ -69,7 +58,7 @@ class QuasiNewton:
     def direction(self, weights: Floats, gradient: Floats, damping: float) -> Floats:
         """Return the step that minimizes the quadratic model, plus any L1 penalty."""
         if self._objective.l1:
-            return _proximal_step(self._model(damping), weights, gradient)
+            return proximal_step(self._model(damping), weights, gradient)
         direction, shares = -gradient, []
         for step, change, product in reversed(self._pairs):
             shares.append(dot(step, direction) / product)
@@ -137,17 +126,3 @@ class QuasiNewton:
             blocks * damping, low_rank, signs[: len(terms)] * damping,
             np.maximum(diagonal, least) * damping, objective.thresholds,
         )  # fmt: skip
-
-
-def _proximal_step(model: QuadraticModel, weights: Floats, gradient: Floats) -> Floats:
-    """Minimize by coordinate descent, over the weights that are not zero or want to leave it."""
-    free = np.flatnonzero((weights != 0) | (np.abs(gradient) > model.l1))
-    target, slopes, mixture = weights.copy(), gradient.copy(), np.zeros(len(model.signs))
-    # A fixed order is slow where columns are alike. NumPy freezes RandomState's stream.
-    random, gained = np.random.RandomState(0), 0.0
-    for sweep in range(1, _MOST_SWEEPS + 1):
-        gain = algebra.coordinate_sweep(model, random.permutation(free), target, slopes, mixture)
-        gained += gain
-        if gain * sweep <= 1e-3 * gained:
-            break
-    return target - weights

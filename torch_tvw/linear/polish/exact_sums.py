@@ -8,6 +8,7 @@ a fused product with one factor whose last bit is set, and such a product never 
 A bound that proves too small costs the last bits' independence of the order, and nothing else.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -31,3 +32,8 @@ def rounded(terms: Any, bound: float) -> Any:
 def worst_error(terms: int, bound: float) -> float:
     """Return the most that rounding can have changed a sum of so many `terms`."""
     return terms * float(np.spacing(offset(bound))) / 2
+
+
+def likely_error(terms: int, bound: float) -> float:
+    """Return what the roundings of so many `terms`, which mostly cancel, hardly ever exceed."""
+    return math.sqrt(terms) * 2.0**-49 * bound

@@ -20,7 +20,6 @@ class LineSearch:
 
     def __init__(self, objective: Objective, passes: Passes, all_reduce: AllReduce) -> None:
         self._objective, self._passes, self._all_reduce = objective, passes, all_reduce
-        self._column_sizes = np.tile(np.sqrt(objective.mean_squares), objective.outputs)
         self._last, self.damping = 1.0, 1.0
         self._near = _NEAR_LOGISTIC if objective.loss == "logistic" and not objective.l1 else _NEAR
 
@@ -63,7 +62,7 @@ class LineSearch:
     ) -> Floats:
         """Return the derivative of f along the direction, after steps of these lengths."""
         objective = self._objective
-        reach = dot(np.abs(direction), self._column_sizes)  # At least the scores' typical move.
+        reach = objective.reach(direction)
         bounds = reach * (2 * math.sqrt(bound) + objective.steepest(smoothing) * lengths * reach)
         sums = self._all_reduce(self._passes.slopes_along(lengths, smoothing, bounds))
         l2 = objective.lam * (dot(weights, direction) + lengths * dot(direction, direction))

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._support.payloads import Arrays
-from ..kernels.algebra import dot
+from ..kernels.algebra import dot, weighted_sizes
 from ..losses import curvature_bound
 from ..problem import Floats
 
@@ -76,13 +76,22 @@ class Objective:
         """A row's leverage is roughly these times its squares, which is 1 on average."""
         return 1 / ((self.mean_squares + self.lam) * self.shape[1])
 
+    @cached_property
+    def column_sizes(self) -> Floats:
+        """The root mean square of each weight's column."""
+        return np.tile(np.sqrt(self.mean_squares), self.outputs)
+
+    def reach(self, weights: Floats) -> float:
+        """Return a bound on the root mean square of a row's scores, summed over the outputs."""
+        return weighted_sizes(self.column_sizes, weights)
+
     def steepest(self, smoothing: float) -> float:
         """Return a bound on a row's curvature, with its floor."""
         return max(curvature_bound(self.loss, self.outputs) / smoothing, 1.0)
 
     def penalty(self, weights: Floats) -> float:
         """Return f without the loss."""
-        sizes = dot(self.thresholds, np.abs(weights)) if self.l1 else 0.0
+        sizes = weighted_sizes(self.thresholds, weights) if self.l1 else 0.0
         return self.lam / 2 * dot(weights, weights) + sizes
 
 

@@ -10,12 +10,14 @@ too, and is often far better than either, as the errors in their u cancel.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.algebra import dot
 from ..problem import Floats
+from .exact_sums import worst_error
 from .objective import Objective
 
 
@@ -25,6 +27,29 @@ class Plane(NamedTuple):
     intercept: float
     gradient: Floats
     dual: float
+
+
+@dataclass
+class Rounding:
+    """What rounding has done to the sums that are kept from step to step."""
+
+    travel: float = 0.0  # The `reach` of all steps, which the cached scores have added up.
+    gradient_error: float = 0.0  # As a share of each column's root mean square.
+
+    def in_loss(self, objective: Objective, loss: float, bound: float) -> float:
+        """Return the allowance for a mean `loss` that was summed under this `bound`."""
+        drift, total = 2.0**-50 * self.travel, objective.total_weight
+        steepness = 1.0 if objective.loss == "hinge" else 2 * math.sqrt(loss) + drift
+        summing = worst_error(objective.rows * objective.outputs, total * bound) / total
+        return steepness * drift + (summing if bound else 0.0)
+
+    def in_plane(self, objective: Objective, excess: float) -> float:
+        """Return how far the gradient's error can lift a plane, taken where f − f* ≤ `excess`."""
+        # It must hold only at the optimum, which strong convexity keeps near.
+        distance = math.sqrt(2 * max(excess, 0.0) / objective.lam)
+        lever = distance * math.sqrt(objective.outputs * float(objective.mean_squares.sum()))
+        # The hinge's plane is pinned at zero, and the others' at the weights.
+        return self.gradient_error * (lever + (objective.loss == "hinge") * self.travel)
 
 
 def tighten(objective: Objective, best: Plane, intercept: float, gradient: Floats) -> Plane:
@@ -53,7 +78,7 @@ def shortfall(gap: float, tol: float, iterations: int, cap: str) -> str:
     reached = f"a proven gap of {gap:.2g}" if math.isfinite(gap) else "no gap proven"
     return (
         f"The polish stopped after {iterations:,} iterations with {reached}, short of {tol:g}. "
-        f"Raise {cap} or λ, or scale the columns."
+        f"Raise {cap} or λ, or scale the features. The logistic loss takes the fewest iterations."
     )
 
 

@@ -23,7 +23,7 @@ def checked_rows(linear: nn.Linear, X: Any, y: Any, loss: str) -> tuple[Any, Ten
     """Return the rows, and on the CPU each output's target, which is ±1 for a class."""
     try:
         inputs = X if isinstance(X, Tensor) or scipy.sparse.issparse(X) else _floats(np.asarray(X))
-        targets = y.cpu() if isinstance(y, Tensor) else torch.tensor(np.asarray(y))
+        targets = y.cpu() if isinstance(y, Tensor) else torch.from_numpy(np.array(y))
     except (TypeError, ValueError) as error:
         raise InputError(f"X and y must hold numbers, with classes as indices: {error}") from None
     if tuple(inputs.shape) != (*targets.shape[:1], linear.in_features):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from ..._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL, loss_name
 from ...distributed.partition import Partition
@@ -89,8 +90,16 @@ def checked(loss: str, lam: float, l1: float, tol: float, max_iter: int) -> dict
 def _polish(
     linear: nn.Linear, X: Any, y: Any, options: dict[str, Any], partition: Partition
 ) -> float:
-    if not isinstance(linear, nn.Linear) or isinstance(linear.weight, nn.UninitializedParameter):
-        raise InputError(f"polish takes a torch.nn.Linear with its weights, not {linear!r:.80}.")
+    # Under a parametrization or pruning, `weight` is a temporary, and writing to it does nothing.
+    is_plain = isinstance(linear, nn.Linear) and all(
+        each is None or (isinstance(each, nn.Parameter) and not is_lazy(each))
+        for each in (linear.weight, linear.bias)
+    )
+    if not is_plain:
+        raise InputError(
+            "polish takes a torch.nn.Linear whose weight and bias are plain parameters, not lazy, "
+            f"pruned or parametrized ones. It was given {linear!r:.80}."
+        )
     loss, tol, bias = options["loss"], options["tol"], linear.bias is not None
     inputs, desired = checked_rows(linear, X, y, loss)
     shape = {
@@ -103,7 +112,9 @@ def _polish(
     partition.rendezvous.agree(options | shape)
     all_reduce = partial(partition.all_reduce, when="in the polish")
 
-    start = torch.column_stack([linear.weight, linear.bias if bias else linear.weight[:, 0] * 0])
+    start = torch.column_stack(
+        [linear.weight, linear.bias if bias else linear.weight.new_zeros(linear.out_features)]
+    )
     squares, make_passes = passes_for(inputs, desired, loss, bias)
     own: list[Any] = [
         [len(desired), float(desired.square().sum())],

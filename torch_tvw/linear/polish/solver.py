@@ -10,10 +10,10 @@ from ..._support.payloads import Arrays
 from ..kernels.algebra import dot
 from ..problem import Floats
 from .directions import QuasiNewton
-from .exact_sums import worst_error
+from .exact_sums import likely_error
 from .line_search import LineSearch
 from .objective import AllReduce, Objective, Passes, Step, Sums
-from .proof import Plane, dual_value, tighten
+from .proof import Plane, Rounding, dual_value, tighten
 from .smoothing import Smoothing
 
 _DIAGONAL_EVERY = 5
@@ -45,6 +45,7 @@ class Polish:
         self._plane = Plane(0.0, np.zeros(size), 0.0)  # No loss is negative.
         self._curvature, self._smoothing = QuasiNewton(objective), Smoothing()
         self._search = LineSearch(objective, passes, all_reduce)
+        self._rounding = Rounding()
         self._hinge = objective.loss == "hinge"
 
     @property
@@ -124,14 +125,14 @@ class Polish:
 
     def save(self) -> Arrays:
         """Return all that the later iterations depend on."""
-        plain = vars(self._state) | self._plane._asdict() | {"search": self._search.save()}
-        plain |= {f"smoothing_{name}": value for name, value in vars(self._smoothing).items()}
+        plain = self._plane._asdict() | {"search": self._search.save()}
+        plain |= {prefix + k: v for prefix, part in self._parts() for k, v in vars(part).items()}
         arrays = {name: np.atleast_1d(value) for name, value in plain.items()}
         return arrays | self._curvature.save() | self._passes.save()
 
     def load(self, arrays: Arrays) -> None:
         """Go on from what `save` returned."""
-        for prefix, part in (("", self._state), ("smoothing_", self._smoothing)):
+        for prefix, part in self._parts():
             for name, old in vars(part).items():
                 saved = arrays[prefix + name]
                 setattr(part, name, saved.copy() if isinstance(old, np.ndarray) else saved.item())
@@ -141,6 +142,9 @@ class Polish:
         self._search.load(arrays["search"])
         self._curvature.load(arrays)
         self._passes.load(arrays)
+
+    def _parts(self) -> list[tuple[str, object]]:
+        return [("", self._state), ("smoothing_", self._smoothing), ("rounding_", self._rounding)]
 
     def _gradient(self) -> Floats:
         """Return the gradient of f's smooth part."""
@@ -156,10 +160,11 @@ class Polish:
         """Move, and measure with one sum. Return the gradient there, before any new multipliers."""
         state, objective, smoothing = self._state, self.objective, self._smoothing
         state.weights = state.weights + length * direction
+        self._rounding.travel += length * objective.reach(direction)
         # Changes were rounded to suit the bounds of their time, so a far smaller loss starts anew.
         from_scratch = state.bound < 1e-4 * state.largest_bound
         if from_scratch:
-            state.loss_gradient[:], state.largest_bound = 0, 0.0
+            state.loss_gradient[:] = state.largest_bound = self._rounding.gradient_error = 0.0
         state.largest_bound = max(state.bound, state.largest_bound)
         diagonal_due = not self._hinge and state.iterations % _DIAGONAL_EVERY == _DIAGONAL_EVERY - 1
         floor = state.curvature_floor * min(state.least, objective.at_zero) / objective.outputs
@@ -190,11 +195,16 @@ class Polish:
             self._curvature.measure(means.curvature)
             state.curvature_mass = curvature_mass
 
-        total, terms = objective.total_weight, objective.rows * objective.outputs
-        slack = worst_error(terms, total * bound) / total if bound else 0.0
+        rounding = self._rounding
+        error = likely_error(objective.rows, 4 * math.sqrt(bound))
+        rounding.gradient_error = math.sqrt(
+            rounding.gradient_error * rounding.gradient_error + error * error
+        )
+        slack = rounding.in_loss(objective, max(loss, 0.0), bound)
         value = loss + objective.penalty(state.weights) + slack
         tangent = loss - dot(state.loss_gradient, state.weights)
         intercept = slope_sizes if self._hinge else tangent
+        slack += rounding.in_plane(objective, value - self._plane.dual)
         self._plane = tighten(objective, self._plane, intercept - slack, state.loss_gradient)
         if self._hinge:
             self._smoothing.smoothing_gap = share = tangent - intercept
