@@ -17,7 +17,7 @@ import numpy as np
 
 from ..kernels.algebra import dot
 from ..problem import Floats
-from .exact_sums import worst_error
+from .exact_sums import likely_error, worst_error
 from .objective import Objective
 
 
@@ -34,11 +34,22 @@ class Rounding:
     """What rounding has done to the sums that are kept from step to step."""
 
     travel: float = 0.0  # The `reach` of all steps, which the cached scores have added up.
+    drift: float = 0.0  # Between the cached scores and those of the weights.
     gradient_error: float = 0.0  # As a share of each column's root mean square.
+
+    def note_step(self, reach: float) -> None:
+        """Take in a step. However short, it rounds all of the weights and scores."""
+        self.travel += reach
+        self.drift += 2.0**-50 * reach + 2.0**-52 * self.travel
+
+    def note_sum(self, objective: Objective, bound: float) -> None:
+        """Take in a sum of the gradient's change, under this `bound` on the mean loss."""
+        error, before = likely_error(objective.rows, 4 * math.sqrt(bound)), self.gradient_error
+        self.gradient_error = math.sqrt(before * before + error * error)
 
     def in_loss(self, objective: Objective, loss: float, bound: float) -> float:
         """Return the allowance for a mean `loss` that was summed under this `bound`."""
-        drift, total = 2.0**-50 * self.travel, objective.total_weight
+        drift, total = self.drift, objective.total_weight
         steepness = 1.0 if objective.loss == "hinge" else 2 * math.sqrt(loss) + drift
         summing = worst_error(objective.rows * objective.outputs, total * bound) / total
         return steepness * drift + (summing if bound else 0.0)

@@ -98,7 +98,7 @@ def _polish(
     if not is_plain:
         raise InputError(
             "polish takes a torch.nn.Linear whose weight and bias are plain parameters, not lazy, "
-            f"pruned or parametrized ones. It was given {linear!r:.80}."
+            f"pruned or parametrized ones. It was given a {type(linear).__name__}."
         )
     loss, tol, bias = options["loss"], options["tol"], linear.bias is not None
     inputs, desired = checked_rows(linear, X, y, loss)

@@ -10,7 +10,6 @@ from ..._support.payloads import Arrays
 from ..kernels.algebra import dot
 from ..problem import Floats
 from .directions import QuasiNewton
-from .exact_sums import likely_error
 from .line_search import LineSearch
 from .objective import AllReduce, Objective, Passes, Step, Sums
 from .proof import Plane, Rounding, dual_value, tighten
@@ -160,7 +159,7 @@ class Polish:
         """Move, and measure with one sum. Return the gradient there, before any new multipliers."""
         state, objective, smoothing = self._state, self.objective, self._smoothing
         state.weights = state.weights + length * direction
-        self._rounding.travel += length * objective.reach(direction)
+        self._rounding.note_step(length * objective.reach(direction))
         # Changes were rounded to suit the bounds of their time, so a far smaller loss starts anew.
         from_scratch = state.bound < 1e-4 * state.largest_bound
         if from_scratch:
@@ -196,10 +195,7 @@ class Polish:
             state.curvature_mass = curvature_mass
 
         rounding = self._rounding
-        error = likely_error(objective.rows, 4 * math.sqrt(bound))
-        rounding.gradient_error = math.sqrt(
-            rounding.gradient_error * rounding.gradient_error + error * error
-        )
+        rounding.note_sum(objective, bound)
         slack = rounding.in_loss(objective, max(loss, 0.0), bound)
         value = loss + objective.penalty(state.weights) + slack
         tangent = loss - dot(state.loss_gradient, state.weights)
