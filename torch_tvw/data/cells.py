@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+
 MISSING = frozenset({"", "?", "-", ".", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "\\n"})
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]")
@@ -46,6 +48,10 @@ _CALENDAR = "|".join(
 )
 # Compiled on first use, which most files never come to.
 _DATE = rf"(?:[^\W\d_]{{2,10}}\.?,? )?(?:{_CALENDAR})(?:(?:t|,? |,? at ){_TIME})?|{_TIME}"
+_TIMESTAMP = re.compile(
+    r"(?:(\d{4}-\d\d-\d\d)[ t])?(\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?"
+    r"(?:z|\+00:?00|([-+]\d\d):?(\d\d))?"
+)
 
 
 def tidy(text: str) -> str:
@@ -107,6 +113,25 @@ def is_date(text: str) -> bool:
 def spell_number(value: float) -> str:
     """Return the shortest text for `value`, so that 1, +1 and 1.0 are spelled alike."""
     return str(int(value)) if abs(value) < 2**53 and value == int(value) else repr(float(value))
+
+
+def unwidened(text: str) -> str:
+    """Return a float32 without the digits that it gained as a float64, and other text as it is."""
+    if len(text) < 14 or "." not in text or not _PLAIN.fullmatch(text):
+        return text
+    value = float(text)
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    widened = float(single) == value and float(f"{value:.12g}") != value
+    return spell_number(float(str(single))) if widened else text
+
+
+def timestamp_key(key: str) -> str:
+    """Return one spelling of a time that Arrow, pandas or ISO 8601 wrote, or else the `key`."""
+    if not (stamp := _TIMESTAMP.fullmatch(key)):
+        return key
+    day, time, fraction, hours, minutes = stamp.groups("")
+    return f"{day} {time}{fraction}{hours}{minutes}".lstrip().removesuffix(" 00:00:00")
 
 
 def word_key(text: str, decimal: str | None = None) -> str:

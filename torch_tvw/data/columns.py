@@ -21,6 +21,8 @@ from .cells import (
     quoted,
     split_unit,
     tidy,
+    timestamp_key,
+    unwidened,
     word_key,
 )
 from .readers import limits
@@ -28,7 +30,6 @@ from .table import Block, Cells, Numbers, Places, Words, as_words
 from .vectors import Vectors
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_TIMESTAMP = re.compile(r"(\d{4}-\d\d-\d\d)[ t](\d\d:\d\d:\d\d)(?:\.0+)?(?:z|\+00:?00)?")
 # Chinese and Japanese put no blanks between words, so each of their characters counts as one.
 _WORD = r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+"
 
@@ -65,13 +66,11 @@ class MissingCodes:
         ]
 
     def exact_keys_of(self, words: Words) -> list[str]:
-        """Return `keys_of`, but with the leading zeros of codes, and one form of each timestamp."""
-        keys = []
-        for key, text in zip(self.keys_of(words), words.texts, strict=True):
-            if stamp := _TIMESTAMP.fullmatch(key):
-                key = f"{stamp[1]} {stamp[2]}".removesuffix(" 00:00:00")
-            keys.append(text if key and is_padded(text) else key)
-        return keys
+        """Return `keys_of`, but with codes' leading zeros, and one form of times and floats."""
+        return [
+            text if key and is_padded(text) else unwidened(timestamp_key(key))
+            for key, text in zip(self.keys_of(words), words.texts, strict=True)
+        ]
 
 
 def unpadded(key: str) -> str:

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.choices import loss_name
-from ..data.cells import name_key
+from ..data.cells import name_key, unwidened
 from ..data.columns import unpadded
 from ..data.encoding import Encoding, TableSchema
 from ..data.features import FeatureMaker
 from ..data.loading import encode_labels, read_for_model
 from ..data.options import ReadOptions
 from ..data.scaling import Floats, Scaling
-from ..data.table import Rows, Table, as_words
+from ..data.table import Rows, Table, Words, as_words
 from ..errors import InputError
 from .scores import Scored
 
@@ -103,8 +103,12 @@ def _copy_column(rows: Rows, name: str) -> tuple[str, list[str]]:
             f"--keep is for tables, but {rows.source} holds sparse rows. Leave it out."
         )
     at = rows.header.find(name, "--keep", rows.source)
-    parts = (as_words(block.plain(at, rows.header.title(at))) for block in rows.blocks)
-    return rows.header.names[at], [p.spellings[code] for p in parts for code in p.codes.tolist()]
+    copied: list[str] = []
+    for block in rows.blocks:
+        words = as_words(cells := block.plain(at, rows.header.title(at)))
+        texts = words.spellings if isinstance(cells, Words) else [*map(unwidened, words.spellings)]
+        copied += [texts[code] for code in words.codes.tolist()]
+    return rows.header.names[at], copied
 
 
 def describe(model: Model) -> dict[str, Any]:
