@@ -110,6 +110,7 @@ REFUSALS = {
     "two encodings": (CLEAN.encode() + BODY.encode("cp1252"), "line 6.*--encoding"),
     "cut short": (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
     "binary": (bytes(range(256)) * 4, "not a data file"),
+    "html": ('<table border="1">\n<tr><td>1</td></tr>\n</table>\n', "markup"),
     "json": ('[{"a": 1, "y": 0},\n{"a": 2, "y": 1}]', "JSON"),
 }
 

@@ -107,7 +107,7 @@ def _read_text(
     if start is None:
         return None
     undecided = options.format is None and options.delimiter is None
-    if undecided and re.match(rb'\s*(\[\s*)?\{\s*"|<[?!]', start.data):
+    if undecided and re.match(rb'\s*(\[\s*)?\{\s*"|<([?!]|html|table\b)', start.data):
         raise InputError(f"{path} holds JSON or markup, which tvw does not read. {SAVE_AS}")
     text = chain([start], text)
     rows: Rows
