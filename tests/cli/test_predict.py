@@ -170,3 +170,9 @@ def test_kept_columns_are_copied_as_typed_and_never_run(tmp_path, model):
         *([cell, "+2.0", "Yes"] for cell in typed + [f"'{cell}" for cell in run]),
     ]
     assert 'no column "x" for --keep' in tvw("predict", model, tmp_path / "data", "--keep", "x").err
+
+
+def test_a_kept_column_with_the_name_of_a_result_is_pointed_out(tmp_path, model):
+    path = write(tmp_path, "score,size,colour\n9,0.5,red\n")
+    assert 'named "score"' in tvw("predict", model, path, "--keep", "score", "--scores").err
+    assert not tvw("predict", model, path, "--keep", "score").err

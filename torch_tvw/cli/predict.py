@@ -58,6 +58,8 @@ def run(args: Any) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     names = [as_copy(name) for name, _ in scored.kept]
+    for name in (name for name in names if name == "prediction" or name in columns):
+        print(f'tvw: two columns are named "{name}"; the first is from --keep', file=sys.stderr)
     writer = csv_writer(sys.stdout, chain(labels, names, *(cells for _, cells in scored.kept)))
     writer.writerow([*names, "prediction", *columns])
     for start in range(0, len(predictions), _ROWS_AT_ONCE):
