@@ -13,7 +13,7 @@ _OVERRULE = {
     Kind.COMMON_CATEGORY: "keep all with --categorical, or say --text",
     Kind.TEXT: "or say --categorical or --ignore",
     Kind.IDENTIFIER: "keep with --numeric, --categorical or --text",
-    Kind.DATE: "keep with --categorical or --numeric",
+    Kind.DATE: "keep with --categorical, or serial numbers with --numeric",
     Kind.EMPTY: "keep with --numeric, --categorical or --text",
     Kind.RAGGED: "pad them to one length; --numeric finds the first that differs",
 }
@@ -44,4 +44,5 @@ def titles(header: Header, positions: list[int]) -> str:
         else ", ".join(map(header.title, run))
         for run in runs
     )
-    return text if header.named else f"column{'s' * (len(positions) > 1)} {text}"
+    named = header.named and any(header.names[position] for position in positions)
+    return text if named else f"column{'s' * (len(positions) > 1)} {text}"
