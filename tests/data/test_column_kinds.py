@@ -102,6 +102,12 @@ def test_a_leading_zero_far_into_a_file_makes_codes(tmp_path, monkeypatch):
     assert data.features[:, 1].nonzero()[0].tolist() == [4000]
 
 
+def test_codes_that_differ_in_a_final_zero_stay_apart(tmp_path):
+    rows = [[["1.1", "1.10", "2", "2.0"][row % 4], row % 2] for row in range(40)]
+    encoding, _ = load(tmp_path, csv_text(rows, ["code", "y"]), categorical=("code",))
+    assert sorted(encoding.schema.feature_names()) == ["code=1.1", "code=1.10", "code=2"]
+
+
 def test_declared_strings_and_categories_are_not_numbers(tmp_path):
     frame = pd.DataFrame({"s": ["1", "2.5"] * 20, "c": pd.Categorical(ROWS), "y": LABELS})
     for data in (frame, write(tmp_path, frame.to_parquet())):

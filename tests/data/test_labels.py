@@ -134,3 +134,8 @@ def test_a_label_that_training_never_saw_is_reported_by_name(tmp_path, positive)
 def test_a_path_that_is_not_data_is_refused(path, message):
     with pytest.raises(InputError, match=message):
         load_training([path], ReadOptions(), Recipe())
+
+
+def test_a_given_loss_is_obeyed_even_if_no_number_recurs(tmp_path):
+    text = labelled([row / 7 for row in range(80)])
+    assert len(load(tmp_path, text, loss_given=True)[0].classes) == 80

@@ -66,16 +66,21 @@ class MissingCodes:
         ]
 
     def exact_keys_of(self, words: Words) -> list[str]:
-        """Return `keys_of`, but with codes' leading zeros, and one form of times and floats."""
+        """Return `keys_of`, but with codes' outer zeros, and one form of times and floats."""
         return [
-            text if key and is_padded(text) else unwidened(timestamp_key(key))
+            text if key and _has_spare_zeros(text) else unwidened(timestamp_key(key))
             for key, text in zip(self.keys_of(words), words.texts, strict=True)
         ]
 
 
 def unpadded(key: str) -> str:
-    """Return a code as pandas and spreadsheets spell it, without its leading zeros."""
-    return word_key(key) if is_padded(key) else key
+    """Return a code as pandas and spreadsheets spell it, without its spare zeros."""
+    return word_key(key) if _has_spare_zeros(key) else key
+
+
+def _has_spare_zeros(text: str) -> bool:
+    """Tell 007 and 1.10, which as codes are not 7 and 1.1. But 1.0 is how floats spell 1."""
+    return is_padded(text) or (text.endswith("0") and bool(re.fullmatch(r"\d+\.\d+0", text)))
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from .cells import (
     word_key,
 )
 from .columns import MissingCodes, read_numbers
+from .options import Recipe
 from .readers import limits
 from .table import Cells, Places, Rows, Table, Words, as_words
 
@@ -141,17 +142,17 @@ class LabelStatistics:
     numbers: int
     amounts: bool
 
-    def require_classes(self, source: str, insist: bool) -> None:
-        """Refuse labels that seldom recur, and amounts unless the user `insist`s on classes."""
-        hopeless = self.numbers > max(30, self.rows / 2)
-        if hopeless or (self.amounts and not insist):
-            classes = "" if hopeless else "say --loss hinge if they are classes, "
+    def require_classes(self, source: str, recipe: Recipe) -> None:
+        """Refuse labels that seldom recur, and amounts. With a given loss, numbers are classes."""
+        expected = recipe.positive is not None or recipe.column_rules == 1
+        looks_continuous = self.numbers > max(30, self.rows / 2) or (self.amounts and not expected)
+        if looks_continuous and not recipe.loss_given:
             raise InputError(
                 f"{source}: the labels look continuous, with {self.labels:,} different numbers in "
-                f"{self.rows:,} rows. Predict a number with --loss squared, "
-                f"{classes}{_OTHER_TARGET}"
+                f"{self.rows:,} rows. Predict a number with --loss squared, say --loss hinge if "
+                f"they are classes, {_OTHER_TARGET}"
             )
-        if self.labels > max(30, self.rows / 2):
+        if self.labels > max(30, self.rows / 2) and not looks_continuous:
             raise InputError(
                 f"{source}: the labels look like identifiers or free text, with {self.labels:,} "
                 f"different values in {self.rows:,} rows. Name the label column with --target."

@@ -208,8 +208,7 @@ def _agree_on_classes(
     ]
     source = files[0].source if len(counts) == 1 else "The nodes' data"
     # In a small shard, few labels repeat. The largest tells best what they are.
-    insist = recipe.loss_given or recipe.positive is not None or recipe.column_rules == 1
-    max(counts, key=lambda counts: counts.rows).require_classes(source, insist)
+    max(counts, key=lambda counts: counts.rows).require_classes(source, recipe)
     shards = share([each.spellings() for each in labels])
     return Classes.agree(shards, None if recipe.positive is None else str(recipe.positive), source)
 

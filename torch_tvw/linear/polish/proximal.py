@@ -38,7 +38,9 @@ def proximal_step(model: QuadraticModel, weights: Floats, gradient: Floats) -> F
         slopes += [algebra.dot(row, mixture) for row in model.low_rank] if len(mixture) else 0
         support = np.flatnonzero((target != 0) | (model.l1 == 0))
         # Only the low-rank part ties the outputs together.
-        cuts = [] if len(mixture) else np.searchsorted(support, range(width, len(target), width))
+        cuts: Any = (
+            [] if len(mixture) else np.searchsorted(support, range(width, len(target), width))
+        )
         for places in np.split(support, cuts):
             if len(places) <= _MOST_SOLVED:
                 _solve_on_support(model, places, target, slopes[places])
