@@ -12,9 +12,9 @@ from torch.nn.parameter import is_lazy
 from ._support.divergence import require_finite
 from ._support.state_dicts import require_format, saved_step
 from ._support.tensors import at_least_float32
-from .errors import InputError
+from .errors import InputError, require_count
 
-FORMAT = 1
+FORMAT = 2  # It adds the window of `every`. A state without one keeps format 1.
 
 
 class TimeWeightedAverage:
@@ -23,6 +23,9 @@ class TimeWeightedAverage:
     Make it after the hook is registered, because it takes the present weights for w₁. It is kept
     in float32 or wider. Buffers are left as they are, and so is a parameter while it is frozen
     or lazy.
+
+    With `every=k`, only each k-th iterate is taken, with the weight of all k. Reading the average
+    gives the steps since then to the present iterate, and changes nothing for later.
 
     >>> model = nn.Linear(1, 1, bias=False)
     >>> _ = nn.init.zeros_(model.weight)
@@ -34,15 +37,17 @@ class TimeWeightedAverage:
     2.0
     """
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, *, every: int = 1) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(
                 f"TimeWeightedAverage takes the model, not a {type(model).__name__}. "
                 "Hold bare tensors in a torch.nn.ParameterList."
             )
         self._named: dict[str, Tensor] = dict(model.named_parameters())
-        self._steps_taken = 0
+        self._every = require_count("every", every)
+        self._steps_taken = self._window_start = 0
         self._is_applied = False
+        self._reading: dict[str, Tensor] | None = None
         self._follow({})
 
     def update(self) -> None:
@@ -53,15 +58,12 @@ class TimeWeightedAverage:
                 "the iterate. Train outside the with block."
             )
         if self._frozen and any(map(_is_trainable, self._frozen)):
-            self._follow(self._by_name)
+            self._follow(self._kept)
         self._steps_taken += 1
-        if not self._iterates:
-            return
-        with torch.no_grad():
-            iterates = self._iterates
-            if self._needs_widening:
-                iterates = [each.to(at_least_float32(each.dtype)) for each in iterates]
-            torch._foreach_lerp_(self._averages, iterates, 2 / (self._steps_taken + 2))
+        self._reading = None
+        if self._steps_taken % self._every == 0:
+            self._take_in(self._kept_list)
+            self._window_start = self._steps_taken
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -80,7 +82,11 @@ class TimeWeightedAverage:
     def state_dict(self) -> dict[str, Any]:
         """Return the number of updates and a copy of the averages, by parameter name."""
         averages = {name: average.clone() for name, average in self._by_name.items()}
-        return {"format": FORMAT, "step": self._steps_taken, "averages": averages}
+        state = {"format": 1, "step": self._steps_taken, "averages": averages}
+        if self._every == 1 and self._window_start == self._steps_taken:
+            return state
+        kept = {name: average.clone() for name, average in self._kept.items()}
+        return state | {"format": FORMAT, "window_start": self._window_start, "before_window": kept}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from a saved average."""
@@ -94,8 +100,40 @@ class TimeWeightedAverage:
                     "model has no such parameter. Build the model as it was when it was saved, "
                     "and if it is lazy, load its state first."
                 )
-        self._steps_taken = step
-        self._follow(state_dict["averages"])
+        self._steps_taken, self._window_start = step, state_dict.get("window_start", step)
+        averages = state_dict["averages"]
+        kept = state_dict.get("before_window", averages)
+        self._follow({name: kept[name] for name in averages}, averages)
+
+    @property
+    def _averages(self) -> list[Tensor]:
+        return list(self._by_name.values())
+
+    @property
+    def _by_name(self) -> dict[str, Tensor]:
+        """The averages, with an unfinished window counted.
+
+        That reading is kept until the next update, as the model may meanwhile hold other weights.
+        """
+        if self._window_start == self._steps_taken:
+            return self._kept
+        if self._reading is None:
+            with torch.inference_mode(False):
+                self._reading = {name: each.clone() for name, each in self._kept.items()}
+                self._take_in(list(self._reading.values()))
+        return self._reading
+
+    def _take_in(self, averages: list[Tensor]) -> None:
+        """Give the present iterate the weight of all steps since the window's start."""
+        if not averages:
+            return
+        start, end = self._window_start, self._steps_taken
+        share = (end - start) * (end + start + 3) / ((end + 1) * (end + 2))
+        with torch.no_grad():
+            iterates = self._iterates
+            if self._needs_widening:
+                iterates = [each.to(at_least_float32(each.dtype)) for each in iterates]
+            torch._foreach_lerp_(averages, iterates, share)
 
     def _holds_the_iterate(self) -> bool:
         pairs = zip(self._averages, self._iterates, strict=True)
@@ -104,22 +142,31 @@ class TimeWeightedAverage:
     def _rebind(self, model: nn.Module) -> None:
         """Follow the parameters that `model` has now. One that was replaced starts again."""
         before, self._named = self._named, dict(model.named_parameters())
-        self._follow({k: v for k, v in self._by_name.items() if self._named.get(k) is before[k]})
+        same = [name for name in self._kept if self._named.get(name) is before[name]]
+        reading = self._reading and {name: self._reading[name] for name in same}
+        self._follow({name: self._kept[name] for name in same}, reading)
 
-    def _follow(self, known: Mapping[str, Tensor]) -> None:
-        """Average the parameters that are `known` or trainable; the latter start where they are."""
+    def _copies(self, known: Mapping[str, Tensor]) -> dict[str, Tensor]:
         # A tensor made in inference mode could not be updated afterwards.
         with torch.inference_mode(False):
-            self._by_name = {
+            return {
                 name: known.get(name, each)
                 .detach()
                 .to(each.device, at_least_float32(each.dtype), copy=True)
                 for name, each in self._named.items()
                 if _is_trainable(each) or name in known
             }
-        self._averages = list(self._by_name.values())
-        self._iterates = [self._named[name] for name in self._by_name]
-        self._frozen = [each for name, each in self._named.items() if name not in self._by_name]
+
+    def _follow(
+        self, known: Mapping[str, Tensor], reading: Mapping[str, Tensor] | None = None
+    ) -> None:
+        """Average the parameters that are `known` or trainable; the latter start where they are."""
+        self._kept = self._copies(known)
+        unfinished = self._window_start < self._steps_taken
+        self._reading = self._copies(reading) if reading and unfinished else None
+        self._kept_list = list(self._kept.values())
+        self._iterates = [self._named[name] for name in self._kept]
+        self._frozen = [each for name, each in self._named.items() if name not in self._kept]
         self._needs_widening = any(each.itemsize < 4 for each in self._iterates)
 
     @contextmanager

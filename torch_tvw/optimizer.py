@@ -7,18 +7,17 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.nn import UninitializedParameter
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._support.divergence import DivergenceWatch, OvershootWatch
 from ._support.optimizers import has_constant_scheduler, is_state_probe
 from ._support.state_dicts import require_format, saved_step
-from .errors import InputError, require_positive
-from .projections import Projection, project_in_place
-from .schedule import step_size
+from .descent import EAGER, Group, announce_step_size, descend, project, trainable
+from .errors import InputError, require_count, require_positive
+from .projections import Projection
 
-FORMAT = 1
-Group = dict[str, Any]
+FORMAT = 2  # It adds lazy steps. A state without them keeps format 1.
+SAVED_OPTIONS = ("lam", "max_lr", "max_lr_hold", "penalize", "lazy_steps")
 
 _STEPS_BETWEEN_FINITE_CHECKS = 32
 _Constructor = TypeVar("_Constructor", bound=Callable[..., None])
@@ -62,6 +61,8 @@ class TVW(Optimizer):
         max_lr: A ceiling on the step size.
         max_lr_hold: The step from which the ceiling falls as 1/√t.
         penalize: False for a loss that already holds the penalty.
+        lazy_steps: With k, the penalty of k steps is applied at the first of them, and Π after
+            the last. The steps between touch only what a sparse gradient holds.
 
     >>> w = torch.zeros(1, requires_grad=True)
     >>> optimizer = TVW([w], lam=2.0)
@@ -74,7 +75,7 @@ class TVW(Optimizer):
     """
 
     # The seam for gossip: consensus and drift correction both move the weights at this point.
-    _before_projection: Callable[[], None] | None = None
+    _before_projection: Callable[[list[float]], None] | None = None
     _overshoot: OvershootWatch | None = None
     _has_constant_scheduler = False
 
@@ -88,6 +89,7 @@ class TVW(Optimizer):
         max_lr: float | None = None,
         max_lr_hold: float | None = None,
         penalize: bool = True,
+        lazy_steps: int = 1,
     ) -> None:
         defaults = {
             "lam": lam,
@@ -95,12 +97,17 @@ class TVW(Optimizer):
             "max_lr": max_lr,
             "max_lr_hold": max_lr_hold,
             "penalize": penalize,
+            "lazy_steps": lazy_steps,
         }
         super().__init__(params, _checked(defaults))
         self._watch = DivergenceWatch()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("lazy_steps", 1)
+        for group in self.param_groups:
+            group.update(EAGER | group)
         self._watch = DivergenceWatch()
 
     @property
@@ -116,8 +123,8 @@ class TVW(Optimizer):
         [10.0, 2.0]
         """
         _refuse_foreign(param_group)
-        param_group.update(_checked(self.defaults | param_group), step=self._steps_taken)
-        _announce_step_size(param_group)
+        param_group.update(EAGER | _checked(self.defaults | param_group), step=self._steps_taken)
+        announce_step_size(param_group)
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -133,15 +140,20 @@ class TVW(Optimizer):
                     return loss
                 self._refuse_scheduler(group)
         with torch.set_grad_enabled(False):
-            weights = [_descend(group) for group in groups]
+            weights = list(map(trainable, groups))
+            pushes = list(map(descend, groups, weights))
             if self._before_projection is not None:
-                self._before_projection()
-            for group, trainable in zip(groups, weights, strict=True):
-                if group["projection"] is not None and trainable:
-                    project_in_place(group["projection"], trainable)
+                self._before_projection(pushes)
+            window = 1
+            for group, trained in zip(groups, weights, strict=True):
                 group["step"] += 1
-                _announce_step_size(group)
-        if (step := groups[0]["step"]) % _STEPS_BETWEEN_FINITE_CHECKS == 0 or step == 1:
+                announce_step_size(group)
+                project(group, trained)
+                if group["lazy_steps"] > window:
+                    window = group["lazy_steps"]
+        # A look reads every weight, so it waits for the end of a window.
+        step = groups[0]["step"]
+        if step == 1 or (step % window == 0 and step % _STEPS_BETWEEN_FINITE_CHECKS < window):
             self._look(weights, step)
         return loss
 
@@ -151,8 +163,13 @@ class TVW(Optimizer):
         for group in state["param_groups"]:
             del group["projection"]
             if group.pop("initial_lr", None) is not None:
-                _announce_step_size(group)
-        return state | {"format": FORMAT}
+                announce_step_size(group)
+            # torch.distributed.checkpoint fails on any entry that an older file lacks.
+            if group["lazy_steps"] == 1 and group["step"] >= group["window_end"]:
+                for name in EAGER:
+                    del group[name]
+        lazy = any("lazy_steps" in group for group in state["param_groups"])
+        return state | {"format": FORMAT if lazy else 1}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved step count and options, with this optimizer's projections."""
@@ -171,19 +188,19 @@ class TVW(Optimizer):
         """Take over from an optimizer that has taken `step` steps."""
         for group in self.param_groups:
             group["step"] = step
-            _announce_step_size(group)
+            announce_step_size(group)
 
-    def _look(self, weights: list[list[Tensor]], step: int) -> None:
+    def _look(self, by_group: list[list[Tensor]], step: int) -> None:
         """Look for divergence, and early on for steps that are far too long."""
         if step > 1:
-            self._watch.look([each for trainable in weights for each in trainable], step)
+            self._watch.look([each for weights in by_group for each in weights], step)
             if self._overshoot is None:
                 return
-        for group, trainable in zip(self.param_groups, weights, strict=True):
-            if trainable and group["max_lr"] is None and group["projection"] is None:
+        for group, weights in zip(self.param_groups, by_group, strict=True):
+            if weights and group["max_lr"] is None and group["projection"] is None:
                 if self._overshoot is None:
-                    self._overshoot = OvershootWatch(trainable, group["lam"])
-                elif self._overshoot.look(trainable):
+                    self._overshoot = OvershootWatch(weights, group["lam"])
+                elif self._overshoot.look(weights):
                     self._overshoot = None
                 return
 
@@ -200,38 +217,8 @@ class TVW(Optimizer):
             )
 
 
-def _descend(group: Group) -> list[Tensor]:
-    """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights."""
-    rate = _announce_step_size(group)
-    trainable, used, gradients = [], [], []
-    for each in group["params"]:
-        if each.requires_grad and type(each) is not UninitializedParameter:
-            trainable.append(each)
-            if (gradient := each.grad) is not None:
-                used.append(each)
-                gradients.append(gradient)
-    if group["penalize"]:
-        # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
-        _add(trainable, trainable, -rate * group["lam"])
-    _add(used, gradients, -rate)
-    return trainable
-
-
-def _add(tensors: list[Tensor], others: list[Tensor], factor: float) -> None:
-    if len(tensors) == 1:  # A foreach call pays for itself only from two tensors on.
-        tensors[0].add_(others[0], alpha=factor)
-    elif tensors:
-        torch._foreach_add_(tensors, others, alpha=factor)
-
-
-def _announce_step_size(group: Group) -> float:
-    rate = step_size(group["step"] + 1, group["lam"], group["max_lr"], group["max_lr_hold"])
-    group["lr"] = group["announced_lr"] = rate
-    return rate
-
-
 def _warn_of_ignored_options(given: Group, saved: Group) -> None:
-    for name in ("lam", "max_lr", "max_lr_hold", "penalize"):
+    for name in SAVED_OPTIONS:
         if given[name] is not None and given[name] != saved[name]:
             warnings.warn(
                 f"TVW was given {name}={given[name]}, but goes on with the saved {name}="
@@ -242,7 +229,7 @@ def _warn_of_ignored_options(given: Group, saved: Group) -> None:
 
 
 def _checked(options: Group) -> Group:
-    """Return the five options, with numbers as plain floats."""
+    """Return the six options, with numbers as plain floats."""
     checked = {"lam": require_positive("lam", options["lam"])}
     for name in ("max_lr", "max_lr_hold"):
         if options[name] is not None:
@@ -254,4 +241,5 @@ def _checked(options: Group) -> Group:
             f"not {projection!r}."
         )
     rest = {"max_lr": None, "max_lr_hold": None, "projection": projection}
+    rest["lazy_steps"] = require_count("lazy_steps", options["lazy_steps"])
     return rest | checked | {"penalize": bool(options["penalize"])}

@@ -84,8 +84,8 @@ def in_flight_during_closures(rank):
     """Return what a closure finds of the transport that NCCL uses."""
     found = []
 
-    def open_transport(route, like):
-        return BatchedTransport(dist.group.WORLD, route.peers, like, owns_group=False)
+    def open_transport(route, like, audiences):
+        return BatchedTransport(dist.group.WORLD, audiences, like, owns_group=False)
 
     with patch("torch_tvw.gossip.mixer.open_transport", open_transport):
         parts = build(rank)

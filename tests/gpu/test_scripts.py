@@ -102,7 +102,7 @@ def faults(rank):
     seen["finally"] = refusal(fail_and_remove), CALLS.pop("abort", 0)
 
     _, hook = hooked()
-    hook._transport.start(1)
+    hook._transport.start(1, [1 - rank])
     hook.remove()
     seen["in flight"] = CALLS.pop("abort", 0)
 

@@ -11,6 +11,7 @@ from .tensors import norm_of
 
 # Most losses start near 1, and the optimum's penalty is below the loss at zero.
 _LARGE_PENALTY = 5
+_FEW_WEIGHTS = 10_000
 
 
 def require_finite(weights: Sequence[Tensor], step: int) -> None:
@@ -85,7 +86,13 @@ class OvershootWatch:
 
 def _all_finite(weights: Sequence[Tensor]) -> Tensor:
     device = weights[0].device
-    return torch.stack([each.detach().isfinite().all().to(device) for each in weights]).all()
+    return torch.stack([_is_finite(each.detach()).to(device) for each in weights]).all()
+
+
+def _is_finite(tensor: Tensor) -> Tensor:
+    # The extremes take one pass and no copy, and NaN spreads to them.
+    large = tensor.numel() > _FEW_WEIGHTS and tensor.is_cpu and not tensor.is_complex()
+    return (torch.stack(tensor.aminmax()) if large else tensor).isfinite().all()
 
 
 def _diverged(step: int) -> DivergenceError:

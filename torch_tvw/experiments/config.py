@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.choices import LOSSES, MODES, TOPOLOGIES
+from .._support.choices import ALL_TOPOLOGIES, LOSSES, MODES, TOPOLOGIES
 from .._support.yaml_files import switch
 from ..data.options import SCALES, ReadOptions, Recipe
 from ..errors import InputError, require_count
@@ -160,9 +160,9 @@ def _read_case(
     name: str, case: Section, folder: Path, nodes: int | None, radius: float | str, *, bounded: bool
 ) -> Case:
     case.allow("topology", "nodes", "radius")
-    graph = case.take("topology", str, name if name in TOPOLOGIES else "ring")
+    graph = case.take("topology", str, name if name in ALL_TOPOLOGIES else "ring")
     nodes, radius = case.take("nodes", _NODES, nodes), case.take("radius", _RADIUS, radius)
-    if graph not in TOPOLOGIES:
+    if graph not in ALL_TOPOLOGIES:
         if (folder / graph).is_file():
             graph = case.values["topology"] = str((folder / graph).absolute())
         else:

@@ -1,11 +1,12 @@
 """Rounds of gossip: one flat, numbered message to and from each peer."""
 
 from collections import deque
+from collections.abc import Collection
 from typing import Any, Self
 
 import torch
 
-from ..distributed.connection import Tag
+from ..distributed.connection import Connection, Tag
 from ..distributed.peers import PeerLinks
 from ..errors import InputError
 
@@ -47,6 +48,7 @@ class Channel:
             )
         self._sends: list[tuple[int, Any]] = []
         self._step = 0
+        self._partners: Collection[int] = ()
 
     @classmethod
     def broadcasting(cls, links: PeerLinks, numel: int, dtype: torch.dtype) -> Self:
@@ -60,21 +62,22 @@ class Channel:
         channel.outbox = message.vector
         return channel
 
-    def start(self, step: int) -> None:
-        """Send the outgoing vectors, which must then stay as they are until `finish`."""
+    def start(self, step: int, partners: Collection[int] | None = None) -> None:
+        """Send to `partners`, or to all. The vectors must stay as they are until `finish`."""
         self._step, self._sends = step, []
-        for peer, connection in self._links.connections.items():
+        self._partners = self._outgoing if partners is None else partners
+        for peer, connection in self._live():
             message = self._outgoing[peer]
             message.header[0] = step
             self._sends.append((peer, connection.send(message.raw, Tag.ROUND)))
             self.bytes_sent += message.raw.nbytes
 
     def finish(self) -> dict[int, torch.Tensor]:
-        """Return each live peer's vector, which stays valid until the next `finish`."""
-        receives = [(peer, self._posted[peer][0][1]) for peer in self._links.connections]
+        """Return each live partner's vector, which stays valid until the next `finish`."""
+        receives = [(peer, self._posted[peer][0][1]) for peer, _ in self._live()]
         self._links.wait(receives + self._sends, f"at step {self._step:,}")
         vectors = {}
-        for peer, connection in self._links.connections.items():
+        for peer, connection in self._live():
             free, (full, _) = self._in_use[peer], self._posted[peer].popleft()
             self._in_use[peer] = full
             self._posted[peer].append((free, connection.receive(free.raw, Tag.ROUND)))
@@ -82,6 +85,9 @@ class Channel:
                 raise self._out_of_step(peer, full.header[0])
             vectors[peer] = full.vector
         return vectors
+
+    def _live(self) -> list[tuple[int, Connection]]:
+        return [each for each in self._links.connections.items() if each[0] in self._partners]
 
     def _out_of_step(self, peer: int, step: int) -> InputError:
         cause = (

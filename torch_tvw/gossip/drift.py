@@ -28,12 +28,12 @@ class Drift:
         ]
         self._elapsed = [0.0] * len(groups)
 
-    def push(self, rates: list[float]) -> None:
-        """Add μ·c to the weights, given each group's μ."""
+    def push(self, rates: list[float], pushes: list[float]) -> None:
+        """Count each group's μ, and add push · c to its weights. An eager step's push is its μ."""
         for index, group in enumerate(self._groups):
             self._elapsed[index] += rates[index]
-            if group:
-                torch._foreach_add_(group, self._views[index], alpha=rates[index])
+            if group and pushes[index]:
+                torch._foreach_add_(group, self._views[index], alpha=pushes[index])
 
     def learn(self, pull: Tensor) -> None:
         """Update c after a round that moved the weights by `pull`."""
@@ -41,10 +41,12 @@ class Drift:
         if self._parts is None:
             self._add(self._term, pull, self._gain)
         else:
-            self._parts = {peer: self._parts[peer] for peer in mixer.heard}
+            self._parts = {k: part for k, part in self._parts.items() if k not in mixer.lost}
+            for peer in mixer.heard:
+                gain = self._gain * mixer.links.taken[peer]
+                self._add(self._parts[peer], mixer.difference(peer), gain)
             self._term.zero_()
-            for peer, part in self._parts.items():
-                self._add(part, mixer.heard[peer] - mixer.own, self._gain * mixer.shares[peer])
+            for part in self._parts.values():
                 self._term += part
         self._elapsed = [0.0] * len(self._groups)
 

@@ -17,11 +17,11 @@ from ..distributed.process_groups import copy_from_rank_zero
 from ..errors import InputError
 from ..optimizer import TVW
 from ..topology.graph import Topology, fingerprint, is_symmetric, node_count
-from .rounds import GossipOptions, Network, Rounds, has_stepped
+from .rounds import GossipOptions, Network, Rounds, has_stepped, refuse_split_windows
 from .steps import StepHooks
 from .wrappers import refuse_ddp, step_despite_overflow
 
-FORMAT = 1
+FORMAT = 2  # It adds the copies of compression. A state without them keeps format 1.
 DEFAULT_TIMEOUT = timedelta(minutes=5)
 
 
@@ -42,6 +42,7 @@ class GossipHook:
         group: The ranks that gossip, all of them by default.
         timeout: How long to wait for a rank that is silent.
         on_peer_loss: "raise" a `PeerLostError`, or "continue" without the lost rank (gloo only).
+        compression: "int8" sends one byte a weight, and keeps the nodes' mean.
 
     >>> import torch
     >>> optimizer = TVW(torch.nn.Linear(3, 1).parameters(), lam=0.1)
@@ -60,6 +61,7 @@ class GossipHook:
         group: ProcessGroup | None = None,
         timeout: timedelta = DEFAULT_TIMEOUT,
         on_peer_loss: str = "raise",
+        compression: str | None = None,
     ) -> None:
         if not isinstance(topology, Topology):
             raise InputError(
@@ -67,7 +69,7 @@ class GossipHook:
             )
         if not isinstance(timeout, timedelta) or timeout <= timedelta(0):
             raise InputError(f"timeout must be a datetime.timedelta above 0, not {timeout!r}.")
-        self._options = GossipOptions(mode, gossip_every, correct_drift, on_peer_loss)
+        self._options = GossipOptions(mode, gossip_every, correct_drift, on_peer_loss, compression)
         if (correct_drift or self._options.tolerant) and not is_symmetric(topology):
             raise InputError(
                 'correct_drift and on_peer_loss="continue" need a symmetric H. Use an undirected '
@@ -77,7 +79,7 @@ class GossipHook:
         self._steps_taken = 0
         self._rounds: Rounds | None = None
         self._undo: ExitStack | None = None
-        self._looked_for_ddp = False
+        self._checked_again = False
         self._loaded: Mapping[str, Any] | None = None  # Waits for the next step.
         self._overwritten: list[int] | None = None  # Versions of the weights from rank 0.
 
@@ -101,16 +103,17 @@ class GossipHook:
         self._leave(cause="")
 
     def state_dict(self) -> dict[str, Any]:
-        """Return this rank's step count and drift term, and what they belong to."""
+        """Return this rank's step count, drift term and copies, and what they belong to."""
         if self._loaded is not None:
             return copy.deepcopy(dict(self._loaded))
         rounds = self._rounds
+        learnt = rounds.state_dict() if rounds else {"drift": None}
         return {
-            "format": FORMAT,
+            "format": FORMAT if "copies" in learnt else 1,
             "step": self._steps_taken,
             **self._identity(),
             "rank": rounds.rank if rounds else None,
-            "drift": rounds.drift.state_dict() if rounds and rounds.drift else None,
+            **learnt,
         }
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -165,7 +168,7 @@ class GossipHook:
             self._steps_taken = optimizer._steps_taken
         if self._rounds is not None:
             self._loaded = self.state_dict()
-        self._looked_for_ddp = False
+        self._checked_again = False
         before, after = partial(self._before_step, optimizer), partial(self._after_step, optimizer)
         with ExitStack() as undo:
             undo.callback(StepHooks(outermost, before, after).remove)
@@ -201,9 +204,10 @@ class GossipHook:
 
     def _before_step(self, optimizer: Optimizer) -> None:
         assert self._rounds is not None
-        if not self._looked_for_ddp:  # The model may have been wrapped since.
+        if not self._checked_again:  # The model may have been wrapped since, or a state loaded.
             refuse_ddp(optimizer)
-            self._looked_for_ddp = True
+            refuse_split_windows(optimizer, self._options)
+            self._checked_again = True
         if isinstance(optimizer, TVW) and optimizer._steps_taken != self._steps_taken:
             self._follow_count(optimizer._steps_taken)
         if self._overwritten is not None:
@@ -213,14 +217,13 @@ class GossipHook:
             self._reconnect(optimizer)
         if self._loaded is not None:
             self._refuse_other_rank(self._loaded)
-            if self._rounds.drift and self._loaded["drift"]:
-                self._rounds.drift.load_state_dict(self._loaded["drift"])
+            self._rounds.load_state_dict(self._loaded)
             self._loaded = None
         self._rounds.before_step(self._steps_taken + 1)
 
-    def _before_projection(self) -> None:
+    def _before_projection(self, pushes: list[float]) -> None:
         assert self._rounds is not None
-        self._rounds.before_projection(self._steps_taken + 1)
+        self._rounds.before_projection(self._steps_taken + 1, pushes)
 
     def _after_step(self, optimizer: Optimizer) -> None:
         assert self._rounds is not None

@@ -1,5 +1,6 @@
 """What gossip does before, inside and after an optimizer's step."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from datetime import timedelta
 from typing import Any
@@ -9,15 +10,16 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .. import __version__
-from .._support.choices import MODES, PEER_LOSS_POLICIES
+from .. import __version__, descent
+from .._support.choices import COMPRESSIONS, MODES, PEER_LOSS_POLICIES
 from .._support.optimizers import parameters_of
 from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
-from ..optimizer import TVW
+from ..optimizer import SAVED_OPTIONS, TVW
 from ..projections import describe
-from ..topology.graph import Topology, drift_gain, fingerprint, mixing_weights, node_count
+from ..topology.graph import Topology, drift_gain, fingerprint, links_of, node_count
+from .compression import CompressedMixer
 from .drift import Drift
 from .mixer import Mixer
 from .transports import Route
@@ -31,10 +33,13 @@ class GossipOptions:
     gossip_every: int = 1
     correct_drift: bool = False
     on_peer_loss: str = "raise"
+    compression: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("mode", self.mode, MODES)
         require_choice("on_peer_loss", self.on_peer_loss, PEER_LOSS_POLICIES)
+        if self.compression is not None:
+            require_choice("compression, if it is not None,", self.compression, COMPRESSIONS)
         # Plain Python values, as they go into messages and checkpoints.
         object.__setattr__(self, "gossip_every", require_count("gossip_every", self.gossip_every))
         object.__setattr__(self, "correct_drift", bool(self.correct_drift))
@@ -74,6 +79,7 @@ class Rounds:
         rendezvous.agree(_facts(optimizer, network.topology, options, step))
         wanted = [each for each in parameters_of(optimizer) if each.requires_grad]
         _refuse_unfit(wanted, network, options, rendezvous.size)
+        refuse_split_windows(optimizer, options)
         self.rank, self.size = rendezvous.rank, rendezvous.size
         self.mixer: Mixer | None = None
         self.drift: Drift | None = None
@@ -82,7 +88,8 @@ class Rounds:
             route = Route(
                 rendezvous, network.group, topology.neighbors(self.rank), options.tolerant
             )
-            self.mixer = Mixer(trainable, mixing_weights(topology, self.rank), route)
+            kind = CompressedMixer if options.compression else Mixer
+            self.mixer = kind(trainable, links_of(topology, self.rank), route)
             if options.correct_drift:
                 self.drift = Drift(self.mixer, groups, drift_gain(topology), options.tolerant)
 
@@ -96,15 +103,28 @@ class Rounds:
         """Return the parameters of lazy modules that have since been given a shape."""
         return [each for each in self.lazy if not is_lazy(each)]
 
+    def state_dict(self) -> dict[str, Any]:
+        """Return the drift term, and under compression the copies of the weights."""
+        state = {"drift": self.drift.state_dict() if self.drift else None}
+        if isinstance(self.mixer, CompressedMixer):
+            state["copies"] = self.mixer.state_dict()
+        return state
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if self.drift and state["drift"]:
+            self.drift.load_state_dict(state["drift"])
+        if isinstance(self.mixer, CompressedMixer) and "copies" in state:
+            self.mixer.load_state_dict(state["copies"])
+
     def before_step(self, step: int) -> None:
         # Consensus takes the gradient at the unmixed weights, so they travel during backward().
         if self.mixer and self._is_round(step, "consensus"):
             with torch.no_grad():
-                self.mixer.send(step)
+                self.mixer.send(step, step // self._options.gossip_every - 1)
 
-    def before_projection(self, step: int) -> None:
+    def before_projection(self, step: int, pushes: list[float]) -> None:
         if self.drift:
-            self.drift.push([group["lr"] for group in self._optimizer.param_groups])
+            self.drift.push([group["lr"] for group in self._optimizer.param_groups], pushes)
         if self.mixer and self._is_round(step, "consensus"):
             self.mixer.receive()
             pull = self.mixer.pull()
@@ -115,11 +135,15 @@ class Rounds:
     def after_step(self, step: int) -> None:
         if self.mixer and self._is_round(step, "diffusion"):
             with torch.no_grad():
-                self.mixer.send(step)
+                self.mixer.send(step, step // self._options.gossip_every - 1)
                 self.mixer.receive()
                 self.mixer.adopt()
                 if self.drift:
                     self.drift.learn(self.mixer.pull())
+                if self._options.compression and isinstance(self._optimizer, TVW):
+                    for group in self._optimizer.param_groups:
+                        # Rounding can leave the weights just outside the set.
+                        descent.project(group, descent.trainable(group))
 
     def close(self, cause: str = "") -> None:
         if self.mixer:
@@ -137,6 +161,16 @@ def has_stepped(optimizer: Optimizer, step: int) -> bool:
     # Adagrad has a state from the start, and plain SGD never has one.
     states = [state for state in optimizer.state.values() if state]
     return step > 0 or any(state.get("step", 1) > 0 for state in states)
+
+
+def refuse_split_windows(optimizer: Optimizer, options: GossipOptions) -> None:
+    """Refuse rounds inside a window of lazy steps, where the weights are not yet an iterate."""
+    for group in optimizer.param_groups if isinstance(optimizer, TVW) else ():
+        if options.gossip_every % (window := group["lazy_steps"]):
+            raise InputError(
+                f"gossip_every is {options.gossip_every}, but with lazy_steps={window} the weights "
+                f"are whole only once in {window} steps. Make gossip_every a multiple of {window}."
+            )
 
 
 def _facts(
@@ -158,7 +192,7 @@ def _facts(
         facts[f"requires_grad of parameter {index}"] = each.requires_grad
     if isinstance(optimizer, TVW):
         for index, group in enumerate(optimizer.param_groups):
-            for option in ("lam", "max_lr", "max_lr_hold", "penalize"):
+            for option in SAVED_OPTIONS:
                 facts[f"{option} of parameter group {index}"] = group[option]
             facts[f"the projection of parameter group {index}"] = describe(group["projection"])
     return facts

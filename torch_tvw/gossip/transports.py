@@ -7,6 +7,7 @@ otherwise through the CPU and the same links.
 import atexit
 import sys
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ from ..distributed.peers import PeerLinks
 from ..distributed.process_groups import abort_default_group, end_group, has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import PeerLostError
-from .channel import Channel
+from .channel import Channel, Message
 
 _DRAIN_SECONDS = 5.0
 
@@ -34,32 +35,42 @@ class Route:
     tolerant: bool = False
 
 
-def open_transport(route: Route, like: Tensor) -> "GlooTransport | BatchedTransport":
-    """Return a transport for vectors of the length, type and device of `like`."""
+def open_transport(
+    route: Route, like: Tensor, audiences: list[list[int]]
+) -> "GlooTransport | BatchedTransport":
+    """Return a transport for vectors of the length, type and device of `like`.
+
+    The `audiences` divide the peers into those that are sent the same vector. Each has an outbox.
+    """
     if not (like.is_cuda and has_nccl(route.group)):
-        return GlooTransport(route, like)
+        return GlooTransport(route, like, audiences)
     group = route.group or dist.new_group(backend="nccl", timeout=route.rendezvous.timeout)
-    return BatchedTransport(group, route.peers, like, owns_group=route.group is None)
+    return BatchedTransport(group, audiences, like, owns_group=route.group is None)
 
 
 class GlooTransport:
-    """Trades `outbox` with each peer over gloo, which sends CPU tensors only."""
+    """Trades `outboxes` with a round's partners over gloo, which sends CPU tensors only."""
 
-    def __init__(self, route: Route, like: Tensor) -> None:
+    def __init__(self, route: Route, like: Tensor, audiences: list[list[int]]) -> None:
         self._links = PeerLinks(route.rendezvous, route.peers, tolerant=route.tolerant)
-        self._channel = Channel.broadcasting(self._links, like.numel(), like.dtype)
+        messages = [Message(like.numel(), like.dtype) for _ in audiences]
+        outgoing = {p: each for each, peers in zip(messages, audiences, strict=True) for p in peers}
+        self._channel = Channel(self._links, outgoing, dict.fromkeys(outgoing, like.numel()))
         self._staged = {} if like.is_cpu else {peer: torch.empty_like(like) for peer in route.peers}
-        self.outbox = torch.empty_like(like) if self._staged else self._channel.outbox
+        self.outboxes = [each.vector if like.is_cpu else torch.empty_like(like) for each in messages]
+        self._stages = list(zip(audiences, messages, self.outboxes, strict=True))
         self.lost = self._links.lost
 
     @property
     def bytes_sent(self) -> int:
         return self._channel.bytes_sent
 
-    def start(self, step: int) -> None:
+    def start(self, step: int, partners: Collection[int]) -> None:
         if self._staged:
-            self._channel.outbox.copy_(self.outbox)
-        self._channel.start(step)
+            for audience, message, outbox in self._stages:
+                if any(peer in partners for peer in audience):
+                    message.vector.copy_(outbox)
+        self._channel.start(step, partners)
 
     def finish(self) -> dict[int, Tensor]:
         vectors = self._channel.finish()
@@ -75,23 +86,29 @@ class GlooTransport:
 
 
 class BatchedTransport:
-    """Trades `outbox` with each peer in one batch of sends and receives, as NCCL wants.
+    """Trades `outboxes` with a round's partners in one batch of transfers, as NCCL wants.
 
     Under NCCL a wait orders two CUDA streams and returns at once. So the host never sees the
     messages, and they carry no step number.
     """
 
-    def __init__(self, group: Any, peers: list[int], like: Tensor, *, owns_group: bool) -> None:
-        self.outbox = torch.empty_like(like)
+    def __init__(
+        self, group: Any, audiences: list[list[int]], like: Tensor, *, owns_group: bool
+    ) -> None:
+        self.outboxes = [torch.empty_like(like) for _ in audiences]
         self.lost: dict[int, str] = {}
         self.bytes_sent = 0
         self._group, self._owns_group = group, owns_group
-        self._inboxes = {peer: torch.empty_like(like) for peer in peers}
-        self._batch = [
-            dist.P2POp(operation, tensor, group=group, group_peer=peer)
-            for peer, inbox in self._inboxes.items()
-            for operation, tensor in ((dist.isend, self.outbox), (dist.irecv, inbox))
-        ]
+        self._inboxes = {peer: torch.empty_like(like) for peers in audiences for peer in peers}
+        self._operations = {
+            peer: [
+                dist.P2POp(operation, tensor, group=group, group_peer=peer)
+                for operation, tensor in ((dist.isend, outbox), (dist.irecv, self._inboxes[peer]))
+            ]
+            for peers, outbox in zip(audiences, self.outboxes, strict=True)
+            for peer in peers
+        }
+        self._partners: Collection[int] = ()
         self._transfers: list[Any] = []
         self._step, self._cause = 0, ""
         # NCCL sets a group up in its first operation, in which every rank must take part.
@@ -101,15 +118,16 @@ class BatchedTransport:
             self.close(str(error))
             raise
 
-    def start(self, step: int) -> None:
+    def start(self, step: int, partners: Collection[int]) -> None:
         if self._cause:
             raise PeerLostError(self._cause)
-        self._step = step
+        self._step, self._partners = step, partners
+        batch = [each for peer in partners for each in self._operations[peer]]
         try:
-            self._transfers = dist.batch_isend_irecv(self._batch)
+            self._transfers = dist.batch_isend_irecv(batch) if batch else []
         except RuntimeError as error:
             raise self._loss(error) from error
-        self.bytes_sent += len(self._inboxes) * self.outbox.nbytes
+        self.bytes_sent += len(partners) * self.outboxes[0].nbytes
 
     def finish(self) -> dict[int, Tensor]:
         try:
@@ -117,7 +135,7 @@ class BatchedTransport:
                 self._transfers.pop().wait()
         except RuntimeError as error:
             raise self._loss(error) from error
-        return self._inboxes
+        return {peer: self._inboxes[peer] for peer in self._partners}
 
     def close(self, cause: str = "") -> None:
         self._cause = self._cause or cause
@@ -140,13 +158,13 @@ class BatchedTransport:
         """Let the GPU catch up with the host if it can, as an abort cuts its last rounds short."""
         deadline = time.monotonic() + _DRAIN_SECONDS
         with suppress(RuntimeError):  # The fault may be the GPU's own.
-            caught_up = torch.cuda.current_stream(self.outbox.device).record_event()
+            caught_up = torch.cuda.current_stream(self.outboxes[0].device).record_event()
             while not caught_up.query() and time.monotonic() < deadline:
                 time.sleep(0.01)
 
     def _loss(self, error: RuntimeError) -> PeerLostError:
         self.close(
-            f"Rank {self._group.rank()} lost one of its neighbours, ranks {list(self._inboxes)}, "
+            f"Rank {self._group.rank()} lost one of its neighbours, ranks {list(self._partners)}, "
             f"at step {self._step:,}. See their output. The backend said: {error}"
         )
         return PeerLostError(self._cause)

@@ -18,10 +18,12 @@ class GossipStrategy(GossipMixin, DDPStrategy):
     Importing it registers the names "gossip", "gossip_spawn", "gossip_fork" and "gossip_notebook".
 
     Args:
-        topology: "ring", "star", "complete", "grid", "exponential", "random", or a `Topology`.
+        topology: "ring", "star", "complete", "grid", "exponential", "random", "one-peer", or a
+            `Topology`.
         mode: "diffusion" or "consensus", as for `GossipHook`.
         gossip_every: The number of steps from one round to the next.
         correct_drift: Cancel the pull of a node's own data between rounds.
+        compression: "int8" sends one byte a weight.
         **ddp_options: Those of `DDPStrategy`, such as `start_method` and `timeout`.
 
     >>> from pytorch_lightning import Trainer
@@ -35,6 +37,9 @@ class TimeWeightedAveraging(AveragingMixin, Callback):
     During `fit`, each rank validates with its own average. The trained model is the mean of the
     nodes' averages: the module holds it when `fit` returns, and it is a checkpoint's `state_dict`.
     It works on one device too.
+
+    Args:
+        every: With k, only each k-th iterate is taken, with the weight of all k.
     """
 
 

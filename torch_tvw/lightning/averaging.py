@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 from .._support.divergence import require_finite
 from .._support.tensors import flatten, shaped_like, widest_type
 from ..averaging import TimeWeightedAverage
-from ..errors import InputError
+from ..errors import InputError, require_count
 from ..gossip.hook import DEFAULT_TIMEOUT
 from ..gossip.steps import StepHooks
 from . import checkpoints
@@ -25,7 +25,8 @@ from .strategy import GossipMixin
 class AveragingMixin(Callback):
     """All of `TimeWeightedAveraging` but its base class."""
 
-    def __init__(self) -> None:
+    def __init__(self, every: int = 1) -> None:
+        self._every = require_count("every", every)
         self._node, self._patches = NodeState(), Patches()
         self._runs_node = True
         self._average: TimeWeightedAverage | None = None
@@ -106,7 +107,7 @@ class AveragingMixin(Callback):
         set_up(trainer)
         if self._runs_node:
             node.start(trainer, patches, DEFAULT_TIMEOUT)
-        self._average = average = TimeWeightedAverage(trainer.lightning_module)
+        self._average = average = TimeWeightedAverage(trainer.lightning_module, every=self._every)
         if self._saved:
             kept = {k: v for k, v in self._saved["averages"].items() if k not in node.restarted}
             average.load_state_dict(self._saved | {"averages": kept})

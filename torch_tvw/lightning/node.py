@@ -123,12 +123,12 @@ class NodeState:
         if average := checkpoint.get("callbacks", {}).get(self.average_key):
             named = dict(module.named_parameters(remove_duplicate=False))
             kept = {each for name, each in named.items() if name not in dropped}  # Some are tied.
-            averages = {
-                name: each
-                for name, each in average["averages"].items()
-                if named.get(name) in kept and name not in self._edited
+            names = {name for name, each in named.items() if each in kept} - self._edited
+            checkpoint["callbacks"][self.average_key] = average | {
+                key: {name: each for name, each in average[key].items() if name in names}
+                for key in ("averages", "before_window")
+                if key in average
             }
-            checkpoint["callbacks"][self.average_key] = average | {"averages": averages}
         return {
             "iterate": {name: each for name, each in state.items() if name not in dropped},
             "random": self._random or random_state(trainer),

@@ -12,7 +12,7 @@ from lightning_fabric.utilities.cloud_io import get_filesystem
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from .._support.choices import TOPOLOGIES
+from .._support.choices import ALL_TOPOLOGIES
 from .._support.optimizers import layers_of
 from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
@@ -44,13 +44,15 @@ class GossipMixin(DDPStrategy):
         mode: str = "diffusion",
         gossip_every: int = 1,
         correct_drift: bool = False,
+        compression: str | None = None,
         **ddp_options: Any,
     ) -> None:
         super().__init__(**ddp_options)
         if not isinstance(topology, Topology):
-            require_choice("topology, if it is not a Topology,", topology, TOPOLOGIES)
+            require_choice("topology, if it is not a Topology,", topology, ALL_TOPOLOGIES)
         _refuse_wrapper_options(self._ddp_kwargs, ddp_options)
-        self._topology, self._options = topology, GossipOptions(mode, gossip_every, correct_drift)
+        self._topology = topology
+        self._options = GossipOptions(mode, gossip_every, correct_drift, compression=compression)
         self._gossip_timeout = ddp_options.get("timeout") or DEFAULT_TIMEOUT
         self._node, self._patches = NodeState(), Patches()
         self._hooks: list[GossipHook] = []

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
 from ..distributed.partition import Partition
 from ..errors import InputError, require_count, require_nonnegative, require_positive
-from ..topology.graph import Topology, named_topology, node_count
+from ..topology.graph import Topology, named_topology, node_count, require_fixed
 from . import estimator_state
 from .fit import Watcher, run_gossip, run_polish
 from .kernels.threads import available_threads, one_blas_thread
@@ -120,6 +120,7 @@ class Estimator(BaseEstimator):
 
     def _graph(self) -> Topology:
         nodes = require_count("nodes", self.nodes)
+        require_fixed(self.topology)
         if not isinstance(self.topology, Topology):
             return named_topology(self.topology, nodes)
         if node_count(self.topology) != nodes:

@@ -4,9 +4,9 @@ import codecs
 import re
 from pathlib import Path
 
-from .._support.choices import TOPOLOGIES
+from .._support.choices import ALL_TOPOLOGIES, TOPOLOGIES
 from ..errors import InputError, require_count
-from .graph import Topology, named_topology, require_few_nodes
+from .graph import Topology, named_topology, require_few_nodes, require_fixed
 
 DEFAULT_NODES = 4
 _MOST_BYTES = 2**28
@@ -14,17 +14,20 @@ _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # #N/A and #REF! are a spread
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 
 
-def topology_from(source: str, nodes: int | None, default_nodes: int = DEFAULT_NODES) -> Topology:
+def topology_from(
+    source: str, nodes: int | None, default_nodes: int = DEFAULT_NODES, *, fixed: bool = True
+) -> Topology:
     """Return the graph that `source` names or lists. A file can give the number of `nodes`."""
+    if fixed:
+        require_fixed(source)
     if nodes is not None:
         require_count("--nodes", nodes)
-    if source in TOPOLOGIES:
+    if source in ALL_TOPOLOGIES:
         return named_topology(source, nodes or default_nodes)
     path = Path(source)
     if not path.is_file():
-        raise InputError(
-            f"The topology {source!r} is no file of edges, nor one of {', '.join(TOPOLOGIES)}."
-        )
+        names = ", ".join(TOPOLOGIES if fixed else ALL_TOPOLOGIES)
+        raise InputError(f"The topology {source!r} is no file of edges, nor one of {names}.")
     edges = _read_edges(path)
     named = {node for edge in edges for node in edge}
     size = nodes or max(named) + 1

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
@@ -10,36 +11,41 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._support.choices import TOPOLOGIES
+from .._support.choices import ALL_TOPOLOGIES, TOPOLOGIES
 from .._support.memory import require_memory
 from ..errors import InputError, require_choice, require_count, require_positive
-from .spectrum import Weights, dense_matrix, least_eigenvalue, second_singular_value
+from .spectrum import dense_matrix, dense_product, least_eigenvalue, second_singular_value
+from .weights import TOLERANCE, Weights, given_weights, metropolis_weights, one_peer_weights
 
 MOST_NODES = 20_000
 _BYTES_A_LINK = 300
-_TOLERANCE = 1e-9
 
 
 class Topology:
     """A connected graph with a doubly stochastic mixing matrix H. Use one of the constructors.
 
-    In a round, node i takes Σ_j H[j, i] · w_j. All constructors but `from_matrix` use Metropolis
-    weights. Only the edges are stored, so a large sparse graph is cheap.
+    In a round, node i takes Σ_j H[j, i] · w_j. A graph that changes by round goes through a cycle
+    of such matrices. Only the edges are stored, so a large sparse graph is cheap.
 
     >>> ring = Topology.ring(20)
     >>> ring.neighbors(0), round(ring.sigma, 4)
     ([1, 19], 0.9674)
     """
 
-    def __init__(self, _weights: Weights) -> None:
+    # `_incoming` is the first round's matrix. A pickle of a fixed graph may hold no later ones.
+    _later: tuple[Weights, ...] = ()
+
+    def __init__(self, _weights: Weights, *_later: Weights) -> None:
         if not isinstance(_weights, list) or not all(isinstance(w, dict) for w in _weights):
             raise InputError("Make a Topology with a constructor, such as Topology.ring(4).")
-        self._incoming = [dict(sorted(weights.items())) for weights in _weights]
-        self._size = len(_weights)
-        adjacent = [set(weights) - {node} for node, weights in enumerate(_weights)]
-        for node, weights in enumerate(_weights):
-            for other in weights.keys() - {node}:
-                adjacent[other].add(node)
+        cycle = [[dict(sorted(w.items())) for w in each] for each in (_weights, *_later)]
+        self._incoming, self._later, self._size = cycle[0], tuple(cycle[1:]), len(_weights)
+        adjacent: list[set[int]] = [set() for _ in _weights]
+        for each in cycle:
+            for node, weights in enumerate(each):
+                for other in weights.keys() - {node}:
+                    adjacent[node].add(other)
+                    adjacent[other].add(node)
         self._adjacent = [sorted(others) for others in adjacent]
         cut_off = set(range(self._size)) - distances(self._adjacent, 0).keys()
         if cut_off:
@@ -86,6 +92,18 @@ class Topology:
         return cls.from_edges(n, ((i, (i + hop) % n) for i in range(n) for hop in hops))
 
     @classmethod
+    def one_peer(cls, n: int) -> Self:
+        """Return a cycle with at most one partner a round, which ends at the exact mean.
+
+        It has log₂ n rounds if n is a power of two, and otherwise 2⌊log₂ n⌋ + 1.
+
+        >>> graph = Topology.one_peer(8)
+        >>> len(graph.matrices), graph.neighbors(0), round(graph.sigma, 12)
+        (3, [1, 2, 4], 0.0)
+        """
+        return cls(*one_peer_weights(len(_nodes(n))))
+
+    @classmethod
     def random(cls, n: int, *, degree: float = 4, seed: int = 0) -> Self:
         """Return a random tree, with random edges added until the mean degree is `degree`.
 
@@ -117,7 +135,7 @@ class Topology:
                 raise InputError(f"An edge is two node numbers from 0 to {n - 1}, not {edge!r}.")
             closed[ends[0]].add(int(ends[1]))
             closed[ends[1]].add(int(ends[0]))
-        return cls(_metropolis_weights(closed))
+        return cls(metropolis_weights(closed))
 
     @classmethod
     def from_networkx(cls, graph: Any) -> Self:
@@ -146,37 +164,79 @@ class Topology:
         >>> round(Topology.from_matrix([[0.75, 0.25], [0.25, 0.75]]).sigma, 6)
         0.5
         """
-        matrix = _doubly_stochastic(H)
-        columns = [{j: w for j, w in enumerate(column) if w} for column in matrix.T.tolist()]
-        topology = cls([{node: 0.0} | weights for node, weights in enumerate(columns)])
-        if topology.sigma > 1 - _TOLERANCE:
+        return cls._from_cycle([given_weights(H, "H")], "H")
+
+    @classmethod
+    def from_matrices(cls, matrices: Iterable[ArrayLike]) -> Self:
+        """Return the graph whose round r, from 0, mixes with `matrices[r % len(matrices)]`.
+
+        Each is doubly stochastic and may be disconnected, but their product must mix.
+
+        >>> left = [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]]
+        >>> right = [[1, 0, 0], [0, 0.5, 0.5], [0, 0.5, 0.5]]
+        >>> round(Topology.from_matrices([left, right]).sigma, 6)
+        0.5
+        """
+        given = matrices if isinstance(matrices, Iterable) else ()
+        cycle = [given_weights(each, f"matrices[{r}]") for r, each in enumerate(given)]
+        if len(sizes := sorted({len(each) for each in cycle})) != 1:
             raise InputError(
-                "H has σ = 1, so the nodes would pass their values round for ever and never "
-                "agree. Give each node some weight of its own, as in (H + I) / 2."
+                f"from_matrices takes a list of one or more matrices of one size, but the sizes "
+                f"are {sizes}. Give each a row and a column for every node."
+            )
+        return cls._from_cycle(cycle, "The product of the matrices")
+
+    @classmethod
+    def _from_cycle(cls, cycle: list[Weights], name: str) -> Self:
+        topology = cls(*cycle)
+        if topology.sigma > 1 - TOLERANCE:
+            raise InputError(
+                f"{name} has σ = 1, so the nodes would pass their values round for ever and "
+                "never agree. Give each node some weight of its own, as in (H + I) / 2."
             )
         return topology
 
     @property
     def matrix(self) -> NDArray[np.float64]:
-        """A new dense copy of H."""
-        return dense_matrix(self._incoming)
+        """A new dense copy of H, which for a cycle is the product of its matrices."""
+        return dense_product(self._cycle)
+
+    @property
+    def matrices(self) -> list[NDArray[np.float64]]:
+        """New dense copies of each round's matrix. A fixed graph has one."""
+        return [dense_matrix(weights) for weights in self._cycle]
 
     @cached_property
     def sigma(self) -> float:
-        """H's second singular value. A round shrinks disagreement by this factor, or more."""
-        return second_singular_value(self._incoming)
+        """H's second singular value. A cycle shrinks disagreement by this factor, or more."""
+        return second_singular_value(self._cycle)
+
+    @property
+    def _cycle(self) -> list[Weights]:
+        return [self._incoming, *self._later]
 
     def neighbors(self, i: int) -> list[int]:
-        """Return the other nodes that node i sends to or hears from, in ascending order."""
+        """Return the other nodes that node i ever sends to or hears from, in ascending order."""
         if require_count("A node's number", i, 0) >= self._size:
             raise InputError(f"There is no node {i}: the graph's are 0 to {self._size - 1}.")
         return list(self._adjacent[i])
 
     def __repr__(self) -> str:
-        return f"Topology(nodes={self._size}, edges={sum(map(len, self._adjacent)) // 2})"
+        edges = sum(map(len, self._adjacent)) // 2
+        rounds = f", rounds={len(self._cycle)}" if self._later else ""
+        return f"Topology(nodes={self._size}, edges={edges}{rounds})"
 
 
 # A public member would be a promise, so the rest of the package reads a graph through these.
+
+
+@dataclass
+class Links:
+    """Node i's weights in one round: H[i, i], and H[j, i] and H[i, j] for each partner j."""
+
+    kept: float
+    taken: dict[int, float]
+    given: dict[int, float]
 
 
 def node_count(topology: Topology) -> int:
@@ -184,44 +244,74 @@ def node_count(topology: Topology) -> int:
     return topology._size
 
 
+def cycle_length(topology: Topology) -> int:
+    """Return τ, the number of rounds after which the graph repeats."""
+    return len(topology._cycle)
+
+
 def mixing_weights(topology: Topology, i: int) -> dict[int, float]:
-    """Return H[j, i] by ascending j, for node i itself and those that it hears from."""
-    return dict(topology._incoming[i])
+    """Return a fixed graph's H[j, i] by ascending j, for node i and those that it hears from."""
+    (weights,) = topology._cycle
+    return dict(weights[i])
+
+
+def links_of(topology: Topology, i: int) -> list[Links]:
+    """Return node i's links in each round of the cycle."""
+    cycle = []
+    for weights in topology._cycle:
+        partners = [j for j in topology._adjacent[i] if j in weights[i] or i in weights[j]]
+        taken = {j: weights[i].get(j, 0.0) for j in partners}
+        cycle.append(Links(weights[i][i], taken, {j: weights[j].get(i, 0.0) for j in partners}))
+    return cycle
 
 
 def is_symmetric(topology: Topology) -> bool:
-    """Return whether H equals its transpose."""
+    """Return whether each round's matrix equals its transpose."""
     return all(
-        abs(weight - topology._incoming[j].get(i, 0.0)) < _TOLERANCE
-        for i, weights in enumerate(topology._incoming)
-        for j, weight in weights.items()
+        abs(weight - weights[j].get(i, 0.0)) < TOLERANCE
+        for weights in topology._cycle
+        for i, column in enumerate(weights)
+        for j, weight in column.items()
     )
 
 
 def fingerprint(topology: Topology) -> str:
-    """Return a digest of H. Checkpoints store it."""
-    return hashlib.sha256(repr(topology._incoming).encode()).hexdigest()[:16]
+    """Return a digest of the matrices. Checkpoints store it."""
+    return hashlib.sha256("".join(map(repr, topology._cycle)).encode()).hexdigest()[:16]
 
 
 def drift_gain(topology: Topology) -> float:
-    """Return γ = min(½, (1+h)/(1−h)), with h the least eigenvalue of a symmetric H."""
+    """Return γ = min(½, (1+h)/(1−h)) / τ, with h the least eigenvalue of τ symmetric matrices."""
+    cycle = topology._cycle
     if topology._size == 1:
         return 0.0
     # Gershgorin: h ≥ 2·H[i, i] − 1 for some i, which often settles it without a solver.
-    if min(weights[i] for i, weights in enumerate(topology._incoming)) >= 1 / 3:
-        return 0.5
-    least = least_eigenvalue(topology._incoming)
+    if min(column[i] for weights in cycle for i, column in enumerate(weights)) >= 1 / 3:
+        return 0.5 / len(cycle)
     # The solver's last bits depend on its threads, and a model must not.
-    return min(0.5, round((1 + least) / (1 - least), 12))
+    least = min(map(least_eigenvalue, cycle))
+    if len(cycle) > 1:  # An oscillation dies at least as fast as the whole cycle mixes.
+        least = max(least, -(round(topology.sigma, 8) ** (1 / len(cycle))))
+    return min(0.5, round((1 + least) / (1 - least), 12)) / len(cycle)
 
 
 def named_topology(name: str, n: int) -> Topology:
     """Return the graph on n nodes that a name such as "ring" stands for."""
-    require_choice("topology", name, TOPOLOGIES)
+    require_choice("topology", name, ALL_TOPOLOGIES)
     require_few_nodes(len(_nodes(n)))
     if name == "complete":
         require_memory(_BYTES_A_LINK * n**2, "This complete graph", "Use fewer nodes.")
-    return getattr(Topology, name)(n)
+    return getattr(Topology, name.replace("-", "_"))(n)
+
+
+def require_fixed(graph: str | Topology) -> None:
+    """Refuse a graph that changes by round, or its name."""
+    by_name = graph in ALL_TOPOLOGIES and graph not in TOPOLOGIES
+    if by_name or (isinstance(graph, Topology) and graph._later):
+        raise InputError(
+            f"The graph {graph!r} changes by round, and only GossipHook and GossipStrategy can "
+            'follow that. Use a fixed graph here: "exponential" also mixes fast.'
+        )
 
 
 def require_few_nodes(n: int) -> None:
@@ -243,31 +333,3 @@ def distances(adjacent: list[list[int]], start: int) -> dict[int, int]:
 
 def _nodes(n: int) -> range:
     return range(require_count("The number of nodes", n))
-
-
-def _metropolis_weights(closed: list[set[int]]) -> Weights:
-    """Return H[j, i] = 1 / max(n_i, n_j) on each edge, and the remainder on the diagonal."""
-    # A node counts itself. Otherwise an even ring is periodic and never mixes.
-    weights = [
-        {j: 1 / max(len(around), len(closed[j])) for j in around - {i}}
-        for i, around in enumerate(closed)
-    ]
-    return [others | {i: 1 - math.fsum(others.values())} for i, others in enumerate(weights)]
-
-
-def _doubly_stochastic(values: ArrayLike) -> NDArray[np.float64]:
-    try:
-        matrix = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"H must be a square matrix of numbers: {error}") from None
-    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
-        raise InputError(f"H must be a square matrix, but its shape is {matrix.shape}.")
-    if not (matrix >= 0).all():
-        raise InputError("H is not doubly stochastic: it has a negative or missing entry.")
-    for line, sums in (("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))):
-        if abs(sums[worst := abs(sums - 1).argmax()] - 1) > _TOLERANCE:
-            raise InputError(
-                f"H is not doubly stochastic: {line} {worst} sums to {sums[worst]:.12g}, not 1. "
-                "Mend it in float64, or let Topology.from_edges choose the weights."
-            )
-    return matrix

@@ -1,12 +1,12 @@
 """The two numbers of a mixing matrix's spectrum that the algorithm needs."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Weights = list[dict[int, float]]
-"""H by columns: `weights[i][j]` is H[j, i]."""
+from .weights import Weights
 
 # Above this many nodes, Lanczos iteration keeps the memory in proportion to the edges.
 _DENSE_LIMIT = 300
@@ -20,14 +20,25 @@ def dense_matrix(weights: Weights) -> NDArray[np.float64]:
     return matrix
 
 
-def second_singular_value(weights: Weights) -> float:
-    """Return σ = ‖H − 11ᵀ/n‖₂ for a doubly stochastic H."""
-    if _is_dense(weights):
-        return float(np.linalg.norm(dense_matrix(weights) - 1 / len(weights), 2))
-    matrix = _sparse_matrix(weights)
-    transpose = matrix.T
-    square = _extreme_eigenvalue(lambda x: transpose @ (matrix @ x) - x.mean(), len(weights), "LA")
-    return float(np.sqrt(max(square, 0)))
+def dense_product(cycle: list[Weights]) -> NDArray[np.float64]:
+    """Return the one matrix that mixes as those of `cycle` do in turn."""
+    return reduce(np.matmul, map(dense_matrix, cycle))
+
+
+def second_singular_value(cycle: list[Weights]) -> float:
+    """Return σ = ‖H − 11ᵀ/n‖₂, where H is the product of doubly stochastic matrices."""
+    size = len(cycle[0])
+    if any(map(_is_dense, cycle)):
+        return float(np.linalg.norm(dense_product(cycle) - 1 / size, 2))
+    matrices = [_sparse_matrix(weights) for weights in cycle]
+    factors = matrices[::-1] + [matrix.T for matrix in matrices]
+
+    def multiply(x: Any) -> Any:
+        return reduce(lambda y, factor: factor @ y, factors, x) - x.mean()
+
+    if abs(multiply(_start(size))).max() < 1e-14:  # The solver fails on a matrix of zeros.
+        return 0.0
+    return float(np.sqrt(max(_extreme_eigenvalue(multiply, size, "LA"), 0)))
 
 
 def least_eigenvalue(weights: Weights) -> float:
@@ -55,5 +66,8 @@ def _extreme_eigenvalue(multiply: Any, size: int, end: str) -> float:
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     operator = LinearOperator((size, size), matvec=multiply, dtype=np.float64)
-    start = np.random.RandomState(0).standard_normal(size)
-    return float(eigsh(operator, 1, which=end, v0=start, ncv=64, tol=1e-9)[0][0])
+    return float(eigsh(operator, 1, which=end, v0=_start(size), ncv=64, tol=1e-9)[0][0])
+
+
+def _start(size: int) -> NDArray[np.float64]:
+    return np.random.RandomState(0).standard_normal(size)

@@ -1,0 +1,86 @@
+"""The descent of one of TVW's parameter groups, step by step or in lazy windows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import UninitializedParameter
+
+from .projections import project_in_place
+from .schedule import step_size
+
+Group = dict[str, Any]
+
+EAGER = {"lazy_steps": 1, "window_end": 0, "decay_ahead": 1.0}
+"""A group's entries for lazy steps: k, the present window's last step, and the product of the
+factors 1 − μλ of its steps that are still to come."""
+
+
+def descend(group: Group, weights: list[Tensor]) -> float:
+    """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero.
+
+    Return the multiple of a constant term, such as the drift, that belongs to this step.
+    """
+    rate = announce_step_size(group)
+    if group["step"] < group["window_end"]:
+        group["decay_ahead"] /= 1 - rate * _penalty(group)
+        shrink, push, rate = 0.0, 0.0, rate * group["decay_ahead"]
+    elif group["lazy_steps"] > 1:
+        shrink, push = _open_window(group)
+        rate *= group["decay_ahead"]
+    else:
+        shrink, push = rate * _penalty(group), rate
+    if shrink:
+        # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
+        _add(weights, weights, -shrink)
+    used, gradients = [], []
+    for each in weights:
+        if (gradient := each.grad) is not None:
+            used.append(each)
+            gradients.append(gradient)
+    _add(used, gradients, -rate)
+    return push
+
+
+def project(group: Group, weights: list[Tensor]) -> None:
+    """Set w ← Π(w), unless the group is in the middle of a window."""
+    if weights and group["projection"] is not None and group["step"] >= group["window_end"]:
+        project_in_place(group["projection"], weights)
+
+
+def trainable(group: Group) -> list[Tensor]:
+    """Return the parameters that are neither frozen nor still without a shape."""
+    return [p for p in group["params"] if p.requires_grad and type(p) is not UninitializedParameter]
+
+
+def announce_step_size(group: Group) -> float:
+    """Put the next step's size in `group["lr"]`, and return it."""
+    rate = step_size(group["step"] + 1, group["lam"], group["max_lr"], group["max_lr_hold"])
+    group["lr"] = group["announced_lr"] = rate
+    return rate
+
+
+def _open_window(group: Group) -> tuple[float, float]:
+    """Return the share of the weights that the window's penalties take, and its push.
+
+    The push is the sum of its step sizes, each times the factors 1 − μλ that come after it.
+    """
+    done, length = group["step"], group["lazy_steps"]
+    group["window_end"] = done - done % length + length
+    decay, push = 1.0, 0.0
+    for step in range(group["window_end"], done, -1):
+        rate = step_size(step, group["lam"], group["max_lr"], group["max_lr_hold"])
+        group["decay_ahead"] = decay
+        decay, push = decay * (1 - rate * _penalty(group)), push + rate * decay
+    return 1 - decay, push
+
+
+def _penalty(group: Group) -> float:
+    return group["lam"] if group["penalize"] else 0.0
+
+
+def _add(tensors: list[Tensor], others: list[Tensor], factor: float) -> None:
+    if len(tensors) == 1:  # A foreach call pays for itself only from two tensors on.
+        tensors[0].add_(others[0], alpha=factor)
+    elif tensors:
+        torch._foreach_add_(tensors, others, alpha=factor)
