@@ -30,7 +30,7 @@ class Problem:
         self.rows, self.loss = rows[np.argsort(y, kind="stable")], loss
         self.settings = suggest_settings(X.toarray(), y, loss=loss, lam=LAM, batch_size=BATCH)
 
-    def run(self, graph: str, nodes: int, seed: int, **options: Any) -> Iterator[Any]:
+    def run(self, graph: str, nodes: int, seed: int, sparse: bool = False, **options: Any) -> Iterator[Any]:
         """Train with drift correction, on batches that each node draws from its shard."""
         random, ends = np.random.default_rng(seed), np.linspace(0, len(self.rows), nodes + 1)
 
@@ -39,7 +39,8 @@ class Problem:
             batch = self.rows[drawn.astype(int)]
             margins = (batch @ w[:, :, None]).transpose(0, 2, 1)
             slopes = margins < 1 if self.loss == "hinge" else 0.5 - np.tanh(margins / 2) / 2
-            return (slopes @ batch)[:, 0] / -BATCH
+            mean = (slopes @ batch)[:, 0] / -BATCH
+            return np.ma.array(mean, mask=~batch.any(axis=1)) if sparse else mean
 
         settings = dict(self.settings)
         settings["project"] = ball(settings.pop("projection").radius)
@@ -65,7 +66,8 @@ def final_gaps(problem: Problem, graph: str, period: int) -> None:
 
     exact, lazy = gaps(), {"lazy_steps": period, "every": period}
     print(f"{problem.loss}, {graph} of 8, a round every {period} steps: {np.median(exact):.2e}")
-    for name, options in {"int8": {"compression": "int8"}, "lazy": lazy}.items():
+    variants = {"int8": {"compression": "int8"}, "lazy steps": lazy}
+    for name, options in (variants | {"lazy steps, sparse": lazy | {"sparse": True}}).items():
         ratios = gaps(**options) / exact
         print(f"  {name}: {ratios.min():.2f}–{ratios.max():.2f}× that gap", flush=True)
 

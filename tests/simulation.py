@@ -37,6 +37,7 @@ def simulate(
     """Yield the nodes' `iterates` and `averages`, and the count of `messages`, after each step.
 
     `gradient(t, w)` returns the loss's gradients at step t. Like w, it has a row for each node.
+    A sparse gradient is a masked array.
     """
     nodes = len(matrices[0])
     w = np.tile(w1, (nodes, 1))
@@ -66,8 +67,11 @@ def simulate(
             rates = np.array([mu(s) for s in range(t, t + lazy_steps)])
             factors = 1 - rates * lam
             scaled = [rate * factors[s + 1 :].prod() for s, rate in enumerate(rates)]
-            w = factors.prod() * w + sum(scaled) * drift
-        w, elapsed = w - scaled[place] * g, elapsed + mu(t)
+            w, owed = factors.prod() * w, np.zeros_like(w)
+        owed += scaled[place] * drift
+        paid = owed * (~np.ma.getmaskarray(g) | (place == lazy_steps - 1))
+        w, owed = w - scaled[place] * np.ma.filled(g, 0) + paid, owed - paid
+        elapsed += mu(t)
         is_round, H = t % gossip_every == 0, matrices[(t // gossip_every - 1) % len(matrices)]
         if is_round and mode == "consensus":
             w = w + (pull := pull_of(before, H))

@@ -1,5 +1,6 @@
 """The descent of one of TVW's parameter groups, step by step or in lazy windows."""
 
+import math
 from typing import Any
 
 import torch
@@ -16,20 +17,21 @@ EAGER = {"lazy_steps": 1, "window_end": 0, "decay_ahead": 1.0}
 factors 1 − μλ of its steps that are still to come."""
 
 
-def descend(group: Group, weights: list[Tensor]) -> float:
+def descend(group: Group, weights: list[Tensor]) -> None:
     """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero.
 
-    Return the multiple of a constant term, such as the drift, that belongs to this step.
+    A window's first step applies all its factors 1 − μλ. So each gradient is scaled by those that
+    come after it, and the window ends where its steps would have, one by one.
     """
     rate = announce_step_size(group)
     if group["step"] < group["window_end"]:
-        group["decay_ahead"] /= 1 - rate * _penalty(group)
-        shrink, push, rate = 0.0, 0.0, rate * group["decay_ahead"]
+        left = group["decay_ahead"] / (1 - rate * _penalty(group))
+        shrink, group["decay_ahead"] = 0.0, 1.0 if ends_window(group) else left
     elif group["lazy_steps"] > 1:
-        shrink, push = _open_window(group)
-        rate *= group["decay_ahead"]
+        _open_window(group)
+        shrink = 1 - group["decay_ahead"] * (1 - rate * _penalty(group))
     else:
-        shrink, push = rate * _penalty(group), rate
+        shrink = rate * _penalty(group)
     if shrink:
         # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
         _add(weights, weights, -shrink)
@@ -38,8 +40,12 @@ def descend(group: Group, weights: list[Tensor]) -> float:
         if (gradient := each.grad) is not None:
             used.append(each)
             gradients.append(gradient)
-    _add(used, gradients, -rate)
-    return push
+    _add(used, gradients, -rate * group["decay_ahead"])
+
+
+def ends_window(group: Group) -> bool:
+    """Return whether the step under way is the last of its window, as each eager step is."""
+    return group["step"] + 1 >= group["window_end"]
 
 
 def project(group: Group, weights: list[Tensor]) -> None:
@@ -60,19 +66,13 @@ def announce_step_size(group: Group) -> float:
     return rate
 
 
-def _open_window(group: Group) -> tuple[float, float]:
-    """Return the share of the weights that the window's penalties take, and its push.
-
-    The push is the sum of its step sizes, each times the factors 1 − μλ that come after it.
-    """
+def _open_window(group: Group) -> None:
+    """Begin a window with the step under way. It ends at the next multiple of k."""
     done, length = group["step"], group["lazy_steps"]
     group["window_end"] = done - done % length + length
-    decay, push = 1.0, 0.0
-    for step in range(group["window_end"], done, -1):
-        rate = step_size(step, group["lam"], group["max_lr"], group["max_lr_hold"])
-        group["decay_ahead"] = decay
-        decay, push = decay * (1 - rate * _penalty(group)), push + rate * decay
-    return 1 - decay, push
+    schedule = group["lam"], group["max_lr"], group["max_lr_hold"]
+    rates = (step_size(step + 1, *schedule) for step in range(done + 1, group["window_end"]))
+    group["decay_ahead"] = math.prod((1 - rate * _penalty(group) for rate in rates), start=1.0)
 
 
 def _penalty(group: Group) -> float:

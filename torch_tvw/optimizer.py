@@ -75,7 +75,7 @@ class TVW(Optimizer):
     """
 
     # The seam for gossip: consensus and drift correction both move the weights at this point.
-    _before_projection: Callable[[list[float]], None] | None = None
+    _before_projection: Callable[[], None] | None = None
     _overshoot: OvershootWatch | None = None
     _has_constant_scheduler = False
 
@@ -141,9 +141,10 @@ class TVW(Optimizer):
                 self._refuse_scheduler(group)
         with torch.set_grad_enabled(False):
             weights = list(map(trainable, groups))
-            pushes = list(map(descend, groups, weights))
+            for group, trained in zip(groups, weights, strict=True):
+                descend(group, trained)
             if self._before_projection is not None:
-                self._before_projection(pushes)
+                self._before_projection()
             window = 1
             for group, trained in zip(groups, weights, strict=True):
                 group["step"] += 1

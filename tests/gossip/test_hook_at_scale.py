@@ -1,6 +1,5 @@
 """Changing graphs, int8 messages, lazy steps and `every` on real ranks, against NumPy."""
 
-import copy
 import io
 from contextlib import nullcontext
 from itertools import islice, product
@@ -20,7 +19,7 @@ from torch_tvw import TVW, GossipHook, InputError, L2Ball, TimeWeightedAverage, 
 from torch_tvw._support.choices import MODES
 
 STORED = Path(__file__).with_name("states_format_2.pt")
-NODES, FEATURES, STEPS, BREAK = 3, 260, 26, 10  # Two blocks, and both counts inside a window.
+NODES, FEATURES, STEPS, BREAK = 3, 260, 26, 11  # Two blocks, and both counts inside a window.
 LAM, RADIUS, CEILING = 0.5, 0.6, {"max_lr": 0.3, "max_lr_hold": 4}
 ONE_WAY = 0.6 * np.eye(NODES) + 0.4 * np.roll(np.eye(NODES), 1, axis=1)
 GRAPHS = {
@@ -40,6 +39,7 @@ CASES = [
             *product(["star", "one-peer"], [EVERYTHING, EVERYTHING | {"on_peer_loss": "continue"}]),
             ("one-peer", DRIFT | {"on_peer_loss": "continue"}),
             ("star", DRIFT | {"lazy_steps": 2, "gossip_every": 4, "every": 5}),
+            ("one-peer", EVERYTHING | {"sparse": True}),
         ],
         MODES,
     )
@@ -47,6 +47,7 @@ CASES = [
 RESUMED = [case for case in CASES if EVERYTHING.items() <= case[1].items()]
 RANDOM = np.random.RandomState(0)
 INPUTS = RANDOM.normal(size=(STEPS, NODES, FEATURES)) / 16
+INPUTS[..., 3:] *= RANDOM.uniform(size=(STEPS, NODES, FEATURES - 3)) < 0.4
 TARGETS = RANDOM.normal(size=(STEPS, NODES)) + np.arange(NODES)
 
 
@@ -56,6 +57,7 @@ class Run:
         self.model = torch.nn.Linear(FEATURES, 1, dtype=torch.float64).to(device)
         for parameter in self.model.parameters():
             torch.nn.init.constant_(parameter, 0.01)
+        self.sparse = options.pop("sparse", False)
         lazy_steps, every = options.pop("lazy_steps", 1), options.pop("every", 1)
         self.optimizer = TVW(
             self.model.parameters(),
@@ -76,6 +78,10 @@ class Run:
         for inputs, target in self.rows[start:stop]:
             self.optimizer.zero_grad()
             (self.model(inputs) - target).square().sum().backward()
+            if self.sparse:  # With each entry in two halves, as an embedding repeats a row.
+                half = (self.model.weight.grad / 2).to_sparse()
+                twice = half.indices().repeat(1, 2), half.values().repeat(2), half.shape
+                self.model.weight.grad = torch.sparse_coo_tensor(*twice, check_invariants=True)
             self.optimizer.step()
             self.average.update()
         return self
@@ -92,9 +98,11 @@ class Run:
 def simulated(graph, options):
     def gradient(t, w):
         u = np.column_stack([INPUTS[t - 1], np.ones(NODES)])
-        return 2 * ((w * u).sum(axis=1) - TARGETS[t - 1])[:, None] * u
+        dense = 2 * ((w * u).sum(axis=1) - TARGETS[t - 1])[:, None] * u
+        return np.ma.array(dense, mask=u == 0) if sparse else dense
 
-    options = {k: v for k, v in options.items() if k != "on_peer_loss"} | CEILING
+    sparse = "sparse" in options
+    options = {k: v for k, v in options.items() if k not in ("on_peer_loss", "sparse")} | CEILING
     start, matrices = np.full(FEATURES + 1, 0.01), GRAPHS[graph].matrices
     steps = simulate(gradient, start, matrices, LAM, project=ball(RADIUS), **options)
     return next(islice(steps, STEPS - 1, None))
@@ -122,7 +130,7 @@ def resume(rank):
 
 def resume_stored(rank):
     state = torch.load(STORED, weights_only=True)[rank]
-    return Run(rank, "one-peer", EVERYTHING, state=state).train(BREAK).end()
+    return Run(rank, *RESUMED[-1], state=state).train(BREAK).end()
 
 
 def only_gossip(rank):
@@ -134,10 +142,10 @@ def only_gossip(rank):
         hook = GossipHook(graph, **INT8).register(optimizer)
         torch.manual_seed(rank)
         weights.data[:600] = torch.randn(600) * torch.logspace(-6, 1, 600)
-        history = [copy.deepcopy(weights)]
-        for _ in range(60):
+        history = [weights.clone()]
+        for _ in range(90):
             optimizer.step()
-            history.append(copy.deepcopy(weights))
+            history.append(weights.clone())
         hook.remove()
         histories.append(torch.stack(history).detach().double().numpy())
     return histories
@@ -191,7 +199,7 @@ def test_a_run_resumes_bit_for_bit_inside_a_window_and_a_cycle(results):
 
 
 def test_states_of_format_2_still_resume(results):
-    assert_simulated(results["resume_stored"], ("one-peer", EVERYTHING))
+    assert_simulated(results["resume_stored"], RESUMED[-1])
 
 
 def test_compression_keeps_the_mean_and_its_error_dies_away(results):

@@ -43,7 +43,8 @@ def train(rank, graph, victim, fault, options):
 
     X, y = map(torch.tensor, rows(rank))
     model = torch.nn.Linear(3, 1, bias=False, dtype=torch.float64)
-    optimizer = TVW(model.parameters(), LAM, max_lr=0.05)
+    lazy_steps = options.pop("lazy_steps", 1)
+    optimizer = TVW(model.parameters(), LAM, max_lr=0.05, lazy_steps=lazy_steps)
     timeout = timedelta(seconds=5 if fault == "freeze" else 60)
     hook = GossipHook(graph, on_peer_loss="continue", timeout=timeout, **options)
     hook.register(optimizer)
@@ -75,10 +76,11 @@ def survivors_of(ranks, graph, victim, fault="kill", **options):
         (0, {"correct_drift": True, "gossip_every": 4}),
         (2, {"correct_drift": True, "gossip_every": 4, "mode": "consensus"}),
         (1, {}),
+        (3, {"correct_drift": True, "gossip_every": 2, "lazy_steps": 2, "compression": "int8"}),
     ],
 )
 def test_survivors_reach_the_optimum_of_their_own_rows(ranks, victim, options):
-    graph = Topology.ring(NODES)
+    graph = (Topology.one_peer if "compression" in options else Topology.ring)(NODES)
     survivors = survivors_of(ranks, graph, victim, **options)
     for rank, (weights, _, said) in survivors.items():
         assert gap(weights, survivors) < 1e-2 < gap(weights, range(NODES))

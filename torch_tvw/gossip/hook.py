@@ -21,7 +21,7 @@ from .rounds import GossipOptions, Network, Rounds, has_stepped, refuse_split_wi
 from .steps import StepHooks
 from .wrappers import refuse_ddp, step_despite_overflow
 
-FORMAT = 2  # It adds the copies of compression. A state without them keeps format 1.
+FORMAT = 2  # It adds "copies" and "arrears". A state without them keeps format 1.
 DEFAULT_TIMEOUT = timedelta(minutes=5)
 
 
@@ -109,7 +109,7 @@ class GossipHook:
         rounds = self._rounds
         learnt = rounds.state_dict() if rounds else {"drift": None}
         return {
-            "format": FORMAT if "copies" in learnt else 1,
+            "format": FORMAT if learnt.keys() - {"drift"} else 1,
             "step": self._steps_taken,
             **self._identity(),
             "rank": rounds.rank if rounds else None,
@@ -221,9 +221,9 @@ class GossipHook:
             self._loaded = None
         self._rounds.before_step(self._steps_taken + 1)
 
-    def _before_projection(self, pushes: list[float]) -> None:
+    def _before_projection(self) -> None:
         assert self._rounds is not None
-        self._rounds.before_projection(self._steps_taken + 1, pushes)
+        self._rounds.before_projection(self._steps_taken + 1)
 
     def _after_step(self, optimizer: Optimizer) -> None:
         assert self._rounds is not None

@@ -104,15 +104,17 @@ class Rounds:
         return [each for each in self.lazy if not is_lazy(each)]
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the drift term, and under compression the copies of the weights."""
+        """Return the drift term, with what lazy steps and compression add to a state."""
         state = {"drift": self.drift.state_dict() if self.drift else None}
+        if self.drift and (self.drift.arrears or max(_windows(self._optimizer)) > 1):
+            state["arrears"] = self.drift.opened_arrears().state_dict()
         if isinstance(self.mixer, CompressedMixer):
             state["copies"] = self.mixer.state_dict()
         return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if self.drift and state["drift"]:
-            self.drift.load_state_dict(state["drift"])
+            self.drift.load_state_dict(state["drift"], state.get("arrears"))
         if isinstance(self.mixer, CompressedMixer) and "copies" in state:
             self.mixer.load_state_dict(state["copies"])
 
@@ -122,9 +124,9 @@ class Rounds:
             with torch.no_grad():
                 self.mixer.send(step, step // self._options.gossip_every - 1)
 
-    def before_projection(self, step: int, pushes: list[float]) -> None:
+    def before_projection(self, step: int) -> None:
         if self.drift:
-            self.drift.push([group["lr"] for group in self._optimizer.param_groups], pushes)
+            self.drift.push(self._optimizer.param_groups)
         if self.mixer and self._is_round(step, "consensus"):
             self.mixer.receive()
             pull = self.mixer.pull()
@@ -165,12 +167,16 @@ def has_stepped(optimizer: Optimizer, step: int) -> bool:
 
 def refuse_split_windows(optimizer: Optimizer, options: GossipOptions) -> None:
     """Refuse rounds inside a window of lazy steps, where the weights are not yet an iterate."""
-    for group in optimizer.param_groups if isinstance(optimizer, TVW) else ():
-        if options.gossip_every % (window := group["lazy_steps"]):
+    for window in _windows(optimizer):
+        if options.gossip_every % window:
             raise InputError(
                 f"gossip_every is {options.gossip_every}, but with lazy_steps={window} the weights "
                 f"are whole only once in {window} steps. Make gossip_every a multiple of {window}."
             )
+
+
+def _windows(optimizer: Optimizer) -> list[int]:
+    return [g["lazy_steps"] for g in optimizer.param_groups] if isinstance(optimizer, TVW) else [1]
 
 
 def _facts(
