@@ -18,7 +18,7 @@ from torch_tvw import suggest_settings
 from torch_tvw.topology.graph import named_topology
 
 LAM, BATCH, GAP, SEEDS = 1e-4, 8, 1e-2, (0, 1, 2)
-STEPS, MOST_STEPS = 10_000, 60_000
+STEPS, MOST_MESSAGES, PERIODS = 6_000, 5_000, (1, 3, 10)
 
 
 class Problem:
@@ -30,7 +30,9 @@ class Problem:
         self.rows, self.loss = rows[np.argsort(y, kind="stable")], loss
         self.settings = suggest_settings(X.toarray(), y, loss=loss, lam=LAM, batch_size=BATCH)
 
-    def run(self, graph: str, nodes: int, seed: int, sparse: bool = False, **options: Any) -> Iterator[Any]:
+    def run(
+        self, graph: str, nodes: int, seed: int, sparse: bool = False, **options: Any
+    ) -> Iterator[Any]:
         """Train with drift correction, on batches that each node draws from its shard."""
         random, ends = np.random.default_rng(seed), np.linspace(0, len(self.rows), nodes + 1)
 
@@ -72,27 +74,31 @@ def final_gaps(problem: Problem, graph: str, period: int) -> None:
         print(f"  {name}: {ratios.min():.2f}–{ratios.max():.2f}× that gap", flush=True)
 
 
-def messages_to_gap(problem: Problem, graph: str, period: int) -> str:
-    """Return what a node of 32 has sent when all are within the gap. It looks at steps 5% apart."""
-    due = 100.0
-    for state in islice(problem.run(graph, 32, SEEDS[0], gossip_every=period), MOST_STEPS):
-        if state.step >= due:
-            if problem.gap(state) <= GAP:
-                return f"{state.messages / 32:,.0f} messages, in {state.step:,} steps"
-            due *= 1.05
-    return f"over {state.messages / 32:,.0f} messages: the gap is still {problem.gap(state):.1e}"
+def messages_to_gap(problem: Problem, graph: str) -> str:
+    """Return the least that a node of 32 sends until all are within the gap, over the periods."""
+    least, answer = MOST_MESSAGES, f"over {MOST_MESSAGES:,} messages"
+    for period in PERIODS:
+        due = 100.0
+        for state in problem.run(graph, 32, SEEDS[0], gossip_every=period):
+            if (sent := state.messages // 32) >= least:
+                break
+            if state.step >= due:
+                due *= 1.05
+                if problem.gap(state) <= GAP:
+                    least = sent
+                    answer = f"{sent:,} messages, in {state.step:,} steps at gossip_every={period}"
+                    break
+    return answer
 
 
 def main(folder: Path) -> None:
     """Print both comparisons."""
     for loss in ("logistic", "hinge"):
         problem = Problem(folder, loss)
-        for graph in ("ring", "one-peer"):
-            final_gaps(problem, graph, 10)
-        for period in (1, 10):
-            print(f"{loss}, 32 nodes to a gap of {GAP:g}, a round every {period} steps")
-            for graph in ("one-peer", "ring", "exponential"):
-                print(f"  {graph}: {messages_to_gap(problem, graph, period)}", flush=True)
+        final_gaps(problem, "ring", 10)
+        print(f"{loss}, 32 nodes to a gap of {GAP:g}")
+        for graph in ("one-peer", "exponential", "ring"):
+            print(f"  {graph}: {messages_to_gap(problem, graph)}", flush=True)
 
 
 if __name__ == "__main__":

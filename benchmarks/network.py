@@ -22,6 +22,7 @@ from benchmarks.timing import Times, report
 from tests.cli.runs import job_variables, started, summary, tvw, wait_until
 from tests.hosts import Hosts
 from torch_tvw import Topology
+from torch_tvw.experiments.graphs import rounds_to_mix
 
 HOSTS, DELAY_MS, GAP, LAPS = 4, 10, 1e-2, 3
 
@@ -83,8 +84,8 @@ def print_model(hop: float, reduce_hop: float) -> None:
     for n in (4, 64, 1024):
         cells = {"ring all-reduce": 2 * (n - 1) * reduce_hop}
         cells["tree all-reduce"] = 2 * math.log2(n) * reduce_hop
-        for name in ("ring", "exponential"):
-            rounds = math.ceil(math.log(0.1) / math.log(max(getattr(Topology, name)(n).sigma, 0.1)))
+        for name in ("ring", "exponential", "one_peer"):
+            rounds = rounds_to_mix(getattr(Topology, name)(n), 10)
             cells[f"{rounds:,} rounds on the {name} graph"] = rounds * hop
         print(f"  {n:,} machines: " + "; ".join(f"{k} {v:.3g} s" for k, v in cells.items()))
 
@@ -114,8 +115,8 @@ def main(folder: Path, scratch: Path) -> None:
             report({each: times[each] for each in ("plugin", "DDP") if each in times}, "plugin")
 
         run = on_hosts(hosts, "torch_tvw", *train, "--tol", "none")
+        all_reduce = on_hosts(hosts, "benchmarks.bare_all_reduce")
     print(f"With --tol none: {run['rounds']:,} rounds in {run['training_seconds']:.1f} s")
-    all_reduce = np.median(times["DDP"]) / plans[split]["DDP"]["exchanges"]
     print_model(run["training_seconds"] / run["rounds"], all_reduce / (2 * (HOSTS - 1)))
 
 

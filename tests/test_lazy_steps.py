@@ -57,8 +57,9 @@ class Passes(TorchDispatchMode):
 
 
 def test_the_steps_inside_a_window_touch_only_their_rows():
+    torch.manual_seed(0)
     model = nn.EmbeddingBag(5000, 3, sparse=True)
-    optimizer = TVW(model.parameters(), 0.1, max_lr=0.1, projection=L2Ball(1.0), lazy_steps=50)
+    optimizer = TVW(model.parameters(), 0.1, max_lr=0.1, projection=L2Ball(0.1), lazy_steps=50)
     average, dense_steps = TimeWeightedAverage(model, every=50), []
     for step in range(1, 101):
         optimizer.zero_grad()
@@ -68,7 +69,7 @@ def test_the_steps_inside_a_window_touch_only_their_rows():
             average.update()
         dense_steps += [step] * bool(passes.counts)
     assert dense_steps == [1, 50, 51, 100]
-    assert model.weight.norm().item() == pytest.approx(1, rel=1e-4)
+    assert model.weight.norm().item() == pytest.approx(0.1, rel=1e-4)
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])

@@ -124,7 +124,9 @@ def resume(rank):
     for case in RESUMED:
         unbroken = Run(rank, *case).train(0, BREAK)
         state = unbroken.saved()
-        pairs.append((unbroken.train(BREAK).end(), Run(rank, *case, state=state).train(BREAK).end()))
+        pairs.append(
+            (unbroken.train(BREAK).end(), Run(rank, *case, state=state).train(BREAK).end())
+        )
     return pairs
 
 

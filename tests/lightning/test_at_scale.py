@@ -34,7 +34,9 @@ def fit(kit, rank, folder, path=None):
     trainer.fit(model, Rows(batches), Rows(batches[:1]), ckpt_path=path, weights_only=True)
     trainer.save_checkpoint(folder / "end.ckpt")
     trainer.strategy.barrier()
-    return np.concatenate([own_average(trainer), matrix(model), polishing.saved(folder / "end.ckpt")])
+    return np.concatenate(
+        [own_average(trainer), matrix(model), polishing.saved(folder / "end.ckpt")]
+    )
 
 
 def resumed(kit, rank, folder):

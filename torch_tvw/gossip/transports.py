@@ -57,7 +57,9 @@ class GlooTransport:
         outgoing = {p: each for each, peers in zip(messages, audiences, strict=True) for p in peers}
         self._channel = Channel(self._links, outgoing, dict.fromkeys(outgoing, like.numel()))
         self._staged = {} if like.is_cpu else {peer: torch.empty_like(like) for peer in route.peers}
-        self.outboxes = [each.vector if like.is_cpu else torch.empty_like(like) for each in messages]
+        self.outboxes = [
+            each.vector if like.is_cpu else torch.empty_like(like) for each in messages
+        ]
         self._stages = list(zip(audiences, messages, self.outboxes, strict=True))
         self.lost = self._links.lost
 
