@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn import UninitializedParameter
 
-from .projections import project_in_place
 from .schedule import step_size
 
 Group = dict[str, Any]
@@ -17,46 +16,37 @@ EAGER = {"lazy_steps": 1, "window_end": 0, "decay_ahead": 1.0}
 factors 1 − μλ of its steps that are still to come."""
 
 
-def descend(group: Group, weights: list[Tensor]) -> None:
-    """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero.
+def descend(group: Group) -> list[Tensor]:
+    """Set w ← w − μ(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights.
 
     A window's first step applies all its factors 1 − μλ. So each gradient is scaled by those that
     come after it, and the window ends where its steps would have, one by one.
     """
     rate = announce_step_size(group)
+    shrink = rate * group["lam"] if group["penalize"] else 0.0
     if group["step"] < group["window_end"]:
-        left = group["decay_ahead"] / (1 - rate * _penalty(group))
-        shrink, group["decay_ahead"] = 0.0, 1.0 if ends_window(group) else left
+        group["decay_ahead"] = 1.0 if ends_window(group) else group["decay_ahead"] / (1 - shrink)
+        shrink = 0.0
     elif group["lazy_steps"] > 1:
         _open_window(group)
-        shrink = 1 - group["decay_ahead"] * (1 - rate * _penalty(group))
-    else:
-        shrink = rate * _penalty(group)
+        shrink = 1 - group["decay_ahead"] * (1 - shrink)
+    trainable, used, gradients = [], [], []
+    for each in group["params"]:
+        if each.requires_grad and type(each) is not UninitializedParameter:
+            trainable.append(each)
+            if (gradient := each.grad) is not None:
+                used.append(each)
+                gradients.append(gradient)
     if shrink:
         # Multiplying would wrap the factor in a tensor for each parameter, at twice the cost.
-        _add(weights, weights, -shrink)
-    used, gradients = [], []
-    for each in weights:
-        if (gradient := each.grad) is not None:
-            used.append(each)
-            gradients.append(gradient)
+        _add(trainable, trainable, -shrink)
     _add(used, gradients, -rate * group["decay_ahead"])
+    return trainable
 
 
 def ends_window(group: Group) -> bool:
     """Return whether the step under way is the last of its window, as each eager step is."""
     return group["step"] + 1 >= group["window_end"]
-
-
-def project(group: Group, weights: list[Tensor]) -> None:
-    """Set w ← Π(w), unless the group is in the middle of a window."""
-    if weights and group["projection"] is not None and group["step"] >= group["window_end"]:
-        project_in_place(group["projection"], weights)
-
-
-def trainable(group: Group) -> list[Tensor]:
-    """Return the parameters that are neither frozen nor still without a shape."""
-    return [p for p in group["params"] if p.requires_grad and type(p) is not UninitializedParameter]
 
 
 def announce_step_size(group: Group) -> float:
@@ -72,11 +62,8 @@ def _open_window(group: Group) -> None:
     group["window_end"] = done - done % length + length
     schedule = group["lam"], group["max_lr"], group["max_lr_hold"]
     rates = (step_size(step + 1, *schedule) for step in range(done + 1, group["window_end"]))
-    group["decay_ahead"] = math.prod((1 - rate * _penalty(group) for rate in rates), start=1.0)
-
-
-def _penalty(group: Group) -> float:
-    return group["lam"] if group["penalize"] else 0.0
+    factors = (1 - rate * group["lam"] for rate in rates)
+    group["decay_ahead"] = math.prod(factors, start=1.0) if group["penalize"] else 1.0
 
 
 def _add(tensors: list[Tensor], others: list[Tensor], factor: float) -> None:

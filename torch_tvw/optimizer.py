@@ -12,9 +12,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from ._support.divergence import DivergenceWatch, OvershootWatch
 from ._support.optimizers import has_constant_scheduler, is_state_probe
 from ._support.state_dicts import require_format, saved_step
-from .descent import EAGER, Group, announce_step_size, descend, project, trainable
+from .descent import EAGER, Group, announce_step_size, descend, ends_window
 from .errors import InputError, require_count, require_positive
-from .projections import Projection
+from .projections import Projection, project_in_place
 
 FORMAT = 2  # It adds lazy steps. A state without them keeps format 1.
 SAVED_OPTIONS = ("lam", "max_lr", "max_lr_hold", "penalize", "lazy_steps")
@@ -140,16 +140,15 @@ class TVW(Optimizer):
                     return loss
                 self._refuse_scheduler(group)
         with torch.set_grad_enabled(False):
-            weights = list(map(trainable, groups))
-            for group, trained in zip(groups, weights, strict=True):
-                descend(group, trained)
+            weights = [descend(group) for group in groups]
             if self._before_projection is not None:
                 self._before_projection()
             window = 1
-            for group, trained in zip(groups, weights, strict=True):
+            for group, trainable in zip(groups, weights, strict=True):
+                if group["projection"] is not None and trainable and ends_window(group):
+                    project_in_place(group["projection"], trainable)
                 group["step"] += 1
                 announce_step_size(group)
-                project(group, trained)
                 if group["lazy_steps"] > window:
                     window = group["lazy_steps"]
         # A look reads every weight, so it waits for the end of a window.
@@ -191,17 +190,17 @@ class TVW(Optimizer):
             group["step"] = step
             announce_step_size(group)
 
-    def _look(self, by_group: list[list[Tensor]], step: int) -> None:
+    def _look(self, weights: list[list[Tensor]], step: int) -> None:
         """Look for divergence, and early on for steps that are far too long."""
         if step > 1:
-            self._watch.look([each for weights in by_group for each in weights], step)
+            self._watch.look([each for trainable in weights for each in trainable], step)
             if self._overshoot is None:
                 return
-        for group, weights in zip(self.param_groups, by_group, strict=True):
-            if weights and group["max_lr"] is None and group["projection"] is None:
+        for group, trainable in zip(self.param_groups, weights, strict=True):
+            if trainable and group["max_lr"] is None and group["projection"] is None:
                 if self._overshoot is None:
-                    self._overshoot = OvershootWatch(weights, group["lam"])
-                elif self._overshoot.look(weights):
+                    self._overshoot = OvershootWatch(trainable, group["lam"])
+                elif self._overshoot.look(trainable):
                     self._overshoot = None
                 return
 

@@ -2,7 +2,8 @@
 
 import math
 
-from ..topology.graph import Topology, cycle_length, links_of, node_count
+from ..topology.graph import Topology, node_count
+from ..topology.links import cycle_length, links_of
 
 
 def edges(topology: Topology) -> list[tuple[int, int]]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import at_least_float32, common_type, shaped_like
-from ..topology.graph import Links
+from ..topology.links import Links
 from .mixer import Mixer
 from .transports import Route, open_transport
 

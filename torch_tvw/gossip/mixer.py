@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import at_least_float32, common_type, shaped_like
-from ..topology.graph import Links
+from ..topology.links import Links
 from .transports import BatchedTransport, Route, open_transport
 
 

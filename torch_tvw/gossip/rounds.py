@@ -10,15 +10,16 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from .. import __version__, descent
+from .. import __version__
 from .._support.choices import COMPRESSIONS, MODES, PEER_LOSS_POLICIES
 from .._support.optimizers import parameters_of
 from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
 from ..optimizer import SAVED_OPTIONS, TVW
-from ..projections import describe
-from ..topology.graph import Topology, drift_gain, fingerprint, links_of, node_count
+from ..projections import describe, project_in_place
+from ..topology.graph import Topology, drift_gain, fingerprint, node_count
+from ..topology.links import links_of
 from .compression import CompressedMixer
 from .drift import Drift
 from .mixer import Mixer
@@ -70,6 +71,7 @@ class Rounds:
             [each for each in group["params"] if each.requires_grad and not is_lazy(each)]
             for group in optimizer.param_groups
         ]
+        self._groups = groups
         trainable = [each for group in groups for each in group]
         self._frozen = [each for each in parameters_of(optimizer) if not each.requires_grad]
         self._first = parameters_of(optimizer)[0]
@@ -143,13 +145,18 @@ class Rounds:
                 if self.drift:
                     self.drift.learn(self.mixer.pull())
                 if self._options.compression and isinstance(self._optimizer, TVW):
-                    for group in self._optimizer.param_groups:
-                        # Rounding can leave the weights just outside the set.
-                        descent.project(group, descent.trainable(group))
+                    self._project_again()
 
     def close(self, cause: str = "") -> None:
         if self.mixer:
             self.mixer.transport.close(cause)
+
+    def _project_again(self) -> None:
+        """The rounding of a compressed round can leave the weights just outside their set."""
+        for group, mixed in zip(self._optimizer.param_groups, self._groups, strict=True):
+            trainable = [each for each in mixed if each.requires_grad]
+            if group["projection"] is not None and trainable:
+                project_in_place(group["projection"], trainable)
 
     def _outline(self) -> tuple[int, torch.dtype, torch.device]:
         return len(self._optimizer.param_groups), self._first.dtype, self._first.device

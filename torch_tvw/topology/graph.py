@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
@@ -230,39 +229,15 @@ class Topology:
 # A public member would be a promise, so the rest of the package reads a graph through these.
 
 
-@dataclass
-class Links:
-    """Node i's weights in one round: H[i, i], and H[j, i] and H[i, j] for each partner j."""
-
-    kept: float
-    taken: dict[int, float]
-    given: dict[int, float]
-
-
 def node_count(topology: Topology) -> int:
     """Return n."""
     return topology._size
-
-
-def cycle_length(topology: Topology) -> int:
-    """Return τ, the number of rounds after which the graph repeats."""
-    return len(topology._cycle)
 
 
 def mixing_weights(topology: Topology, i: int) -> dict[int, float]:
     """Return a fixed graph's H[j, i] by ascending j, for node i and those that it hears from."""
     (weights,) = topology._cycle
     return dict(weights[i])
-
-
-def links_of(topology: Topology, i: int) -> list[Links]:
-    """Return node i's links in each round of the cycle."""
-    cycle = []
-    for weights in topology._cycle:
-        partners = [j for j in topology._adjacent[i] if j in weights[i] or i in weights[j]]
-        taken = {j: weights[i].get(j, 0.0) for j in partners}
-        cycle.append(Links(weights[i][i], taken, {j: weights[j].get(i, 0.0) for j in partners}))
-    return cycle
 
 
 def is_symmetric(topology: Topology) -> bool:
