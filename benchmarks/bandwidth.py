@@ -32,7 +32,7 @@ from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology
 # The optimum of the softmax loss on unit rows, without a bias, is from L-BFGS.
 LAM, CLASSES, OPTIMUM, GAP, MBITS, MOST_EXCHANGES = 1e-4, 20, 1.404666, 1e-2, 50, 40
 # The fewest exchanges among a dozen settings each. `parts` is the batches in a rank's rows.
-GOSSIP = {"parts": 2, "period": 2, "max_lr": 1000.0}
+GOSSIP = {"parts": 2, "period": 4, "max_lr": 700.0}
 DDP = {"parts": 1, "period": 1, "lr": 1300.0, "momentum": 0.35}
 PLANS: dict[str, dict[str, Any]] = {
     "plugin, int8": GOSSIP | {"compression": "int8"},

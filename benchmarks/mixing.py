@@ -18,7 +18,7 @@ from torch_tvw import suggest_settings
 from torch_tvw.topology.graph import named_topology
 
 LAM, BATCH, GAP, SEEDS = 1e-4, 8, 1e-2, (0, 1, 2)
-STEPS, MOST_MESSAGES, PERIODS = 6_000, 5_000, (1, 3, 10)
+STEPS, MOST_MESSAGES, PERIODS = 6_000, 5_000, (1, 2, 3, 10)
 
 
 class Problem:
