@@ -85,10 +85,11 @@ class Estimator(BaseEstimator):
         if not one_pass:  # Later batches may bring the round.
             require_rounds(plan)
         engine = run_gossip(watcher := Watcher(plan), plan.history.steps, arrays)
-        model, gap, iterations = engine.averages().mean(axis=0), None, 0
+        averages = engine.averages()
+        model, gap, iterations = averages.mean(axis=0), None, 0
         if request.tol is not None:
             with one_blas_thread():
-                polish = run_polish(watcher, engine.averages(), {})
+                polish = run_polish(watcher, averages, {})
             model, gap, iterations = polish.model.copy(), polish.gap, polish.iterations
             engine.adopt(model)
             if not polish.proves(request.tol):

@@ -87,7 +87,8 @@ def run_polish(watcher: Watcher, averages: Floats, saved: Arrays) -> Polish:
 def _pool(watcher: Watcher, problem: Problem, averages: Floats) -> tuple[Objective, Floats]:
     """Return the objective on the live nodes' rows, and the mean of their averages."""
     plan, moments = watcher.plan, watcher.plan.history.moments
-    weights = rounded(problem.weights, 2 * moments.rows).sum()
+    given = problem.row_weights
+    weights = len(problem.targets) if given is None else rounded(given, 2 * moments.rows).sum()
     mine = rounded(averages, 2 * plan.partition.node_count * plan.settings.radius).sum(axis=0)
     sums = watcher.all_reduce(np.append([len(problem.targets), weights, len(averages)], mine))
     rows, weight, nodes = sums[:3].tolist()

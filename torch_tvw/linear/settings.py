@@ -21,7 +21,7 @@ _LEAST_EPOCHS = 5
 _LEAST_ROWS = 1_000_000
 _ROUNDS = 1300
 # Before a polish, gossip only has to get near.
-_BRIEF_ROWS, _BRIEF_ENTRIES, _BRIEF_ROUNDS = 100_000, 1_000_000, 8
+_BRIEF_NUMBERS, _BRIEF_ROUNDS = 300_000, 8
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
 _NEVER = 2**62
@@ -71,8 +71,8 @@ def choose_epochs(rows: int) -> int:
 
 
 def choose_brief_epochs(moments: Moments) -> int:
-    """Return the epochs that reach 100,000 rows or a million numbers, whichever comes first."""
-    return math.ceil(min(_BRIEF_ROWS / moments.rows, _BRIEF_ENTRIES / max(moments.entries, 1)))
+    """Return one epoch, or for a small file as many as go through 300,000 numbers."""
+    return -(-_BRIEF_NUMBERS // (moments.entries + moments.rows))
 
 
 def count_steps(rows: int, nodes: int, epochs: int, batch_size: int = 1) -> int:

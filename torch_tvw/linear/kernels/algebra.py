@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from .compiler import inline, kernel
-from .intrinsics import LANES, load, maximum, splat, total
+from .intrinsics import LANES, load, maximum, splat, store, total
 from .state import Floats
 
 
@@ -51,6 +51,21 @@ def weighted_sizes(weights: Floats, a: Floats) -> float:
 def add_multiple(factor: float, a: Floats, to: Floats) -> None:
     """Add factor · a to a vector."""
     _add(factor, a, to, len(a))
+
+
+@kernel
+def add_and_dot(factor: float, a: Floats, to: Floats, b: Floats) -> float:
+    """Add factor · a to a vector, and return b · that vector, in one pass."""
+    body, sums = len(to) - len(to) % LANES, splat(0.0)
+    for j in range(0, body, LANES):
+        values = load(to, j) + factor * load(a, j)
+        store(to, j, values)
+        sums = sums + values * load(b, j)
+    result = total(sums)
+    for j in range(body, len(to)):
+        to[j] += factor * a[j]
+        result += to[j] * b[j]
+    return result
 
 
 @kernel

@@ -35,9 +35,13 @@ def _dense_dot(rows: Any, row: int, bias: float, vector: Floats, squared: bool) 
 def _sparse_dot(rows: Any, row: int, bias: float, vector: Floats, squared: bool) -> float:
     start, stop = span(rows, row)
     even, other = bias * vector[rows.shape[1]], 0.0
-    for place in range(start, stop):
-        j, x = entry(rows, row, place)
-        even, other = other, even + _power(x, squared) * vector[j]  # Two chains hide the latency.
+    for place in range(start, stop - 1, 2):  # Two chains hide the latency.
+        (i, x), (j, y) = entry(rows, row, place), entry(rows, row, place + 1)
+        even = fma(_power(x, squared), vector[i], even)
+        other = fma(_power(y, squared), vector[j], other)
+    if (stop - start) & 1:
+        i, x = entry(rows, row, stop - 1)
+        even = fma(_power(x, squared), vector[i], even)
     return even + other
 
 
@@ -50,7 +54,7 @@ def multiply_one(
 ) -> None:
     """Write x·vector to out[row]."""
     # With a constant for `squared`, the compiler drops the choice from the loop.
-    for row in range(start, stop):
+    for row in range(max(start, 0), stop):
         out[row] = (
             _dot(rows, row, bias, vector, True) if squared else _dot(rows, row, bias, vector, False)
         )
@@ -91,12 +95,15 @@ def _dense_add(
 def _sparse_add(
     rows: Any, start: int, bias: float, factors: Floats, chosen: Any, squared: bool, sums: Floats
 ) -> None:
-    for at in chosen:
+    of_bias = sums[rows.shape[1]]
+    for place in range(len(chosen)):
+        at = max(chosen[place], 0)
         (first, last), factor = span(rows, start + at), factors[at]
-        for place in range(first, last):
-            j, x = entry(rows, start + at, place)
+        for entry_place in range(first, last):
+            j, x = entry(rows, start + at, entry_place)
             sums[j] = fma(factor, _power(x, squared), sums[j])
-        sums[rows.shape[1]] += factor * bias
+        of_bias += factor * bias
+    sums[rows.shape[1]] = of_bias
 
 
 _add = if_array(_dense_add, _sparse_add)
@@ -114,7 +121,7 @@ def accumulate_one(
     room: Any,
 ) -> None:
     """Add factors[0, row − start] · x to `sums`. `room` holds a whole number for each row."""
-    count = 0
+    count, start = 0, max(start, 0)
     for at in range(stop - start):  # Skipping zeros with a branch would cost more than it saves.
         room[count] = at
         count += factors[0, at] != 0

@@ -107,13 +107,14 @@ def unpadded(vectors: Floats, features: int, outputs: int) -> Floats:
 def zero_state(nodes: int, ghosts: int, features: int, outputs: int) -> State:
     """Return nodes at w₁ = 0, with room for the vectors of `ghosts` outside neighbours."""
     size = vector_size(features, outputs)
-    u, c, pull = (aligned_zeros(nodes, size) for _ in range(3))
+    # One allocation is large enough for huge pages, which spare thousands of page faults.
+    u, c, pull, v = np.split(aligned_zeros(4 * nodes + ghosts, size), [nodes, 2 * nodes, 3 * nodes])
     scalars = aligned_zeros(nodes, _SCALARS)
     scalars[:, SCALE] = 1
     scratch = (
         aligned_zeros(nodes, 4 * _whole(outputs)).reshape(nodes, 4, -1) if outputs > 1 else None
     )
-    return State(aligned_zeros(nodes + ghosts, size), u, c, pull, scalars, scratch)
+    return State(v, u, c, pull, scalars, scratch)
 
 
 def aligned_zeros(rows: int, columns: int) -> Floats:

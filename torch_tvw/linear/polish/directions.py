@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.payloads import Arrays
 from ..kernels import algebra
-from ..kernels.algebra import add_multiple, dot
+from ..kernels.algebra import add_and_dot, add_multiple, dot
 from ..problem import Floats
 from .objective import Objective
 from .proximal import QuadraticModel, proximal_step
@@ -59,14 +59,21 @@ class QuasiNewton:
         """Return the step that minimizes the quadratic model, plus any L1 penalty."""
         if self._objective.l1:
             return proximal_step(self._model(damping), weights, gradient)
+        # The two-loop recursion, with each pair's update in one pass with the next pair's product.
         direction, shares = -gradient, []
+        factor, term = 0.0, gradient
         for step, change, product in reversed(self._pairs):
-            shares.append(dot(step, direction) / product)
-            add_multiple(-shares[-1], change, direction)
-        direction = self._solve(direction)
+            shares.append(add_and_dot(factor, term, direction, step) / product)
+            factor, term = -shares[-1], change
+        add_multiple(factor, term, direction)
+        direction, factor = self._solve(direction), 0.0
         direction *= self._scale()
         for step, change, product in self._pairs:
-            add_multiple(shares.pop() - dot(change, direction) / product, step, direction)
+            factor, term = (
+                shares.pop() - add_and_dot(factor, term, direction, change) / product,
+                step,
+            )
+        add_multiple(factor, term, direction)
         return direction
 
     def save(self) -> Arrays:

@@ -13,25 +13,30 @@ from typing import Any
 
 import numpy as np
 
+_EXPONENT = 0x7FF << 52
+
 
 def offset(bound: Any) -> Any:
     """Return the offset for terms whose sizes add up to `bound` at most."""
-    return np.ldexp(3.0, np.frexp(bound)[1])
+    powers = (np.asarray(bound, np.float64).view(np.int64) & _EXPONENT).view(np.float64)
+    return np.where(powers > 0, 6 * powers, 3.0)
 
 
 def power_above(factor: float) -> float:
     """Return the power of two by which an offset must grow when its bound grows by `factor`."""
-    return float(offset(factor)) / 3
+    return math.ldexp(1.0, math.frexp(factor)[1])
 
 
 def rounded(terms: Any, bound: float) -> Any:
     """Return `terms` rounded so that their sum is exact, if their sizes add up to `bound`."""
-    return terms + offset(bound) - offset(bound)
+    shifted = terms + offset(bound)
+    shifted -= offset(bound)
+    return shifted
 
 
 def worst_error(terms: int, bound: float) -> float:
     """Return the most that rounding can have changed a sum of so many `terms`."""
-    return terms * float(np.spacing(offset(bound))) / 2
+    return terms * math.ulp(3 * power_above(bound)) / 2
 
 
 def likely_error(terms: int, bound: float) -> float:

@@ -27,6 +27,7 @@ class Room(NamedTuple):
     terms: Floats
     rows: NDArray[np.int64]
     sampled: Floats
+    gradient: Floats
 
 
 class Sample(NamedTuple):

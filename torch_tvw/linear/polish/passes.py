@@ -23,7 +23,7 @@ from .smoothing import FIRST_MULTIPLIER
 
 # A block is about this many numbers, so that it is still in the cache when it is read again.
 _BLOCK = 2**20
-_LEAST_WORK = 2**17  # For a thread.
+_LEAST_WORK = 400_000  # For a thread, which takes a tenth of a millisecond to wake.
 
 
 Blocks = Iterator[tuple[int, int]]
@@ -40,10 +40,8 @@ class CompiledPasses:
         self._width, self._outputs = problem.width, problem.outputs
         padded = -(-self._rows // LANES) * LANES
         own_targets = np.atleast_2d(problem.targets.T)
-        targets, (weights, leverages) = (
-            aligned_zeros(len(own_targets), padded),
-            aligned_zeros(2, padded),
-        )
+        targets = aligned_zeros(len(own_targets), padded)
+        weights, leverages = aligned_zeros(2, padded)
         targets[:, : self._rows] = own_targets
         weights[: self._rows] = 1 if problem.row_weights is None else problem.row_weights
         kept = (aligned_zeros(problem.outputs, padded) for _ in range(4))
@@ -53,7 +51,8 @@ class CompiledPasses:
         if problem.loss == "hinge":
             self._state.multipliers[:] = FIRST_MULTIPLIER
         self._has_leverages = False
-        self._direction: Floats | None = None  # Until its scores are in `moves`.
+        self._direction = self._padded(np.zeros(1))
+        self._has_moves = True  # Whether they are the scores of `_direction` yet.
 
         squares = objective.column_squares
         self._gradient_offsets = self._padded(offset(np.sqrt(objective.total_weight * squares)))
@@ -72,21 +71,11 @@ class CompiledPasses:
         count = (numbers + 4 * self._rows * problem.outputs) // _BLOCK + 1
         count += -count % self._threads
         self._block = max(-(-padded // (count * LANES)), 1) * LANES
-        terms, columns = (
-            (2, problem.outputs, self._block),
-            problem.width + 1 if self._hessian else 0,
-        )
-        self._rooms = [
-            Room(
-                np.empty(terms),
-                np.empty(self._block + 1, np.int64),
-                np.empty((self._block, columns)),
-            )
-            for _ in range(self._threads)
-        ]
+        self._rooms = [self._make_room() for _ in range(self._threads)]
 
     def aim(self, direction: Floats) -> None:
-        self._direction = self._padded(direction.reshape(self._objective.shape))
+        self._as_model(self._direction)[...] = direction.reshape(self._objective.shape)
+        self._has_moves = False
 
     def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
         offsets = offset(self._objective.total_weight * bounds)[:, None]
@@ -120,7 +109,8 @@ class CompiledPasses:
 
         def work(blocks: Blocks, room: Room) -> list[Floats]:
             scalars, terms = np.zeros(3), room.terms
-            gradient, curvature = _aligned(gradient_offsets), curvature_offsets.copy()
+            gradient, curvature = room.gradient, curvature_offsets.copy()
+            gradient[:] = gradient_offsets
             for start, stop in blocks:
                 self._score_direction(start, stop)
                 if hessian and not self._has_leverages:
@@ -138,8 +128,12 @@ class CompiledPasses:
         scalars, gradient, curvature = self._add_up(work)
         self._has_leverages = True
         if step.curvature:
-            curvature = hessian.triangles(curvature, sample) if hessian else self._flat(curvature)
-        return Sums(scalars, self._flat(gradient), curvature)
+            curvature = (
+                hessian.triangles(curvature, sample)
+                if hessian
+                else self._as_model(curvature).ravel()
+            )
+        return Sums(scalars, self._as_model(gradient).flatten(), curvature)
 
     def store_multipliers(self, smoothing: float) -> None:
         row_terms.store_multipliers(self._state, 0, len(self._state.weights), smoothing)
@@ -154,17 +148,22 @@ class CompiledPasses:
         for name, array in self.save().items():
             array[...] = arrays[name]
 
+    def _make_room(self) -> Room:
+        terms, rows = np.empty((2, self._outputs, self._block)), np.empty(self._block + 1, np.int64)
+        sampled = np.empty((self._block, self._width + 1 if self._hessian else 0))
+        return Room(terms, rows, sampled, aligned_zeros(1, len(self._direction))[0])
+
     def _add_up(self, work: Callable[[Blocks, Room], list[Floats]]) -> list[Floats]:
         """Return the sums of what `work` returns on each thread."""
         end = len(self._state.weights)
         blocks = iter([(at, min(at + self._block, end)) for at in range(0, end, self._block)])
         others = [self._pool.submit(work, blocks, room) for room in self._rooms[1:]]
         parts = [work(blocks, self._rooms[0]), *(each.result() for each in others)]
-        self._direction = None
+        self._has_moves = True
         return [reduce(iadd, sums) for sums in zip(*parts, strict=True)]
 
     def _score_direction(self, start: int, stop: int) -> None:
-        if self._direction is None:
+        if self._has_moves:
             return
         common = self._matrix, start, min(stop, self._rows), self._bias, self._direction
         if self._outputs == 1:
@@ -183,16 +182,10 @@ class CompiledPasses:
 
     def _padded(self, model: Floats) -> Floats:
         """Return a model, or one row for all its outputs, in the kernels' layout."""
-        vectors = aligned_zeros(1, vector_size(self._width, self._outputs))
-        unpadded(vectors, self._width, self._outputs)[0].T[...] = model
-        return vectors[0]
+        (vector,) = aligned_zeros(1, vector_size(self._width, self._outputs))
+        self._as_model(vector)[...] = model
+        return vector
 
-    def _flat(self, vector: Floats) -> Floats:
-        return unpadded(vector[None], self._width, self._outputs)[0].T.ravel()
-
-
-def _aligned(vector: Floats) -> Floats:
-    """Return a copy in which no load of the kernels straddles two cache lines."""
-    (copy,) = aligned_zeros(1, len(vector))
-    copy[:] = vector
-    return copy
+    def _as_model(self, vector: Floats) -> Floats:
+        """Return a view of a padded vector, shaped (outputs, features + 1)."""
+        return unpadded(vector[None], self._width, self._outputs)[0].T

@@ -23,6 +23,7 @@ _FLOOR_HOLD = 6
 class _State:
     weights: Floats
     loss_gradient: Floats
+    gradient: Floats  # Of f's smooth part.
     best: Floats  # The weights with the least f so far.
     least: float = math.inf
     has_zeros: bool = False  # Whether `best` came from a whole L1 step, whose zeros are exact.
@@ -31,7 +32,7 @@ class _State:
     largest_bound: float = math.inf  # Since the gradient was summed from scratch.
     curvature_mass: float = 0.0
     curvature_floor: float = 0.0  # As a share of f.
-    trusted: bool = False  # Whether a whole Newton step needs no line search.
+    trusted: bool = False  # Whether the next step can have the length 1 without a search.
 
 
 class Polish:
@@ -40,7 +41,7 @@ class Polish:
     def __init__(self, objective: Objective, passes: Passes, all_reduce: AllReduce) -> None:
         self.objective, self._passes, self._all_reduce = objective, passes, all_reduce
         size = math.prod(objective.shape)
-        self._state = _State(np.zeros(size), np.zeros(size), np.zeros(size))
+        self._state = _State(*np.zeros((4, size)))
         self._plane = Plane(0.0, np.zeros(size), 0.0)  # No loss is negative.
         self._curvature, self._smoothing = QuasiNewton(objective), Smoothing()
         self._search = LineSearch(objective, passes, all_reduce)
@@ -89,13 +90,13 @@ class Polish:
             state.iterations += 1
             length = self._search.from_zero(direction, self._smoothing.gamma, state.bound)
         self._step(direction, length)
-        state.trusted = self._is_trusted(length)
+        state.trusted = self._is_trusted(length, 0.0)
 
     def iterate(self) -> None:
         """Take one step, at the cost of one or two sums."""
         state, search = self._state, self._search
         state.iterations += 1
-        weights, gradient = state.weights, self._gradient()
+        weights, gradient = state.weights, state.gradient
         direction = self._curvature.direction(weights, gradient, search.damping)
         slope = search.aim(weights, gradient, direction)
         if not slope < 0:  # Rounding has the last word, or else an L1 step has arrived.
@@ -111,7 +112,7 @@ class Polish:
         state.curvature_floor = min(max(growth * state.curvature_floor, 1e-9), 1.0)
         after = self._step(direction, length, may_store=self._hinge, exact_zeros=length == 1)
         self._curvature.learn(state.weights - weights, after - gradient)
-        state.trusted = self._is_trusted(length) and abs(dot(after, direction)) < -slope / 4
+        state.trusted = self._is_trusted(length, abs(dot(after, direction)) / (abs(slope) or 1.0))
 
     def round(self, rounding: Callable[[Floats], Floats]) -> None:
         """Replace `model` by what a narrower type holds of it, and prove the gap of that."""
@@ -124,7 +125,9 @@ class Polish:
 
     def save(self) -> Arrays:
         """Return all that the later iterations depend on."""
-        plain = self._plane._asdict() | {"search": self._search.save()}
+        plain = {f"plane_{k}": v for k, v in self._plane._asdict().items()} | {
+            "search": self._search.save()
+        }
         plain |= {prefix + k: v for prefix, part in self._parts() for k, v in vars(part).items()}
         arrays = {name: np.atleast_1d(value) for name, value in plain.items()}
         return arrays | self._curvature.save() | self._passes.save()
@@ -135,9 +138,8 @@ class Polish:
             for name, old in vars(part).items():
                 saved = arrays[prefix + name]
                 setattr(part, name, saved.copy() if isinstance(old, np.ndarray) else saved.item())
-        self._plane = Plane(
-            arrays["intercept"].item(), arrays["gradient"].copy(), arrays["dual"].item()
-        )
+        intercept, gradient, dual = (arrays[f"plane_{name}"] for name in Plane._fields)
+        self._plane = Plane(intercept.item(), gradient.copy(), dual.item())
         self._search.load(arrays["search"])
         self._curvature.load(arrays)
         self._passes.load(arrays)
@@ -145,20 +147,20 @@ class Polish:
     def _parts(self) -> list[tuple[str, object]]:
         return [("", self._state), ("smoothing_", self._smoothing), ("rounding_", self._rounding)]
 
-    def _gradient(self) -> Floats:
-        """Return the gradient of f's smooth part."""
-        return self._state.loss_gradient + self.objective.lam * self._state.weights
-
-    def _is_trusted(self, length: float) -> bool:
-        smooth = not self._hinge and not self.objective.l1
-        return smooth and self.objective.newton and abs(length - 1) < 0.25
+    def _is_trusted(self, length: float, slope_left: float) -> bool:
+        """Return whether the last step, and the share of its slope left, vouch for the next."""
+        if self._hinge or self.objective.l1 or not self._curvature.is_scaled:
+            return False
+        if self.objective.newton:
+            return abs(length - 1) < 0.25 and slope_left < 0.25
+        return 0.3 < length < 3 and slope_left < 0.75
 
     def _step(
         self, direction: Floats, length: float, may_store: bool = False, exact_zeros: bool = False
     ) -> Floats:
         """Move, and measure with one sum. Return the gradient there, before any new multipliers."""
         state, objective, smoothing = self._state, self.objective, self._smoothing
-        state.weights = state.weights + length * direction
+        state.weights = _plus(state.weights, length, direction)
         self._rounding.note_step(length * objective.reach(direction))
         # Changes were rounded to suit the bounds of their time, so a far smaller loss starts anew.
         from_scratch = state.bound < 1e-4 * state.largest_bound
@@ -180,7 +182,7 @@ class Polish:
         means /= objective.total_weight
         pieces = np.split(means, np.cumsum([len(array) for array in arrays[:-1]]))
         self._take_in(Sums(*pieces[:3]), step.bound, exact_zeros)
-        gradient = self._gradient()
+        gradient = state.gradient
         if stores:
             self._take_in(Sums(*pieces[3:]), step.bound, exact_zeros)
         return gradient
@@ -190,6 +192,7 @@ class Polish:
         state, objective = self._state, self.objective
         loss, slope_sizes, curvature_mass = means.scalars.tolist()
         state.loss_gradient += means.gradient
+        state.gradient = _plus(state.loss_gradient, objective.lam, state.weights)
         if len(means.curvature):
             self._curvature.measure(means.curvature)
             state.curvature_mass = curvature_mass
@@ -211,3 +214,10 @@ class Polish:
         has_zeros = exact_zeros and objective.l1 > 0
         if (has_zeros, -value) > (state.has_zeros, -state.least):
             state.best, state.least, state.has_zeros = state.weights, value, has_zeros
+
+
+def _plus(vector: Floats, factor: float, other: Floats) -> Floats:
+    """Return vector + factor · other, without a temporary."""
+    result = factor * other
+    result += vector
+    return result
