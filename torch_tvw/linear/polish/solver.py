@@ -85,10 +85,14 @@ class Polish:
         state.iterations, state.bound = iterations, 8 * objective.at_zero
         state.curvature_floor = 0.02 if objective.loss == "logistic" else 0.1
         if self._hinge:
-            self._smoothing.begin(objective, warm=bool(direction.any()))
+            self._smoothing.begin(objective, warm=True)
         if direction.any():
             state.iterations += 1
             length = self._search.from_zero(direction, self._smoothing.gamma, state.bound)
+        if objective.newton and not 0.6 < length < 1.6:  # From so far off, zero is the better start.
+            length = 0.0
+        if self._hinge:
+            self._smoothing.begin(objective, warm=length > 0)
         self._step(direction, length)
         state.trusted = self._is_trusted(length, 0.0)
 
