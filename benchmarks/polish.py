@@ -18,11 +18,12 @@ from benchmarks.timing import race, report, timed
 from torch_tvw import TVWClassifier
 
 LAM = 1e-4
-TOLERANCES = [factor * 10.0**power for power in range(0, -8, -1) for factor in (3, 1)]
+TOLERANCES = [{"tol": float(f"{digit}e-{power}")} for power in range(8) for digit in (3, 1)]
+ITERATIONS = [{"tol": 1e-12, "max_iter": round(8 * 1.2**power)} for power in range(25)]
 
 
 def peers(loss: str, X: Any) -> dict[str, Callable[..., Any]]:
-    """Return the solvers, as functions of their tolerance. The rows' last column is the bias."""
+    """Return the solvers, as functions of their options. The rows' last column is the bias."""
     common = {"C": 1 / (LAM * X.shape[0]), "fit_intercept": False, "max_iter": 10_000}
     logistic = partial(LogisticRegression, **common)
     if loss == "hinge":
@@ -38,7 +39,7 @@ def peers(loss: str, X: Any) -> dict[str, Callable[..., Any]]:
 
 
 def compare(folder: Path, name: str, loss: str, gap: float) -> None:
-    """Race our proof of `gap` against each peer at the loosest tolerance that reaches it."""
+    """Race our proof of `gap` against each peer at the loosest setting that reaches it."""
     X, y = datasets.load(folder, name)
     ours = TVWClassifier(loss, tol=gap, random_state=0).fit(X, y)
     print(f"{name}, {loss}: {ours.gap_:.1e} proven in {ours.n_iter_} iterations")
@@ -48,13 +49,15 @@ def compare(folder: Path, name: str, loss: str, gap: float) -> None:
     forms = [np.hstack([X, ones])] if isinstance(X, np.ndarray) else []
     forms += [forms[0].astype(float) if forms else scipy.sparse.hstack([X, ones], "csr", float)]
     for peer, solver in peers(loss, X).items():
+        # scikit-learn-intelex overshoots the gap at any tolerance, so its iterations are capped.
+        ladder = ITERATIONS if "intelex" in peer else TOLERANCES
         for rows in forms:
-            for tol in TOLERANCES:
-                seconds = timed(fit := partial((model := solver(tol=tol)).fit, rows, y))
+            for options in ladder:
+                seconds = timed(fit := partial((model := solver(**options)).fit, rows, y))
                 if datasets.gap(folder, name, LAM, loss, model.coef_) <= gap:
-                    contestants[f"{peer}, {rows.dtype}, tol {tol:g}"] = fit
+                    contestants[f"{peer}, {rows.dtype}, {options}"] = fit
                     break
-                if seconds > 20:
+                if seconds > 5:
                     break
     report(race(contestants, laps=7), "TVWClassifier")
 

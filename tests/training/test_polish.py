@@ -62,7 +62,7 @@ def test_a_default_run_is_proven_on_shards_sorted_by_label(data, tmp_path):
     )
     facts, drawn, exact = summary(out), curves(out), Exact(*make_rows(classes=3), "hinge", 0.01)
     assert exact.gap(coefficients(out)) <= facts["gap"] <= facts["tol"] == 1e-3
-    assert (facts["converged"], facts["warnings"], facts["rounds"]) == (True, [], 8)
+    assert (facts["converged"], facts["warnings"], facts["rounds"]) == (True, [], 4)
     assert facts["objective"] == pytest.approx(exact.value(coefficients(out)), rel=1e-9)
     assert_array_equal(coefficients(out, "nodes"), [coefficients(out)] * 20)
     assert f"at most {facts['gap']:.1e}, proven" in result.out

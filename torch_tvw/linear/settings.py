@@ -21,7 +21,7 @@ _LEAST_EPOCHS = 5
 _LEAST_ROWS = 1_000_000
 _ROUNDS = 1300
 # Before a polish, gossip only has to get near.
-_BRIEF_NUMBERS, _BRIEF_ROUNDS = 300_000, 8
+_BRIEF_NUMBERS, _BRIEF_ROUNDS = 300_000, 4
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
 _NEVER = 2**62

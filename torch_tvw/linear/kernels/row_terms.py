@@ -3,9 +3,9 @@
 A row far from the margin has no curvature. If it is one of a rare column's few rows, Newton's step
 then overshoots by orders of magnitude. So a row's curvature counts as at least
 
-    min(1, leverage / (20 · columns)) · (|slope| + floor) / (1 + |score|)
+    min(1, leverage / 10) · (|slope| + floor) / (2 + |score| / 4)
 
-which is about what stops it at the margin, and next to nothing for a row of ordinary leverage.
+which stops it within a few margins, and is next to nothing for an ordinary leverage of 1.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class RowState(NamedTuple):
     loss: int
     targets: Floats  # One row of class indices or values, or else one row for each output.
     weights: Floats
-    leverages: Floats  # As a share of the columns' number.
+    leverages: Floats
     scores: Floats  # (outputs, rows), like the three below.
     moves: Floats  # The scores of the search direction.
     slopes: Floats  # Weighted, as the gradient last took them in.
@@ -40,7 +40,7 @@ class Move(NamedTuple):
     mass_offset: float
 
 
-RARE_LEVERAGE = 20.0
+RARE_LEVERAGE = 10.0
 _TWO_CLASSES = -1  # The logistic loss of one output. LOGISTIC then stands for the softmax.
 
 
@@ -123,7 +123,7 @@ def _take_step(loss: int, state: RowState, start: int, stop: int, move: Move, ou
                 loss, _row(loss, state, i, k), score, normalizer, sharpness
             )
             if loss != SQUARED:
-                least = rarity * (_size(slope) + move.floor) / (1.0 + _size(score))
+                least = rarity * (_size(slope) + move.floor) / (2.0 + 0.25 * _size(score))
                 curvature = maximum(curvature, least)
             curvature = odd(weight * curvature)
             values, mass = fma(odd(weight), value, values), fma(curvature, leverage, mass)

@@ -16,7 +16,7 @@ from .proof import Plane, Rounding, dual_value, tighten
 from .smoothing import Smoothing
 
 _DIAGONAL_EVERY = 5
-_FLOOR_HOLD = 6
+_FLOOR_HOLD = 5
 
 
 @dataclass
@@ -83,13 +83,15 @@ class Polish:
         if not objective.penalty(direction) < 4 * objective.at_zero:
             direction = np.zeros_like(direction)
         state.iterations, state.bound = iterations, 8 * objective.at_zero
-        state.curvature_floor = 0.02 if objective.loss == "logistic" else 0.1
+        state.curvature_floor = 0.02 if objective.loss == "logistic" else 0.05
         if self._hinge:
             self._smoothing.begin(objective, warm=True)
         if direction.any():
             state.iterations += 1
             length = self._search.from_zero(direction, self._smoothing.gamma, state.bound)
-        if objective.newton and not 0.6 < length < 1.6:  # From so far off, zero is the better start.
+        if (
+            objective.newton and not 0.6 < length < 1.6
+        ):  # From so far off, zero is the better start.
             length = 0.0
         if self._hinge:
             self._smoothing.begin(objective, warm=length > 0)

@@ -53,7 +53,7 @@ class TorchPasses:
         kept["slopes"] = weights * slopes
         curvature = scores.new_zeros(0)
         if step.curvature:
-            least = self._rarity * (slopes.abs() + step.curvature_floor) / (1 + scores.abs())
+            least = self._rarity * (slopes.abs() + step.curvature_floor) / (2 + scores.abs() / 4)
             curvatures = weights * curvatures.maximum(least)
             blocks = self._objective.hessian_blocks
             curvature = self._hessian(curvatures) if blocks else self._accumulate(curvatures, True)
