@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import covertype
-from benchmarks.network import HOSTS, LAPS, delay_links, on_hosts, run_if_possible
+from benchmarks.network import HOSTS, delay_links, on_hosts, run_if_possible
 from benchmarks.timing import Times, report
 from tests.hosts import Hosts
+
+LAPS = 2  # The network, which sets these times, hardly varies.
 
 
 def main(folder: Path, scratch: Path) -> None:

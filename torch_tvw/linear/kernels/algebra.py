@@ -7,6 +7,8 @@ each other in vain. These loops fix the order of every sum, and fuse no product.
 import math
 from typing import Any
 
+import numpy as np
+
 from .compiler import inline, kernel
 from .intrinsics import LANES, load, maximum, splat, store, total
 from .state import Floats
@@ -19,7 +21,7 @@ def _dot(a: Floats, b: Floats, count: int) -> float:
         low, high = low + load(a, j) * load(b, j), high + load(a, j + LANES) * load(b, j + LANES)
     result = total(low + high)
     for j in range(body, count):
-        result += a[j] * b[j]
+        result += np.float64(a[j]) * np.float64(b[j])
     return result
 
 
@@ -51,6 +53,34 @@ def weighted_sizes(weights: Floats, a: Floats) -> float:
 def add_multiple(factor: float, a: Floats, to: Floats) -> None:
     """Add factor · a to a vector."""
     _add(factor, a, to, len(a))
+
+
+@kernel
+def write_sum(a: Floats, factor: float, b: Floats, out: Any) -> None:
+    """Write a + factor · b."""
+    for j in range(len(out)):
+        out[j] = a[j] + factor * b[j]
+
+
+@kernel
+def products_of_change(old: Floats, new: Floats, other: Floats) -> tuple[float, float]:
+    """Return the products of new − old with itself and with `other`."""
+    body, squares, products = len(old) - len(old) % LANES, splat(0.0), splat(0.0)
+    for j in range(0, body, LANES):
+        change = load(new, j) - load(old, j)
+        squares, products = squares + change * change, products + change * load(other, j)
+    square, product = total(squares), total(products)
+    for j in range(body, len(old)):
+        square += (new[j] - old[j]) * (new[j] - old[j])
+        product += (new[j] - old[j]) * other[j]
+    return square, product
+
+
+@kernel
+def write_mixture(old: Floats, share: float, new: Floats, out: Floats) -> None:
+    """Write old + share · (new − old)."""
+    for j in range(len(out)):
+        out[j] = old[j] + share * (new[j] - old[j])
 
 
 @kernel

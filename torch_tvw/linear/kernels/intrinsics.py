@@ -93,6 +93,22 @@ def load_tail(typing: Any, array: Any, index: Any, count: Any, extra: Any) -> An
 
 
 @intrinsic
+def gather(typing: Any, places: Any, index: Any, array: Any) -> Any:
+    """Return array[places[index : index + 8]], of float64. Its bounds are not checked."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, vector = _address(context, builder, signature, arguments)
+        first = builder.bitcast(address, vector.element.as_pointer())
+        data, values = context.make_array(array)(context, builder, arguments[2]).data, _ZEROS
+        for lane in map(_I32, range(LANES)):
+            place = builder.load(builder.gep(first, [lane]))
+            values = builder.insert_element(values, builder.load(builder.gep(data, [place])), lane)
+        return values
+
+    return _LANES(places, index, array), emit
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
     """Write `values` to array.flat[index : index + 8], of float64."""
 

@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 
 from .compiler import if_array, inline, kernel
-from .intrinsics import LANES, fma, load, load_tail, prefetch, prefetch_run, splat, store, total
+from .intrinsics import (
+    LANES,
+    fma,
+    gather,
+    load,
+    load_tail,
+    prefetch,
+    prefetch_run,
+    splat,
+    store,
+    total,
+)
 from .preprocessing import scramble
 from .rows import entry, fetch, multiply, span
 from .state import Floats
@@ -34,15 +45,15 @@ def _dense_dot(rows: Any, row: int, bias: float, vector: Floats, squared: bool) 
 
 def _sparse_dot(rows: Any, row: int, bias: float, vector: Floats, squared: bool) -> float:
     start, stop = span(rows, row)
-    even, other = bias * vector[rows.shape[1]], 0.0
-    for place in range(start, stop - 1, 2):  # Two chains hide the latency.
-        (i, x), (j, y) = entry(rows, row, place), entry(rows, row, place + 1)
-        even = fma(_power(x, squared), vector[i], even)
-        other = fma(_power(y, squared), vector[j], other)
-    if (stop - start) & 1:
-        i, x = entry(rows, row, stop - 1)
-        even = fma(_power(x, squared), vector[i], even)
-    return even + other
+    body, sums = stop - (stop - start) % LANES, splat(0.0)
+    for place in range(start, body, LANES):
+        values = _power(load(rows.values, place), squared)
+        sums = fma(values, gather(rows.columns, place, vector), sums)
+    result = bias * vector[rows.shape[1]]
+    for place in range(max(body, 0), stop):
+        j, x = entry(rows, row, place)
+        result = fma(_power(x, squared), vector[j], result)
+    return total(sums) + result
 
 
 _dot = if_array(_dense_dot, _sparse_dot)

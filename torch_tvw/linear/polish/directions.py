@@ -1,5 +1,6 @@
 """Search directions: L-BFGS, started from the Hessian's blocks or from a diagonal."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -22,12 +23,13 @@ class QuasiNewton:
         self._pairs: deque[tuple[Floats, Floats, float]] = deque(
             maxlen=0 if objective.newton else _PAIRS
         )
+        self._zeros = np.zeros(math.prod(objective.shape), np.float32)
         if not objective.hessian_blocks:
             self.measure(np.tile(0.1 * objective.mean_squares, objective.outputs))
 
     def measure(self, curvature: Floats) -> None:
         """Take the mean loss's curvature, laid out as in `Sums`."""
-        objective, self._curvature = self._objective, curvature.copy()
+        objective, self._curvature = self._objective, curvature
         if not objective.hessian_blocks:
             # Text is served best halfway between no scaling and the full diagonal.
             self._inverse = 1 / np.sqrt(objective.lam + curvature)
@@ -42,8 +44,8 @@ class QuasiNewton:
             algebra.cholesky(factor, objective.lam)
 
     def learn(self, step: Floats, change: Floats) -> None:
-        """Take in a step, and the change of the gradient that it made."""
-        if (product := dot(step, change)) > 0:
+        """Take in a step and the gradient's change. In float32, they halve a direction's cost."""
+        if 0 < (product := dot(step, change)) < math.inf:
             self._pairs.append((step, change, product))
 
     def forget(self) -> None:
@@ -61,7 +63,7 @@ class QuasiNewton:
             return proximal_step(self._model(damping), weights, gradient)
         # The two-loop recursion, with each pair's update in one pass with the next pair's product.
         direction, shares = -gradient, []
-        factor, term = 0.0, gradient
+        factor, term = 0.0, self._zeros
         for step, change, product in reversed(self._pairs):
             shares.append(add_and_dot(factor, term, direction, step) / product)
             factor, term = -shares[-1], change
@@ -90,7 +92,7 @@ class QuasiNewton:
         """Return the measured curvature's inverse times a vector."""
         objective = self._objective
         if objective.hessian_blocks:
-            solution = vector.copy()
+            solution = vector.astype(np.float64)
             for k, row in enumerate(solution.reshape(objective.shape)):
                 algebra.cholesky_solve(self._factors[k % len(self._factors)], row)
         else:
@@ -115,7 +117,8 @@ class QuasiNewton:
         blocks, width = blocks / self._scale(), blocks.shape[1]
         terms: list[Floats] = []
         signs = np.tile([1.0, -1.0], len(self._pairs))
-        for step, change, product in self._pairs:
+        for *pair, product in self._pairs:
+            step, change = np.array(pair, np.float64)
             image = blocks.ravel() * step if width == 1 else np.empty_like(step)
             for k in range(objective.outputs if width > 1 else 0):
                 run = slice(k * width, (k + 1) * width)

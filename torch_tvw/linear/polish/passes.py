@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ..._support.choices import LOSSES
 from ..._support.payloads import Arrays
 from ..kernels import products, row_terms
+from ..kernels.algebra import add_multiple
 from ..kernels.intrinsics import LANES
 from ..kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
 from ..problem import Floats, Problem
@@ -100,7 +101,7 @@ class CompiledPasses:
         )
         move = row_terms.Move(step.length, step.smoothing, step.curvature_floor, *offsets.tolist())
         # A slope's square is at most four times its loss, and a change has two slopes in it.
-        gradient_offsets = self._gradient_offsets * power_above(4 * math.sqrt(step.bound))
+        growth = power_above(4 * math.sqrt(step.bound))
         hessian, curvature_offsets = self._hessian, np.empty(0)
         if step.curvature and hessian:
             curvature_offsets, sample = np.zeros(hessian.shape), hessian.sample_for(step)
@@ -110,7 +111,7 @@ class CompiledPasses:
         def work(blocks: Blocks, room: Room) -> list[Floats]:
             scalars, terms = np.zeros(3), room.terms
             gradient, curvature = room.gradient, curvature_offsets.copy()
-            gradient[:] = gradient_offsets
+            np.multiply(self._gradient_offsets, growth, out=gradient)
             for start, stop in blocks:
                 self._score_direction(start, stop)
                 if hessian and not self._has_leverages:
@@ -121,7 +122,7 @@ class CompiledPasses:
                     hessian.add_block(start, stop, terms[1], sample, room, curvature)
                 elif step.curvature:
                     self._accumulate(start, stop, terms[1], True, curvature, room)
-            gradient -= gradient_offsets
+            add_multiple(-growth, self._gradient_offsets, gradient)
             curvature -= curvature_offsets
             return [scalars, gradient, curvature]
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.algebra import dot
+from ..kernels.algebra import dot, products_of_change, write_mixture
 from ..problem import Floats
 from .exact_sums import likely_error, worst_error
 from .objective import Objective
@@ -65,14 +65,14 @@ class Rounding:
 
 def tighten(objective: Objective, best: Plane, intercept: float, gradient: Floats) -> Plane:
     """Return the best mixture of the `best` plane so far and a new one."""
-    change, rise = gradient - best.gradient, intercept - best.intercept
-    square = dot(change, change)
+    square, product = products_of_change(best.gradient, gradient, _shrunk(objective, best.gradient))
     # Without l1, D is a parabola in the new plane's share. With it, this parabola lies below D.
-    slope = objective.lam * rise - dot(_shrunk(objective, best.gradient), change)
-    share = min(max(slope / square, 0.0), 1.0) if square else float(rise > 0)
-    change *= share
-    change += best.gradient
-    planes = [best, _plane(objective, best.intercept + share * rise, change)]
+    rise, mixed = intercept - best.intercept, np.empty_like(gradient)
+    share = (
+        min(max((objective.lam * rise - product) / square, 0.0), 1.0) if square else float(rise > 0)
+    )
+    write_mixture(best.gradient, share, gradient, mixed)
+    planes = [best, _plane(objective, best.intercept + share * rise, mixed)]
     if objective.l1:
         planes.append(_plane(objective, intercept, gradient.copy()))
     return max(planes, key=lambda plane: plane.dual)

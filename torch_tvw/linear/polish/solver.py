@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._support.payloads import Arrays
-from ..kernels.algebra import dot
+from ..kernels.algebra import add_multiple, dot, write_sum
 from ..problem import Floats
 from .directions import QuasiNewton
 from .line_search import LineSearch
@@ -117,7 +118,8 @@ class Polish:
         growth = 4 if length < 0.3 else 0.5 if state.iterations > _FLOOR_HOLD else 1
         state.curvature_floor = min(max(growth * state.curvature_floor, 1e-9), 1.0)
         after = self._step(direction, length, may_store=self._hinge, exact_zeros=length == 1)
-        self._curvature.learn(state.weights - weights, after - gradient)
+        pair = ((state.weights, weights), (after, gradient))
+        self._curvature.learn(*(_plus(new, -1.0, old, np.float32) for new, old in pair))
         state.trusted = self._is_trusted(length, abs(dot(after, direction)) / (abs(slope) or 1.0))
 
     def round(self, rounding: Callable[[Floats], Floats]) -> None:
@@ -184,23 +186,24 @@ class Polish:
             parts.append(self._passes.step(step._replace(length=0.0, smoothing=smoothing.gamma)))
 
         arrays = [array for part in parts for array in part]
-        means = self._all_reduce(np.concatenate(arrays))
-        means /= objective.total_weight
-        pieces = np.split(means, np.cumsum([len(array) for array in arrays[:-1]]))
+        pieces = np.split(
+            self._all_reduce(np.concatenate(arrays)),
+            np.cumsum([len(array) for array in arrays[:-1]]),
+        )
         self._take_in(Sums(*pieces[:3]), step.bound, exact_zeros)
         gradient = state.gradient
         if stores:
             self._take_in(Sums(*pieces[3:]), step.bound, exact_zeros)
         return gradient
 
-    def _take_in(self, means: Sums, bound: float, exact_zeros: bool) -> None:
+    def _take_in(self, sums: Sums, bound: float, exact_zeros: bool) -> None:
         """Update the gradient, the curvature, the proof and the best weights."""
         state, objective = self._state, self.objective
-        loss, slope_sizes, curvature_mass = means.scalars.tolist()
-        state.loss_gradient += means.gradient
+        loss, slope_sizes, curvature_mass = (sums.scalars / objective.total_weight).tolist()
+        add_multiple(1 / objective.total_weight, sums.gradient, state.loss_gradient)
         state.gradient = _plus(state.loss_gradient, objective.lam, state.weights)
-        if len(means.curvature):
-            self._curvature.measure(means.curvature)
+        if len(sums.curvature):
+            self._curvature.measure(sums.curvature / objective.total_weight)
             state.curvature_mass = curvature_mass
 
         rounding = self._rounding
@@ -222,8 +225,7 @@ class Polish:
             state.best, state.least, state.has_zeros = state.weights, value, has_zeros
 
 
-def _plus(vector: Floats, factor: float, other: Floats) -> Floats:
-    """Return vector + factor · other, without a temporary."""
-    result = factor * other
-    result += vector
+def _plus(vector: Floats, factor: float, other: Floats, dtype: Any = np.float64) -> Floats:
+    """Return vector + factor · other, in one pass."""
+    write_sum(vector, factor, other, result := np.empty(len(vector), dtype))
     return result
