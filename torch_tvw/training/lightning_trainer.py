@@ -73,6 +73,9 @@ class _Launched(LightningEnvironment):
     def local_rank(self) -> int:
         return 0
 
+    def teardown(self) -> None:
+        """Keep WORLD_SIZE, or the next run in this process would launch ranks of its own."""
+
 
 @contextmanager
 def _process_group(job: Job, nccl: bool) -> Iterator[None]:
