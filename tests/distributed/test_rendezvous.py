@@ -65,3 +65,20 @@ def meet_with_own_restart_count(rank):
 
 def test_the_hosts_restart_counts_may_differ(ranks):
     assert ranks.run(2, meet_with_own_restart_count) == [[[0, 1]] * 2] * 2
+
+
+def follow_an_earlier_job(rank):
+    timeout = timedelta(seconds=20)
+    earlier = Rendezvous.of_launcher(rank, 2, timeout)
+    earlier.share(None)
+    if rank == 0:  # It is still writing that job's results when rank 1 starts the next.
+        time.sleep(0.5)
+    del earlier
+    rendezvous = Rendezvous.of_launcher(rank, 2, timeout)
+    answers = rendezvous.share(rank)
+    time.sleep(0.2 * (rank == 0))
+    return answers
+
+
+def test_a_rank_that_finds_the_store_of_the_job_before_waits_for_its_own(ranks):
+    assert ranks.run(2, follow_an_earlier_job, init=False) == [[0, 1]] * 2

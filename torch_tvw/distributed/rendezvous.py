@@ -30,7 +30,7 @@ class Rendezvous:
         self.local = local  # All ranks are on this machine, so they talk over loopback.
         self.address = LOOPBACK  # Where the other ranks can reach this one.
         self.store: dist.Store = dist.PrefixStore("tvw", store)
-        self._turn = 0
+        self._turn, self._saw_session = 0, False
 
     @classmethod
     def alone(cls, timeout: timedelta) -> Self:
@@ -65,23 +65,16 @@ class Rendezvous:
                 "RANK and WORLD_SIZE are set, but MASTER_ADDR and MASTER_PORT don't name a host "
                 "and a port. Set them to rank 0's, or start the job with torchrun."
             )
-        serves = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
-        try:
-            if not serves:
-                _await_listener(host, int(port), timeout)
-            store = dist.TCPStore(host, int(port), None, serves, timeout, wait_for_workers=False)
-        except (RuntimeError, OSError) as error:
-            if serves:
-                raise InputError(
-                    f"Rank 0 can't listen on port {port}: {str(error).splitlines()[0]}\n"
-                    "Set MASTER_PORT to a free port on every host."
-                ) from None
-            raise PeerLostError(
-                f"Rank {rank} could not reach rank 0 at {host}:{port} within "
-                f"{timeout.total_seconds():g} s. Check that rank 0 started, and that MASTER_ADDR "
-                "and MASTER_PORT are right and open."
-            ) from None
-        return cls(store, rank, size, timeout)._meet()
+        deadline = time.monotonic() + timeout.total_seconds()
+        while True:
+            rendezvous = cls(_launcher_store(host, int(port), rank, timeout), rank, size, timeout)
+            try:
+                return rendezvous._meet()
+            except PeerLostError:
+                # A store that ends before it opens a session was that of the job before this one.
+                if rank == 0 or rendezvous._saw_session or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
 
     def share(self, value: Any) -> list[Any]:
         """Return every rank's JSON `value`, in the order of the ranks."""
@@ -145,6 +138,7 @@ class Rendezvous:
         session = lobby.get("session").decode() if lobby.check(["session"]) else "none"
         if self.store.check([f"admitted/{token}"]):
             return True
+        self._saw_session |= session != "none"
         self.store = dist.PrefixStore(session, lobby)
         self.store.set(keys[self.rank], token)
         return False
@@ -196,6 +190,26 @@ def _host_of(store: dist.Store) -> str:
     if isinstance(store, dist.TCPStore):
         return store.host
     return os.environ.get("MASTER_ADDR") or socket.gethostname()
+
+
+def _launcher_store(host: str, port: int, rank: int, timeout: timedelta) -> dist.Store:
+    """Return the store at a launcher's address, which rank 0 serves unless torchrun does."""
+    serves = rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
+    try:
+        if not serves:
+            _await_listener(host, port, timeout)
+        return dist.TCPStore(host, port, None, serves, timeout, wait_for_workers=False)
+    except (RuntimeError, OSError) as error:
+        if serves:
+            raise InputError(
+                f"Rank 0 can't listen on port {port}: {str(error).splitlines()[0]}\n"
+                "Set MASTER_PORT to a free port on every host."
+            ) from None
+        raise PeerLostError(
+            f"Rank {rank} could not reach rank 0 at {host}:{port} within "
+            f"{timeout.total_seconds():g} s. Check that rank 0 started, and that MASTER_ADDR "
+            "and MASTER_PORT are right and open."
+        ) from None
 
 
 def _await_listener(host: str, port: int, timeout: timedelta) -> None:
