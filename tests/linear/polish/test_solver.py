@@ -69,6 +69,18 @@ def test_blocks_and_threads_change_no_bit(monkeypatch, loss, classes, width, for
     assert_array_equal(solve(exact, 0.0, form, threads=3, cap=6).model, one.model)
 
 
+def test_a_loss_that_outgrows_its_bound_is_summed_again(monkeypatch):
+    exact, models = draw(1, "squared", rows=3000), []
+    for block in (10**6, 999):
+        monkeypatch.setattr(passes, "_BLOCK", block)
+        solver = solve(exact, 0.0, cap=0)
+        solver._state.bound = 1e-9  # As after a step that overshot.
+        for _ in range(2):
+            solver.iterate()
+        models.append(solver.model)
+    assert_array_equal(*models)
+
+
 @pytest.mark.parametrize("width", [6, 1200])
 @pytest.mark.parametrize(("loss", "classes"), KINDS)
 def test_torch_and_the_kernels_take_the_same_steps(loss, classes, width):

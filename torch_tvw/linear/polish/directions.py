@@ -63,7 +63,8 @@ class QuasiNewton:
             return proximal_step(self._model(damping), weights, gradient)
         # The two-loop recursion, with each pair's update in one pass with the next pair's product.
         direction, shares = -gradient, []
-        factor, term = 0.0, self._zeros
+        factor = 0.0
+        term: np.ndarray = self._zeros
         for step, change, product in reversed(self._pairs):
             shares.append(add_and_dot(factor, term, direction, step) / product)
             factor, term = -shares[-1], change

@@ -5,7 +5,7 @@ term then rounds that term to a multiple of 2ⁿ⁻⁵², whatever came before, 
 exactly (Demmel and Nguyen, 2013). Only a tie would be rounded by what came before. So each term is
 a fused product with one factor whose last bit is set, and such a product never ties.
 
-A bound that proves too small costs the last bits' independence of the order, and nothing else.
+A sum that outgrows its bound is an ordinary one, whose last bits depend on the order.
 """
 
 import math

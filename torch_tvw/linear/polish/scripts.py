@@ -149,4 +149,4 @@ def _polish(
     linear.weight.copy_(model[:, :-1])
     if bias:
         linear.bias.copy_(model[:, -1])
-    return solver.gap
+    return float(solver.gap)

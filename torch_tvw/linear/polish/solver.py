@@ -11,6 +11,7 @@ from ..._support.payloads import Arrays
 from ..kernels.algebra import add_multiple, dot, write_sum
 from ..problem import Floats
 from .directions import QuasiNewton
+from .exact_sums import power_above
 from .line_search import LineSearch
 from .objective import AllReduce, Objective, Passes, Step, Sums
 from .proof import Plane, Rounding, dual_value, tighten
@@ -18,6 +19,7 @@ from .smoothing import Smoothing
 
 _DIAGONAL_EVERY = 5
 _FLOOR_HOLD = 5
+_HUGE = 1e290
 
 
 @dataclass
@@ -90,9 +92,8 @@ class Polish:
         if direction.any():
             state.iterations += 1
             length = self._search.from_zero(direction, self._smoothing.gamma, state.bound)
-        if (
-            objective.newton and not 0.6 < length < 1.6
-        ):  # From so far off, zero is the better start.
+        # From far off, Newton's method is quicker from zero.
+        if objective.newton and not 0.6 < length < 1.6:
             length = 0.0
         if self._hinge:
             self._smoothing.begin(objective, warm=length > 0)
@@ -133,11 +134,10 @@ class Polish:
 
     def save(self) -> Arrays:
         """Return all that the later iterations depend on."""
-        plain = {f"plane_{k}": v for k, v in self._plane._asdict().items()} | {
-            "search": self._search.save()
-        }
+        plain = {f"plane_{k}": v for k, v in self._plane._asdict().items()}
         plain |= {prefix + k: v for prefix, part in self._parts() for k, v in vars(part).items()}
         arrays = {name: np.atleast_1d(value) for name, value in plain.items()}
+        arrays["search"] = self._search.save()
         return arrays | self._curvature.save() | self._passes.save()
 
     def load(self, arrays: Arrays) -> None:
@@ -186,10 +186,12 @@ class Polish:
             parts.append(self._passes.step(step._replace(length=0.0, smoothing=smoothing.gamma)))
 
         arrays = [array for part in parts for array in part]
-        pieces = np.split(
-            self._all_reduce(np.concatenate(arrays)),
-            np.cumsum([len(array) for array in arrays[:-1]]),
-        )
+        ends = np.cumsum([len(array) for array in arrays[:-1]])
+        pieces = np.split(self._all_reduce(np.concatenate(arrays)), ends)
+        largest = max(max(scalars[:2]) for scalars in pieces[::3]) / objective.total_weight
+        if step.bound < largest < _HUGE:  # So the sums were not exact, and are taken again.
+            state.bound, state.largest_bound = 8 * power_above(largest), math.inf
+            return self._step(direction, 0.0, exact_zeros=exact_zeros)
         self._take_in(Sums(*pieces[:3]), step.bound, exact_zeros)
         gradient = state.gradient
         if stores:
