@@ -77,6 +77,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--accelerator", "NAME", "cpu, gpu or auto, for --engine lightning (cpu)")
     option("--seed", "N", "fixes the split and the order of the rows (0)", type=int)
 
+    option = partial(add_option, parser.add_argument_group("Large data"))
+    option("--memory", "SIZE", "the most that a process may hold of the rows, such as 300M or 8G; "
+           "the rest stays on disk (what fits)")
+    option("--cache", "DIR", "keep the parsed rows here, for later runs too (a temporary folder)")
+
     option = partial(add_option, group := parser.add_argument_group("Long runs"))
     option("--checkpoint-every", "EPOCHS", "(about every 30 seconds, and at the end)", type=int)
     add_switch(group, "--resume", "go on from the newest checkpoint in --out that all ranks hold")

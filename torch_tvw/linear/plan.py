@@ -46,6 +46,7 @@ class Request:
     tol: float | None = None  # The gap that a polish must prove, if there is one.
     max_iter: int = DEFAULT_MAX_ITER
     watched: bool = False  # Whether NCE, checkpoints and every node's model are wanted.
+    by_blocks: bool = False  # Whether rows are dealt and shuffled in blocks, as suits a disk.
 
     @property
     def brief(self) -> bool:
@@ -93,6 +94,13 @@ class Plan:
             return self.problem.subset(rows), rows
         places = [np.arange(size, dtype=np.int32) for size in self.files or [self.rows]]
         return self.problem, np.concatenate(places)
+
+    def row_nodes(self) -> NDArray[Any]:
+        """Return the node of each of `own_rows`, whose order is the same on any processes."""
+        nodes = np.full(len(self.problem.targets), -1, np.min_scalar_type(-len(self.shards.sizes)))
+        for node, rows in zip(self.shards.nodes, self.shards.rows, strict=True):
+            nodes[rows] = node
+        return nodes[nodes >= 0]
 
 
 def make_plan(

@@ -20,7 +20,7 @@ from .folder import RESULTS
 from .job import Job
 from .options import TrainOptions
 
-# Format 1 lacks "tol", "column_rules" and "lam_path" in its note, and the polish's arrays.
+# Format 1 lacks "tol", "column_rules", "by_blocks" and "lam_path", and the polish's arrays.
 FORMAT = 2
 _POLISH = "polish/"
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError)
@@ -59,6 +59,7 @@ class Checkpoints:
             "epochs": plan.epochs,
             "tol": plan.request.tol,
             "column_rules": self._job.encoding.column_rules,
+            "by_blocks": plan.request.by_blocks,
             "settings": asdict(plan.settings),
             "run": self._identity(),
         }
@@ -170,12 +171,12 @@ class Checkpoints:
         return sorted(int(name[1]) for name in names if name)
 
 
-def saved_column_rules(folder: Path) -> list[int]:
-    """Return the rules by which the run in `folder` read its columns, if it has a checkpoint."""
+def saved_note(folder: Path) -> list[dict[str, Any]]:
+    """Return the note of one of the checkpoints of the run in `folder`, if it has any."""
     for path in folder.glob("checkpoints/step-*.safetensors"):
         # `resume` will say what is wrong with a damaged one.
         with suppress(OSError, *_DAMAGE), safe_open(path, "numpy") as file:
-            return [json.loads(file.get_tensor("note").tobytes()).get("column_rules", 1)]
+            return [json.loads(file.get_tensor("note").tobytes())]
     return []
 
 

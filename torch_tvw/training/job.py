@@ -3,7 +3,9 @@
 import json
 import os
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -37,12 +39,24 @@ class Job:
     fingerprint: int  # Of this process's data.
     notes: tuple[str, ...]  # What was done with each column.
     lam_path: LamPath | None = None  # Once --lam auto has chosen. Until then the plan's λ is 1.
+    shard_fingerprints: tuple[int, ...] = ()  # Of each of its nodes', if they have their own files.
+    spilled: bool = False  # Whether any process's rows are on disk.
 
 
 def make_job(
-    options: TrainOptions, recipe: Recipe, folder: Path, partition: Partition, threads: int
+    options: TrainOptions,
+    folder: Path,
+    partition: Partition,
+    threads: int,
+    saved: dict[str, Any] | None,
 ) -> Job:
-    """Read the data and choose the settings. All bad input shows here, before any step."""
+    """Read the data and choose the settings. All bad input shows here, before any step.
+
+    A resumed run reads and deals its rows as its checkpoint's note has `saved`.
+    """
+    recipe = options.recipe
+    if saved is not None:
+        recipe = replace(recipe, column_rules=saved.get("column_rules", 1))
     encoding, dataset = _load(options, recipe, partition)
     fingerprint = _fingerprint(encoding, dataset)
     if not options.private:
@@ -50,6 +64,7 @@ def make_job(
     targets = dataset.targets if options.loss == "squared" else dataset.targets.astype(np.int32)
     lam = 1.0 if isinstance(options.lam, str) else options.lam
     problem = Problem(dataset.features, targets, options.loss, lam, encoding.outputs, l1=options.l1)
+    of_shards = _shard_fingerprints(encoding, dataset) if options.private else ()
     test, sizes, reference, notes = None, list(dataset.sizes), None, encoding.notes
     del dataset  # So that a matrix that --holdout has split is freed.
     if options.holdout is not None:
@@ -68,7 +83,7 @@ def make_job(
     if options.reference is not None:
         reference = scaled_coefficients(load_model(options.reference), encoding).copy()
         reference[:, -1] -= target_mean
-    return Job(options, folder, plan, encoding, test, reference, fingerprint, notes)
+    return Job(options, folder, plan, encoding, test, reference, fingerprint, notes, None, of_shards)
 
 
 def _request(options: TrainOptions, threads: int) -> Request:
@@ -105,6 +120,12 @@ def _fingerprint(encoding: Encoding, dataset: Dataset) -> int:
     for part in (*parts, dataset.targets):
         checksum = crc32(part.data, checksum)
     return checksum
+
+
+def _shard_fingerprints(encoding: Encoding, dataset: Dataset) -> tuple[int, ...]:
+    spans = [slice(*ends) for ends in pairwise(accumulate(dataset.sizes, initial=0))]
+    shards = (Dataset(dataset.features[rows], dataset.targets[rows], ()) for rows in spans)
+    return tuple(_fingerprint(encoding, shard) for shard in shards)
 
 
 def _hold_out(

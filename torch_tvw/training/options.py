@@ -29,7 +29,9 @@ _PER_INVOCATION = ("out", "overwrite", "resume", "loss_given")
 # Hosts may keep files in different places. What the files hold is compared instead.
 _PATHS = ("data", "test", "topology", "reference")
 # These leave the way to the model as it is, so they may change when a run is resumed.
-_HARMLESS = ("checkpoint_every", "timeout", "tol", "max_iter")
+_HARMLESS = ("checkpoint_every", "timeout", "tol", "max_iter", "memory", "cache")
+# Each host may have its own.
+_PER_HOST = ("out", "loss_given", "memory", "cache")
 # A checkpoint compares these by the values that they came to, whether given or chosen.
 _CHOSEN = ("epochs", "gossip_every", "nodes", "processes")
 
@@ -82,6 +84,8 @@ class TrainOptions:
     out: str | None = None
     overwrite: bool = False
     seed: int = 0
+    memory: str | None = None
+    cache: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "loss", loss_name(self.loss))
@@ -189,7 +193,7 @@ class TrainOptions:
             for name, value in asdict(self).items()
             if name not in _PER_INVOCATION and value not in (None, ())
         }
-        for name in _PATHS:
+        for name in (*_PATHS, "cache"):
             path = config.get(name)
             named = path in TOPOLOGIES if name == "topology" else str(path).startswith("sample:")
             if path is not None and not named:
@@ -198,9 +202,7 @@ class TrainOptions:
 
     def shared(self) -> dict[str, Any]:
         """Return, by flag, what all ranks must be started with."""
-        given = {
-            name: value for name, value in asdict(self).items() if name not in ("out", "loss_given")
-        }
+        given = {name: value for name, value in asdict(self).items() if name not in _PER_HOST}
         given |= {name: given[name] is not None for name in _PATHS} | {"data": self.private}
         return {flag(name): value for name, value in given.items()}
 

@@ -16,7 +16,7 @@ from ..linear.kernels.threads import available_threads, one_blas_thread
 from ..linear.plan import require_rounds, with_lam
 from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary
-from .checkpoints import Checkpoint, Checkpoints, saved_column_rules
+from .checkpoints import Checkpoint, Checkpoints, saved_note
 from .coordinator import Coordinator, Show, Trained
 from .job import Job, make_job
 from .lam_search import search_lam
@@ -65,10 +65,8 @@ def _train(
 
         require_accelerator(options.accelerator)
     threads = max(available_threads() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
-    recipe = options.recipe
-    if options.resume and (rules := partition.concatenate(saved_column_rules(out))):
-        recipe = replace(recipe, column_rules=rules[0])
-    job = make_job(options, recipe, out, partition, threads)
+    notes = partition.concatenate(saved_note(out)) if options.resume else []
+    job = make_job(options, out, partition, threads, notes[0] if notes else None)
     if not options.resume:
         require_rounds(job.plan, flag)
     partition.gather(None)  # Nothing is touched until every rank has found its input good.

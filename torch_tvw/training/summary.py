@@ -118,6 +118,8 @@ def _task(job: Job, rows: int) -> dict[str, Any]:
         "data": job.options.data,
         "rows": rows,
         "features": problem.width,
+        "spilled": job.spilled,
+        "shuffled_by_blocks": job.plan.request.by_blocks,
         "classes": job.encoding.classes,
         "columns": list(job.notes),
         "scale": job.encoding.scale,
