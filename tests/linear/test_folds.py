@@ -4,39 +4,34 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from torch_tvw.linear.auc import area_under_roc, pooled_auc
 from torch_tvw.linear.folds import FOLDS, fold_numbers, held_out_rows
-from torch_tvw.linear.pooled_auc import pooled_auc
-from torch_tvw.linear.problem import Problem
-
-
-def labelled(targets, loss="hinge"):
-    return Problem(np.zeros((len(targets), 1)), np.asarray(targets), loss, 1.0)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_every_class_of_a_sorted_file_gives_its_share(seed):
     counts = np.array([803, 171, 26])
-    problem = labelled(y := np.repeat(range(3), counts))
-    (held,) = held_out_rows(problem, [1000], range(1), 0.3, seed)
+    y = np.repeat(range(3), counts)
+    (held,) = held_out_rows(y, [1000], range(1), 0.3, seed)
     assert held.sum() == 300
     assert np.abs(np.bincount(y[held]) - 0.3 * counts).max() < 2
-    folds = fold_numbers(problem, [1000], range(1), seed)
+    folds = fold_numbers(y, [1000], range(1), seed)
     for fold in range(FOLDS):
         assert np.abs(np.bincount(y[folds == fold]) - counts / FOLDS).max() <= 1
-    assert (held != held_out_rows(problem, [1000], range(1), 0.3, seed + 1)[0]).any()
+    assert (held != held_out_rows(y, [1000], range(1), 0.3, seed + 1)[0]).any()
 
 
 def test_sorted_amounts_are_held_out_from_all_over():
     y = np.arange(2000.0)
-    (held,) = held_out_rows(labelled(y, "squared"), [2000], range(1), 0.25, 0)
+    (held,) = held_out_rows(y, [2000], range(1), 0.25, 0)
     assert np.histogram(y[held], 4)[0] == pytest.approx([125] * 4, abs=30)
 
 
 def test_tiny_files_give_the_share_together_and_each_keeps_a_row():
     y = np.tile([0, 0, 1, 1, 1], 400)
-    held = np.concatenate(held_out_rows(labelled(y), [5] * 400, range(400), 0.2, 0))
+    held = np.concatenate(held_out_rows(y, [5] * 400, range(400), 0.2, 0))
     assert (held.sum(), y[held].mean()) == (400, pytest.approx(0.6, abs=0.08))
-    masks = held_out_rows(labelled(y[:6]), [1, 2, 3], range(3), 0.9, 0)
+    masks = held_out_rows(y[:6], [1, 2, 3], range(3), 0.9, 0)
     assert [np.count_nonzero(~mask) for mask in masks] == [1, 1, 1]
 
 
@@ -55,4 +50,6 @@ def test_the_auc_from_bins_is_scikit_learns(shape):
     positive = random.random((4000, 1)) < 0.05
     scores = SHAPES[shape](random.normal(size=positive.shape) + positive)
     expected = roc_auc_score(positive, scores)
-    assert pooled_auc(scores, positive, lambda sums: sums) == pytest.approx(expected, abs=1e-3)
+    sides = [(np.sort(scores[~positive]), np.sort(scores[positive]))]
+    assert area_under_roc(sides) == pytest.approx(expected, abs=1e-12)
+    assert pooled_auc(sides, lambda sums: sums) == pytest.approx(expected, abs=1e-3)

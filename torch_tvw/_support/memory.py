@@ -1,11 +1,14 @@
-"""Refusing work that cannot fit in memory, before the memory is taken."""
+"""How much memory there is, and refusing work that cannot fit before the memory is taken."""
 
+import math
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
 
+USABLE = 0.8  # The share of the memory that work may take.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -20,10 +23,21 @@ def memory_bytes() -> int:
     return min(sizes)
 
 
+def parse_size(name: str, text: str) -> int:
+    """Return the bytes in a size such as 300M or 1.5GiB. The units are powers of 1,024."""
+    found = re.fullmatch(r"\s*(\d{1,20}\.?\d*|\.\d+)\s*(?:([KMGT])I?B?|B)\s*", text.upper(), re.A)
+    found = found or re.fullmatch(r"(\d{7,20})()", text, re.A)  # A small number has lost its unit.
+    if not found or not float(found[1]):
+        raise InputError(
+            f"{name} must be a size above 0 with its unit, such as 300M or 8G, not {text}."
+        )
+    return math.ceil(float(found[1]) * 1024 ** " KMGT".index(found[2] or " "))
+
+
 def require_memory(nbytes: int, what: str, cure: str) -> None:
     """Refuse `what` if its `nbytes` would leave the machine too little to work with."""
     memory = memory_bytes()
-    if nbytes > 0.8 * memory:
+    if nbytes > USABLE * memory:
         raise InputError(
             f"{what} would take {nbytes / 2**30:,.1f} GiB of memory, "
             f"and this machine has {memory / 2**30:,.1f} GiB. {cure}"

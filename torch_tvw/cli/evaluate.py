@@ -6,7 +6,7 @@ from typing import Any
 from jsonargparse import ArgumentParser
 
 from .config import add_switch
-from .predict import add_model_and_data, apply_model
+from .predict import add_model_and_data, scoring
 
 _TITLES = {
     "accuracy": "accuracy",
@@ -26,7 +26,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Any) -> None:
     """Print the measures."""
-    measures = apply_model(args, labelled=True).measure()
+    from .._support.store import MEMORY
+    from ..linear.tally import ClassTally, regression_measures
+
+    with scoring(args, labelled=True) as (model, blocks):
+        if model.classes is None:
+            measures = regression_measures(blocks)
+        else:
+            tally = ClassTally(blocks, len(model.classes), MEMORY, ranked=True)
+            measures = tally.measures()
+            measures |= {"classes": list(model.classes), "confusion": tally.confusion.tolist()}
     print(json.dumps(measures) if args.json else "\n".join(_report(measures)))
 
 

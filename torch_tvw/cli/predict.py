@@ -2,20 +2,23 @@
 
 import io
 import sys
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser
 
 from .._support.spreadsheets import as_copy, as_text, csv_writer
+from ..errors import InputError
 from .config import add_option, add_switch
 from .reading import add_read_options, read_options
 
 if TYPE_CHECKING:
+    from ..linear.model import Model, Scoring
     from ..linear.scores import Scored
 
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE, _BLOCKS_AHEAD = 10_000, 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -37,34 +40,52 @@ def add_model_and_data(parser: ArgumentParser, about_data: str) -> None:
     add_read_options(parser)
 
 
-def apply_model(args: Any, *, labelled: bool, keep: Sequence[str] = ()) -> "Scored":
-    """Score the data with the model, and tell the user what it held that the model cannot use."""
-    from ..linear.model import score_rows
+@contextmanager
+def scoring(
+    args: Any, *, labelled: bool, keep: Sequence[str] = ()
+) -> Iterator[tuple["Model", "Scoring"]]:
+    """Give the model and its scores of the data, and then say what that held that it can't use."""
+    from ..linear.model import Scoring
     from ..linear.model_file import load_model
 
-    model, options = load_model(args.model), read_options(args)
-    scored = score_rows(model, args.data, options, labelled=labelled, keep=keep)
-    for note in scored.notes:
+    model = load_model(args.model)
+    blocks = Scoring(model, args.data, read_options(args), labelled=labelled, keep=keep)
+    yield model, blocks
+    for note in blocks.notes():
         print(f"tvw: {note}", file=sys.stderr)
-    return scored
 
 
 def run(args: Any) -> None:
-    """Write one row for each row of the data."""
-    scored = apply_model(args, labelled=False, keep=args.keep or ())
-    columns = scored.score_columns() if args.scores else {}
-    labels = [as_text(label) for label in scored.classes or ()]
-    predictions = scored.winners if labels else scored.scores[:, 0]
+    """Write one row for each row of the data, as it is read."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    names = [as_copy(name) for name, _ in scored.kept]
-    for name in (name for name in names if name == "prediction" or name in columns):
-        print(f'tvw: two columns are named "{name}"; the first is from --keep', file=sys.stderr)
-    writer = csv_writer(sys.stdout, chain(labels, names, *(cells for _, cells in scored.kept)))
-    writer.writerow([*names, "prediction", *columns])
+    with scoring(args, labelled=False, keep=args.keep or ()) as (model, scored):
+        # A fault in a file of common size leaves no output that could pass for whole.
+        blocks, written = iter(scored), 0
+        start = list(islice(blocks, _BLOCKS_AHEAD))
+        labels = [as_text(label) for label in model.classes or ()]
+        names = [as_copy(name) for name in scored.kept_names]
+        own = ["prediction", *(start[0].score_columns() if args.scores else ())]
+        for name in (name for name in names if name in own):
+            print(f'tvw: two columns are named "{name}"; the first is from --keep', file=sys.stderr)
+        texts = chain(labels, names, *(cells for block in start for cells in block.kept))
+        csv_writer(sys.stdout, texts).writerow(names + own)
+        try:
+            for block in chain(start, blocks):
+                _write(block, labels, names, args.scores)
+                written += len(block.scores)
+        except InputError as error:
+            error.add_note(f"The output is cut short: it has only the first {written:,} rows.")
+            raise
+
+
+def _write(scored: "Scored", labels: list[str], names: list[str], with_scores: bool) -> None:
+    columns = scored.score_columns() if with_scores else {}
+    predictions = scored.winners if labels else scored.scores[:, 0]
+    writer = csv_writer(sys.stdout, chain(labels, names, *scored.kept))
     for start in range(0, len(predictions), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
-        kept = [map(as_copy, cells[part]) for _, cells in scored.kept]
+        kept = [map(as_copy, cells[part]) for cells in scored.kept]
         first, *rest = (column[part].tolist() for column in (predictions, *columns.values()))
         writer.writerows(
             zip(*kept, map(labels.__getitem__, first) if labels else first, *rest, strict=True)

@@ -1,5 +1,6 @@
 """How nodes agree on features and scaling. A shard tells others only what goes to `share`."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
@@ -15,7 +16,7 @@ from .column_statistics import count_values
 from .columns import CategoryColumn, Column, NumberColumn, TextColumn, VectorColumn, unpadded
 from .encoding import Encoding, SparseSchema, TableSchema
 from .features import column_numbers, sparse_matrix
-from .options import Recipe, Share
+from .options import Recipe, Share, Sharing
 from .parallel import map_ahead
 from .readers import limits
 from .scaling import ColumnMoments, Scaling
@@ -47,7 +48,7 @@ def fit_sparse(files: list[SparseRows], recipe: Recipe, share: Share) -> Encodin
     scaling = Scaling(scale)
     if scale in ("standard", "maxabs"):
         cure = "Keep the data sparse with --scale rows or --scale none."
-        if scale == "standard":
+        if scale == "standard" and not dense:
             size = 4 * sum(map(count_rows, files)) * schema.width
             require_memory(size, f"Standardizing {files[0].source}", cure)
         require_memory(200 * len(extents) * schema.width, "The columns' statistics", cure)
@@ -83,7 +84,7 @@ def _extent(file: SparseRows) -> dict[str, int]:
 
 
 def fit_table(
-    tables: list[Table], schema: TableSchema, rows: int, recipe: Recipe, share: Share
+    tables: list[Table], schema: TableSchema, rows: int, recipe: Recipe, sharing: Sharing
 ) -> Encoding:
     """Agree on the columns that `schema` still lacks, and on their scaling.
 
@@ -91,7 +92,7 @@ def fit_table(
     follow, so nothing of an identifier or of free text leaves its process.
     """
     header, source = schema.header, tables[0].source
-    verdicts, evidence = judge_columns(tables, schema, recipe, share)
+    verdicts, evidence = judge_columns(tables, schema, recipe, sharing)
     ignored = set(range(len(header.names))) - set(verdicts) - {schema.target}
     notes = [f"label: {titles(header, [schema.target])}", *describe(header, verdicts, ignored)]
 
@@ -111,12 +112,16 @@ def fit_table(
 
     scale, exact = "standard" if recipe.scale == "auto" else recipe.scale, recipe.column_rules > 1
     measured = [column for column in vectors if column.fills or scale == "maxabs"]
-    summaries = share(
+    least = {p: 2 if verdicts[p].kind is Kind.COMMON_CATEGORY else 1 for p in textual}
+    summaries = sharing.share(
         [
             {
                 "moments": _moments(table, numeric, measured, schema).to_json(scale),
                 "categories": [
-                    _categories(table, p, verdicts[p].kind, schema, exact) for p in textual
+                    dict(count_values(table, p, schema.missing, exact))
+                    if sharing.one_table
+                    else _categories(table, p, least[p], schema, exact)
+                    for p in textual
                 ],
             }
             for table in tables
@@ -125,7 +130,11 @@ def fit_table(
     moments = reduce(add, (ColumnMoments.from_json(summary["moments"]) for summary in summaries))
     columns |= _with_means(numeric, measured, moments.mean.tolist())
     for index, position in enumerate(textual):
-        categories = set().union(*(summary["categories"][index] for summary in summaries))
+        counts: Counter[str] = Counter()
+        for summary in summaries:
+            counts.update(summary["categories"][index])
+        enough = least[position] if sharing.one_table else 1
+        categories = [key for key, count in counts.items() if count >= enough]
         _require_few_categories(len(categories), header.title(position), source)
         ordered = sorted(categories, key=lambda key: (unpadded(key), key))
         columns[position] = CategoryColumn(position, tuple(ordered), exact)
@@ -189,9 +198,8 @@ def _with_means(
 
 
 def _categories(
-    table: Table, position: int, kind: Kind, schema: TableSchema, exact: bool
+    table: Table, position: int, least: int, schema: TableSchema, exact: bool
 ) -> list[str]:
-    least = 2 if kind is Kind.COMMON_CATEGORY else 1
     counts = count_values(table, position, schema.missing, exact)
     categories = sorted(key for key, count in counts.items() if count >= least)
     _require_few_categories(len(categories), table.header.title(position), table.source)

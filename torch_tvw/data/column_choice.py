@@ -4,9 +4,9 @@ from dataclasses import asdict, replace
 
 from ..errors import InputError
 from .column_kinds import Evidence, Kind, Verdict, guess, obey
-from .column_statistics import ColumnStatistics, count_as_text, count_cells
+from .column_statistics import MOST_VALUES, ColumnStatistics, TextCounts, count_cells, count_text
 from .encoding import TableSchema
-from .options import Recipe, Share
+from .options import Recipe, Share, Sharing
 from .table import Table
 
 _KINDS = {"--categorical": Kind.CATEGORY, "--numeric": Kind.NUMBER, "--text": Kind.TEXT}
@@ -14,7 +14,7 @@ _USED = (Kind.NUMBER, Kind.VECTOR, Kind.CATEGORY, Kind.COMMON_CATEGORY, Kind.TEX
 
 
 def judge_columns(
-    tables: list[Table], schema: TableSchema, recipe: Recipe, share: Share
+    tables: list[Table], schema: TableSchema, recipe: Recipe, sharing: Sharing
 ) -> tuple[dict[int, Verdict], dict[int, Evidence]]:
     """Return the verdict and its evidence by position, for all but the label and the ignored."""
     options = _find_named(schema, recipe, tables[0].source)
@@ -23,16 +23,21 @@ def judge_columns(
         for position in range(len(schema.header.names))
         if position != schema.target and options.get(position) != "--ignore"
     ]
-    rules, missing = recipe.column_rules, schema.missing
+    rules, missing, share = recipe.column_rules, schema.missing, sharing.share
     counted = [p for p in positions if options.get(p) not in ("--categorical", "--text")]
     local = [{p: count_cells(table, p, missing, rules) for p in counted} for table in tables]
     evidence = dict.fromkeys(positions, Evidence([])) | _pool(local, share)
+    if sharing.one_table:  # Its columns must not depend on how it is cut.
+        worded = [p for p in counted if evidence[p].spelled or evidence[p].total("words")]
+        most = MOST_VALUES // sharing.shards
+        parts = share([[vars(count_text(t, p, missing, most)) for p in worded] for t in tables])
+        for p, *counts in zip(worded, *parts, strict=True):
+            evidence[p] = Evidence([TextCounts.merged(counts).statistics()])
     # What one shard shows to be codes, another may have read as numbers.
     spelled = [p for p in positions if evidence[p].spelled and len(evidence[p].shards) > 1]
     if spelled and rules > 1:
-        evidence |= _pool(
-            [{p: count_as_text(t, p, missing) for p in spelled} for t in tables], share
-        )
+        local = [{p: count_text(t, p, missing).statistics() for p in spelled} for t in tables]
+        evidence |= _pool(local, share)
     if len(positions) == 1:
         # A lone column of 1, 2, 3, ... is all there is to learn from.
         shards = evidence[positions[0]].shards

@@ -1,14 +1,15 @@
-"""Blocks of rows as float64 features, before the columns are scaled."""
+"""Blocks of rows as targets and float64 features, before the columns are scaled."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterator
+from functools import partial
 from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._support.spool import Spool
 from ..errors import InputError
-from .cells import listed, quoted
+from .cells import quoted
 from .columns import (
     CategoryColumn,
     MissingCodes,
@@ -18,7 +19,11 @@ from .columns import (
     read_numbers,
 )
 from .encoding import Encoding, SparseSchema, TableSchema
+from .labels import labels_of, missing_classes, missing_targets, read_targets
+from .scaling import Floats
+from .strangers import Strangers
 from .table import Block, Header, Numbers, Rows, SparseBlock, SparseRows, Table, as_words
+from .unlabelled import labelled
 
 Matrix: TypeAlias = Any
 """A NumPy array or a SciPy CSR array. SciPy is imported only for the second."""
@@ -55,10 +60,13 @@ class FeatureMaker:
     def __init__(self, rows: Rows, encoding: Encoding) -> None:
         self._rows = rows
         self._encoding = encoding
-        self._unknown: list[tuple[int, Counter[str]]] = []
-        self._outside: list[int] = []
+        self._strangers = Strangers()
         self._counted: dict[int, list[Matrix]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
+        self._has_columns, self._label_title, self._missing = False, "1", MissingCodes()
+        if isinstance(schema, TableSchema):
+            self._has_columns, self._missing = True, schema.missing
+            self._label_title = schema.header.title(schema.target)
         if isinstance(rows, SparseRows):
             self._base = _index_base(rows, schema)
             self.label_position = None
@@ -71,29 +79,41 @@ class FeatureMaker:
             if rows.from_pandas:
                 rows.notes.extend(self._lost_categories(rows))
 
-    def drain(self) -> Iterator[Block | SparseBlock]:
-        """Take the blocks out of the file one by one, so that each is freed once it is used."""
-        self._rows.blocks.reverse()
-        while self._rows.blocks:
-            yield self._rows.blocks.pop()
+    def count_values(self, block: Block | SparseBlock, spool: Spool) -> int:
+        """Return the most values that a block's sparse features can hold."""
+        if isinstance(block, SparseBlock):
+            return len(block.indices)
+        parts = self._counted[id(block)] = self._sparse_parts(block)
+        for part in parts:
+            part.data, part.coords = spool.keep(part.data), tuple(map(spool.keep, part.coords))
+        return len(block.places) * self._schema.values_per_row + sum(part.nnz for part in parts)
 
-    def count_values(self) -> int:
-        """Return the most values that the file's sparse features can hold."""
-        count = 0
-        for block in self._rows.blocks:
-            if isinstance(block, SparseBlock):
-                count += len(block.indices)
-            else:
-                parts = self._counted[id(block)] = self._sparse_parts(block)
-                count += len(block.places) * self._schema.values_per_row
-                count += sum(part.nnz for part in parts)
-        return count
+    def labelled(self) -> Rows:
+        """Return the rows that have a label."""
+        rows, labels = self._rows, self._encoding.labels
+        if isinstance(rows, Table) and self.label_position is None:
+            column = f" {self._label_title}" if self._has_columns else ""
+            raise InputError(
+                f"{rows.source} lacks the label column{column}. Add it, to score the model."
+            )
+        if labels:
+            return labelled(
+                rows, self.label_position, partial(missing_classes, meant=labels.of_key)
+            )
+        return labelled(rows, self.label_position, partial(missing_targets, missing=self._missing))
+
+    def targets(self, block: Block | SparseBlock) -> Floats:
+        """Return the classes of a `labelled` block's rows, or the numbers to predict."""
+        cells = labels_of(self._rows, block, self.label_position)
+        if labels := self._encoding.labels:
+            return labels.encode(cells, block.places)
+        return read_targets(cells, block.places, self._label_title, self._missing)
 
     def features(self, block: Block | SparseBlock) -> Matrix:
         """Return the features of a block, with rows of unit length if the model wants them."""
         if isinstance(block, SparseBlock):
             matrix = sparse_matrix(block, self._base, self._encoding.width)
-            self._outside.append(len(block.indices) - matrix.nnz)
+            self._strangers.note_indices(len(block.indices) - matrix.nnz)
         elif parts := self._counted.pop(id(block), None) or self._sparse_parts(block):
             matrix = _overlaid([self._sparse_features(block).tocoo(), *parts])
         elif self._encoding.sparse or self._is_mostly_zeros(block):
@@ -113,7 +133,7 @@ class FeatureMaker:
             at, title = self._found[column.position], self._schema.header.title(column.position)
             if isinstance(column, CategoryColumn):
                 offsets, unknown = column.offsets(block.plain(at, title), self._schema.missing)
-                self._unknown.append((column.position, unknown))
+                self._strangers.note_categories(column.position, unknown)
                 if column.width:
                     yield start + np.maximum(offsets, 0), offsets >= 0
             elif isinstance(column, NumberColumn):
@@ -174,24 +194,10 @@ class FeatureMaker:
 
     def notes(self) -> list[str]:
         """Say what the reader assumed, and what the rows held that training never saw."""
-        notes = list(self._rows.notes)
-        source = self._rows.source
-        unknown: dict[int, Counter[str]] = defaultdict(Counter)
-        for position, counts in self._unknown:
-            unknown[position].update(counts)
-        for position, counts in sorted(unknown.items()):
-            if counts:
-                notes.append(
-                    f"{source}: column {self._schema.header.title(position)} has categories that "
-                    f"the model lacks, and counts for nothing in {counts.total():,} of the rows: "
-                    + listed(sorted(counts), 4)
-                )
-        if outside := sum(self._outside):
-            notes.append(
-                f"{source}: left out {outside:,} of the values, whose index is outside the "
-                f"model's {self._base} to {self._base + self._encoding.width - 1}"
-            )
-        return notes
+        rows, width = self._rows, self._encoding.width
+        if isinstance(rows, SparseRows):
+            return rows.notes + self._strangers.of_indices(rows.source, self._base, width)
+        return rows.notes + self._strangers.of_categories(rows.source, self._schema.header)
 
 
 def table_schema(schema: SparseSchema) -> TableSchema:

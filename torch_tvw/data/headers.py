@@ -43,12 +43,13 @@ def align(table: Table, header: Header, first: str) -> Table:
             "Give all files the same columns."
         )
     order = [found[position] for position in range(len(found))]
-    table.blocks[:] = [
+    blocks = (
         Block(
             block.places,
             [block.columns[position] for position in order],
             {order.index(position): cells for position, cells in block.vectors.items()},
         )
         for block in table.blocks
-    ]
-    return replace(table, header=header)
+    )
+    held = isinstance(table.blocks, list)
+    return replace(table, header=header, blocks=list(blocks) if held else blocks)

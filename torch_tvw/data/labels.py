@@ -1,7 +1,7 @@
 """The label column: classes of any spelling, or the numbers of a regression."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,23 +23,25 @@ from .cells import (
 from .columns import MissingCodes, read_numbers
 from .options import Recipe
 from .readers import limits
-from .table import Cells, Places, Rows, Table, Words, as_words
+from .table import Block, Cells, Places, Rows, SparseBlock, Table, Words, as_words
 
-LabelBlocks = list[tuple[Cells, Places]]
+LabelBlocks = Iterable[tuple[Cells, Places]]
 
 _OTHER_TARGET = "or name the label column with --target."
 
 
+def labels_of(rows: Rows, block: Block | SparseBlock, position: int | None) -> Cells:
+    """Return the labels in a block of `rows`, which stand at `position` if they are a table."""
+    if isinstance(block, SparseBlock):
+        return np.full(len(block.places), np.nan) if block.labels is None else block.labels
+    assert isinstance(rows, Table)
+    assert position is not None
+    return block.plain(position, rows.header.title(position))
+
+
 def label_blocks(rows: Rows, position: int | None) -> LabelBlocks:
-    """Return the labels of `rows`, which stand at `position` if they are a table."""
-    if isinstance(rows, Table):
-        assert position is not None
-        title = rows.header.title(position)
-        return [(block.plain(position, title), block.places) for block in rows.blocks]
-    return [
-        (np.full(len(block.places), np.nan) if block.labels is None else block.labels, block.places)
-        for block in rows.blocks
-    ]
+    """Yield each block's labels and places."""
+    return ((labels_of(rows, block, position), block.places) for block in rows.blocks)
 
 
 def missing_classes(cells: Cells, meant: Collection[str]) -> NDArray[np.bool_]:
@@ -58,7 +60,10 @@ def missing_targets(cells: Cells, missing: MissingCodes) -> NDArray[np.bool_]:
 
 def meant_as_classes(blocks: LabelBlocks) -> set[str]:
     """Return the labels that mean missing elsewhere, but are classes among these."""
-    keys = {key for cells, _ in blocks if isinstance(cells, Words) for key in cells.keys} - {""}
+    keys: set[str] = set()
+    for cells, _ in blocks:
+        if isinstance(cells, Words) and len(keys) <= limits.MAX_CLASSES:
+            keys.update(filter(None, cells.keys))
     words = {key for key in keys if parse_number(key) is None}
     # Among codes such as EU and SA, NA is a place. Beside +, - is a class.
     if words == keys and all(len(key) == 2 for key in words) and "no" not in keys:
@@ -112,25 +117,19 @@ class Classes:
                 )
         return np.array(self.names)
 
-    def encode(self, blocks: LabelBlocks) -> NDArray[np.float64]:
+    def encode(self, cells: Cells, places: Places) -> NDArray[np.float64]:
         """Return each row's class. Labels that training never saw are refused by name."""
-        parts = []
-        unseen: Counter[str] = Counter()
-        first = ""
-        for cells, places in blocks:
-            words = as_words(cells)
-            classes = [self.of_key.get(key, -1) for key in words.keys]
-            for index in (index for index, found in enumerate(classes) if found < 0):
-                first = first or places[words.first_row(index)]
-                unseen[words.spellings[index]] += 1
-            parts.append(np.array(classes, np.float64)[words.codes])
-        if unseen:
+        words = as_words(cells)
+        classes = np.array([self.of_key.get(key, -1) for key in words.keys], np.float64)
+        if unseen := np.flatnonzero(classes < 0).tolist():
+            names = dict.fromkeys(words.spellings[index] for index in unseen)
             raise InputError(
-                f"{first}: training never saw the label{'s' * (len(unseen) > 1)} {listed(unseen)}. "
-                f"The classes are {listed(self.names)}. Spell the labels as the training file "
-                "does, or remove those rows."
+                f"{places[words.first_row(unseen[0])]}: training never saw the "
+                f"label{'s' * (len(names) > 1)} {listed(names)}. The classes are "
+                f"{listed(self.names)}. Spell the labels as the training file does, or remove "
+                "those rows."
             )
-        return np.concatenate(parts)
+        return classes[words.codes]
 
 
 @dataclass(frozen=True)
@@ -206,14 +205,13 @@ class FileLabels:
         return names
 
 
-def read_targets(blocks: LabelBlocks, title: str, missing: MissingCodes) -> NDArray[np.float64]:
+def read_targets(
+    cells: Cells, places: Places, title: str, missing: MissingCodes
+) -> NDArray[np.float64]:
     """Return the numbers that a regression predicts."""
-    parts = []
-    for cells, places in blocks:
-        _refuse_words(cells, places, title, missing)
-        cure = ", choose a --loss for classes"
-        parts.append(read_numbers(cells, places, title, missing, cure=cure).astype(np.float64))
-    return np.concatenate(parts)
+    _refuse_words(cells, places, title, missing)
+    cure = ", choose a --loss for classes"
+    return read_numbers(cells, places, title, missing, cure=cure).astype(np.float64)
 
 
 def _refuse_words(cells: Cells, places: Places, title: str, missing: MissingCodes) -> None:

@@ -1,19 +1,19 @@
 """From paths to the matrices that training and evaluation use."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
-from numpy.typing import NDArray
-
+from .._support.spool import Spool
+from .._support.store import MEMORY, Store
 from ..errors import InputError
 from .agreement import find_target, fit_sparse, fit_table
 from .columns import CategoryColumn, MissingCodes, TextColumn
 from .encoding import Encoding, TableSchema
-from .features import FeatureMaker, Matrix
+from .features import FeatureMaker
 from .headers import align
+from .holding import held, held_block
 from .labels import (
     Classes,
     FileLabels,
@@ -22,39 +22,35 @@ from .labels import (
     meant_as_classes,
     missing_classes,
     missing_targets,
-    read_targets,
 )
-from .matrices import build_matrix
-from .options import ReadOptions, Recipe, Share
-from .readers.sources import read_rows
-from .table import Expectation, Header, Rows, SparseRows, Table, count_rows
-from .unlabelled import skip_unlabelled
-
-
-@dataclass(frozen=True)
-class Dataset:
-    """Scaled features and their targets.
-
-    `features` is a C-ordered float32 array, or a float32 CSR array with sorted int32 indices.
-    `targets` holds class indices or a regression's values. `sizes` counts the rows of each file,
-    in order. `notes` say what the files held that the model cannot use.
-    """
-
-    features: Matrix
-    targets: NDArray[np.float64]
-    sizes: tuple[int, ...]
-    notes: tuple[str, ...] = ()
+from .matrices import Allocate, Dataset, build_dataset
+from .options import ReadOptions, Recipe, Share, Sharing
+from .readers.sources import NoRows, SomeParts, read_rows
+from .table import Expectation, Header, Rows, SparseRows, Table, count_rows, with_blocks
+from .unlabelled import labelled
 
 
 def load_training(
-    paths: Sequence[Any], options: ReadOptions, recipe: Recipe, share: Share = lambda items: items
+    paths: Sequence[Any],
+    options: ReadOptions,
+    recipe: Recipe,
+    share: Share = lambda items: items,
+    store: Store = MEMORY,
+    allocate: Allocate | None = None,
 ) -> tuple[Encoding, Dataset]:
-    """Read one file, or the private shards of this process, and agree on their encoding.
+    """Read one file, or the shards of this process, and agree on their encoding.
 
-    `share` takes one JSON value for each of `paths`, and returns those of all nodes in order.
+    `share` takes one JSON value for each of `paths`, and returns those of all nodes in order. The
+    result is in the `store`, unless `allocate` finds another place. If any node's `SomeParts` have
+    no rows, all raise `NoRows`.
     """
-    files = [_read_training(path, options, recipe) for path in paths]
-    forms = share([_form(file) for file in files])
+    spool = Spool(store)
+    files = cast(
+        list[Rows], [_read_training(path, options, recipe, store, spool) for path in paths]
+    )
+    forms = share([file and _form(file) for file in files])
+    if None in forms:
+        raise NoRows("A node's parts have no rows.")
     first = forms[0]
     for form in forms:
         if ("names" in form) != ("names" in first):
@@ -62,37 +58,52 @@ def load_training(
                 f"Of {first['source']} and {form['source']}, one is a table and one is sparse. "
                 "Save all shards in one format, or name it with --format."
             )
+    target, missing = None, MissingCodes(options.missing)
     if "names" in first:
         header = Header(tuple(first["names"]), first["named"])
-        tables = [align(cast(Table, file), header, first["source"]) for file in files]
-        files = list(tables)
-        position = find_target(header, recipe, first["source"])
-        target: int | None = position
-        schema = TableSchema(header, position, (), MissingCodes(options.missing), first["decimal"])
+        files = [align(cast(Table, file), header, first["source"]) for file in files]
+        target = find_target(header, recipe, first["source"])
     else:
         _refuse_table_options(first["source"], options, recipe)
-        target = None
-    for file in files:
-        _skip_unlabelled_in_training(file, target, recipe, MissingCodes(options.missing))
+    files = [_with_labels(file, target, recipe, missing, spool) for file in files]
     labels = _agree_on_classes(files, target, recipe, share)
     kept = share([{"rows": count_rows(file), "notes": file.notes} for file in files])
-    if "names" in first:
-        encoding = fit_table(tables, schema, sum(each["rows"] for each in kept), recipe, share)
+    if target is not None:
+        schema = TableSchema(header, target, (), missing, first["decimal"])
+        sharing = Sharing(share, len(kept), one_table=isinstance(paths[0], SomeParts))
+        rows = sum(each["rows"] for each in kept)
+        encoding = fit_table(cast(list[Table], files), schema, rows, recipe, sharing)
     else:
         encoding = fit_sparse(cast(list[SparseRows], files), recipe, share)
     notes = (*encoding.notes, *(note for each in kept for note in each["notes"]))
     encoding = replace(encoding, labels=labels, notes=notes, column_rules=recipe.column_rules)
-    return encoding, replace(_dataset(files, encoding), notes=())
+    sources = [(FeatureMaker(file, encoding), cast(list[Any], file.blocks)) for file in files]
+    dataset = build_dataset(sources, encoding, allocate or store.zeros, spool)
+    return encoding, replace(dataset, notes=())
 
 
-def load_labelled(path: str, options: ReadOptions, encoding: Encoding) -> Dataset:
+def load_labelled(
+    path: str,
+    options: ReadOptions,
+    encoding: Encoding,
+    store: Store = MEMORY,
+    allocate: Allocate | None = None,
+) -> Dataset:
     """Read a file with labels, and encode it as the training data was."""
-    rows, encoding = read_for_model(path, options, encoding, labelled=True)
-    return _dataset([rows], encoding)
+    rows, encoding = read_for_model(path, options, encoding, labelled=True, store=store)
+    maker, spool = FeatureMaker(rows, encoding), Spool(store)
+    blocks = cast(list[Any], held(maker.labelled(), spool).blocks)
+    return build_dataset([(maker, blocks)], encoding, allocate or store.zeros, spool)
 
 
 def read_for_model(
-    data: Any, options: ReadOptions, encoding: Encoding, *, labelled: bool, keep: Sequence[str] = ()
+    data: Any,
+    options: ReadOptions,
+    encoding: Encoding,
+    *,
+    labelled: bool,
+    keep: Sequence[str] = (),
+    store: Store = MEMORY,
 ) -> tuple[Rows, Encoding]:
     """Return the rows of a file or an object, and `encoding` with any new codes for missing.
 
@@ -109,7 +120,7 @@ def read_for_model(
     schema = encoding.schema
     if not isinstance(schema, TableSchema):
         expected = replace(expected, header=Header.numbered(0), sparse=schema.width > 1)
-        return read_rows(data, options, expected), encoding
+        return read_rows(data, options, expected, store), encoding
     spelled = [c for c in schema.columns if isinstance(c, CategoryColumn | TextColumn)]
 
     def find_label(header: Header) -> int | None:
@@ -129,33 +140,12 @@ def read_for_model(
         prose=all(isinstance(column, TextColumn) for column in schema.columns),
     )
     missing = MissingCodes(schema.missing.codes + options.missing)
-    rows = read_rows(data, options, expected)
+    rows = read_rows(data, options, expected, store)
     return rows, replace(encoding, schema=replace(schema, missing=missing))
 
 
-def encode_labels(rows: Rows, position: int | None, encoding: Encoding) -> NDArray[np.float64]:
-    """Return the targets of `rows`, whose labels stand at `position` if they are a table.
-
-    Rows without a label are taken out of `rows`.
-    """
-    schema = encoding.schema
-    title, missing = "1", MissingCodes()
-    if isinstance(schema, TableSchema):
-        title, missing = schema.header.title(schema.target), schema.missing
-    if isinstance(rows, Table) and position is None:
-        column = f" {title}" if isinstance(schema, TableSchema) else ""
-        raise InputError(
-            f"{rows.source} lacks the label column{column}. Add it, to score the model."
-        )
-    if encoding.labels:
-        skip_unlabelled(rows, position, partial(missing_classes, meant=encoding.labels.of_key))
-        return encoding.labels.encode(label_blocks(rows, position))
-    skip_unlabelled(rows, position, partial(missing_targets, missing=missing))
-    return read_targets(label_blocks(rows, position), title, missing)
-
-
-def _read_training(path: Any, options: ReadOptions, recipe: Recipe) -> Rows:
-    source = str(path) if isinstance(path, str) else "the data"
+def training_expectation(recipe: Recipe, source: str) -> Expectation:
+    """Return what the options tell of a training file, before it is read."""
 
     def find_label(header: Header) -> int | None:
         target = find_target(header, recipe, source)
@@ -165,18 +155,31 @@ def _read_training(path: Any, options: ReadOptions, recipe: Recipe) -> Rows:
         named = {"--categorical": recipe.categorical, "--text": recipe.text}
         return {header.find(name, option, source) for option in named for name in named[option]}
 
-    expected = Expectation(find_label, find_verbatim=find_verbatim, rules=recipe.column_rules)
-    return read_rows(path, options, expected)
+    return Expectation(find_label, find_verbatim=find_verbatim, rules=recipe.column_rules)
 
 
-def _skip_unlabelled_in_training(
-    file: Rows, position: int | None, recipe: Recipe, missing: MissingCodes
-) -> None:
-    if recipe.regression:
-        skip_unlabelled(file, position, partial(missing_targets, missing=missing))
-    else:
-        meant = meant_as_classes(label_blocks(file, position))
-        skip_unlabelled(file, position, partial(missing_classes, meant=meant))
+def _read_training(
+    data: Any, options: ReadOptions, recipe: Recipe, store: Store, spool: Spool
+) -> Rows | None:
+    path = data.path if isinstance(data, SomeParts) else data
+    expected = training_expectation(recipe, path if isinstance(path, str) else "the data")
+    try:
+        return held(read_rows(data, options, expected, store), spool)
+    except NoRows:
+        if isinstance(data, SomeParts):
+            return None
+        raise
+
+
+def _with_labels(
+    file: Rows, position: int | None, recipe: Recipe, missing: MissingCodes, spool: Spool
+) -> Rows:
+    find_gaps = partial(missing_targets, missing=missing)
+    if not recipe.regression:
+        find_gaps = partial(missing_classes, meant=meant_as_classes(label_blocks(file, position)))
+    whole = {id(block) for block in file.blocks}
+    blocks = labelled(file, position, find_gaps).blocks
+    return with_blocks(file, [b if id(b) in whole else held_block(b, spool) for b in blocks])
 
 
 def _form(file: Rows) -> dict[str, Any]:
@@ -211,14 +214,3 @@ def _agree_on_classes(
     max(counts, key=lambda counts: counts.rows).require_classes(source, recipe)
     shards = share([each.spellings() for each in labels])
     return Classes.agree(shards, None if recipe.positive is None else str(recipe.positive), source)
-
-
-def _dataset(files: list[Rows], encoding: Encoding) -> Dataset:
-    makers = [FeatureMaker(file, encoding) for file in files]
-    targets = [
-        encode_labels(file, maker.label_position, encoding)
-        for file, maker in zip(files, makers, strict=True)
-    ]
-    features = build_matrix(files, makers, encoding)
-    notes = tuple(note for maker in makers for note in maker.notes())
-    return Dataset(features, np.concatenate(targets), tuple(map(len, targets)), notes)

@@ -1,52 +1,91 @@
 """The scaled float32 matrix that training reads, filled block by block as the blocks are freed."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import DTypeLike, NDArray
 
-from .._support.memory import require_memory
+from .._support.matrices import csr, index_type
+from .._support.spool import Spool
 from ..errors import InputError
 from .encoding import Encoding
 from .features import FeatureMaker, Matrix
 from .parallel import map_ahead
-from .scaling import Scaling
-from .table import Block, Places, Rows, SparseBlock, count_rows
+from .readers import limits
+from .scaling import Floats, Scaling
+from .table import Block, Places, SparseBlock
 
-_CURE = "Use fewer rows or columns, or split the data among machines with {node} in its path."
+Allocate = Callable[[int | tuple[int, ...], DTypeLike], NDArray[Any]]
+"""Returns zeros of a shape and a type, in memory or on disk."""
 
 
-def build_matrix(files: list[Rows], makers: list[FeatureMaker], encoding: Encoding) -> Matrix:
-    """Return the features of all files, one after another. The files are left empty."""
-    rows = sum(map(count_rows, files))
-    blocks = ((maker, block) for maker in makers for block in maker.drain())
-    if not encoding.sparse:
-        require_memory(4 * rows * encoding.width, f"The features of {files[0].source}", _CURE)
-        matrix = _dense(blocks, rows, encoding)
+@dataclass(frozen=True)
+class Dataset:
+    """Scaled features and their targets.
+
+    `features` is a C-ordered float32 array, or a float32 CSR array with sorted indices. `targets`
+    holds class indices or a regression's values. `sizes` counts the rows of each file, in order.
+    `notes` say what the files held that the model cannot use.
+    """
+
+    features: Matrix
+    targets: Floats
+    sizes: tuple[int, ...]
+    notes: tuple[str, ...] = ()
+
+
+class _Task(NamedTuple):
+    maker: FeatureMaker
+    block: Block | SparseBlock
+    rows: slice
+
+
+def build_dataset(
+    files: list[tuple[FeatureMaker, list[Any]]],
+    encoding: Encoding,
+    allocate: Allocate,
+    spool: Spool,
+) -> Dataset:
+    """Return the rows of all files' blocks, one after another. The lists are left empty."""
+    sizes = tuple(sum(len(block.places) for block in blocks) for _, blocks in files)
+    if (rows := sum(sizes)) > limits.MAX_ROWS:
+        raise InputError(
+            f"{files[0][1][0].places.source} has {rows:,} rows, and one process reads at most "
+            f"{limits.MAX_ROWS:,}. Split them among machines, with {{node}} in the path."
+        )
+    if encoding.sparse:
+        values = sum(maker.count_values(b, spool) for maker, blocks in files for b in blocks)
+        features, targets = _sparse(_drain(files), rows, values, encoding, allocate)
     else:
-        values = sum(maker.count_values() for maker in makers)
-        require_memory(8 * values, f"The features of {files[0].source}", _CURE)
-        if values >= 2**31:
-            raise InputError(f"{files[0].source} has over 2³¹ values for one process. {_CURE}")
-        matrix = _sparse(blocks, rows, values, encoding)
+        features, targets = _dense(_drain(files), rows, encoding, allocate)
     pa.default_memory_pool().release_unused()
-    return matrix
+    notes = tuple(note for maker, _ in files for note in maker.notes())
+    return Dataset(features, targets, sizes, notes)
+
+
+def _drain(files: list[tuple[FeatureMaker, list[Any]]]) -> Iterator[_Task]:
+    """Take the blocks out one by one, so that each is freed once it is used."""
+    done = 0
+    for maker, blocks in files:
+        blocks.reverse()
+        while blocks:
+            block = blocks.pop()
+            yield _Task(maker, block, slice(done, done := done + len(block.places)))
 
 
 def _dense(
-    blocks: Iterable[tuple[FeatureMaker, Block | SparseBlock]], rows: int, encoding: Encoding
-) -> Matrix:
-    matrix = np.empty((rows, encoding.width), np.float32)
+    tasks: Iterator[_Task], rows: int, encoding: Encoding, allocate: Allocate
+) -> tuple[Matrix, Floats]:
+    matrix, targets = allocate((rows, encoding.width), np.float32), allocate(rows, np.float64)
     scaling = encoding.scaling
     step = max(1, (1 << 17) // encoding.width)
 
-    def with_targets() -> Iterable[tuple[FeatureMaker, Block | SparseBlock, Matrix]]:
-        done = 0
-        for maker, block in blocks:
-            yield maker, block, matrix[done : (done := done + len(block.places))]
-
-    def fill(job: tuple[FeatureMaker, Block | SparseBlock, Matrix]) -> None:
-        maker, block, target = job
+    def fill(task: _Task) -> None:
+        maker, block, target = task.maker, task.block, matrix[task.rows]
+        targets[task.rows] = maker.targets(block)
         features = maker.features(block)
         # A few rows at a time stay in the cache while they are scaled and transposed.
         for start in range(0, len(target), step):
@@ -54,32 +93,28 @@ def _dense(
             part = part if isinstance(part, np.ndarray) else part.toarray()
             _narrow(_scaled(part, scaling, slice(None)), target[start : start + step], block.places)
 
-    for _ in map_ahead(fill, with_targets()):
+    for _ in map_ahead(fill, tasks):
         pass
-    return matrix
+    return matrix, targets
 
 
 def _sparse(
-    blocks: Iterable[tuple[FeatureMaker, Block | SparseBlock]],
-    rows: int,
-    most_values: int,
-    encoding: Encoding,
-) -> Matrix:
-    from scipy.sparse import csr_array
+    tasks: Iterator[_Task], rows: int, most_values: int, encoding: Encoding, allocate: Allocate
+) -> tuple[Matrix, Floats]:
+    values = allocate(most_values, np.float32)
+    indices, starts = (allocate(n, index_type(most_values)) for n in (most_values, rows + 1))
+    targets = allocate(rows, np.float64)
 
-    values = np.empty(most_values, np.float32)
-    indices = np.empty(most_values, np.int32)
-    starts = np.zeros(rows + 1, np.int32)
-    row = 0
-    for maker, block in blocks:
-        part = maker.features(block)
-        span = slice(starts[row], starts[row] + part.nnz)
+    def encode(task: _Task) -> tuple[_Task, Matrix]:
+        targets[task.rows] = task.maker.targets(task.block)
+        return task, task.maker.features(task.block)
+
+    for (_, block, own), part in map_ahead(encode, tasks):
+        span = slice(first := int(starts[own.start]), first + part.nnz)
         _narrow(_scaled(part.data, encoding.scaling, part.indices), values[span], block.places)
         indices[span] = part.indices
-        starts[row + 1 : row + len(part.indptr)] = span.start + part.indptr[1:]
-        row += part.shape[0]
-    used = starts[-1]
-    return csr_array((values[:used], indices[:used], starts), shape=(rows, encoding.width))
+        starts[1:][own] = part.indptr[1:].astype(starts.dtype) + first
+    return csr(values, indices, starts, encoding.width), targets
 
 
 def _scaled(values: Matrix, scaling: Scaling, features: Matrix) -> Matrix:

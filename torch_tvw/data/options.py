@@ -13,6 +13,16 @@ SCALES = ("auto", "standard", "maxabs", "rows", "none")
 Share = Callable[[list[Any]], list[Any]]
 """Takes one JSON value for each of this process's shards, and returns those of all nodes."""
 
+
+@dataclass(frozen=True)
+class Sharing:
+    """How so many `shards` tell each other things. Those of `one_table` need not hide cells."""
+
+    share: Share
+    shards: int
+    one_table: bool
+
+
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ","}
 

@@ -1,12 +1,15 @@
-"""What every reader returns: a table of typed cells, or sparse rows. Both come in blocks."""
+"""What every reader returns: a table of typed cells, or sparse rows. Both come in blocks.
+
+A reader parses each block as it is asked for, and its notes are whole only after the last. So the
+blocks can be read once, unless `holding` has made a list of them.
+"""
 
 import math
-import mmap
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
-from typing import Any, TypeAlias
+from itertools import accumulate, pairwise
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +32,38 @@ Numbers: TypeAlias = NDArray[Any]
 """A column's numbers in the narrowest type that holds them exactly. NaN means missing."""
 
 
+class Spellings(Sequence[str]):
+    """Texts as UTF-8 bytes, which may be on disk, with the offsets at which they begin and end."""
+
+    def __init__(
+        self, content: NDArray[Any], offsets: NDArray[Any], spell: Callable[[str], str] = str
+    ) -> None:
+        self._content, self._offsets, self._spell = content, offsets, spell
+
+    @staticmethod
+    def pack(texts: Iterable[str]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the content and the offsets."""
+        encoded = [text.encode(errors="surrogatepass") for text in texts]
+        offsets = np.array([*accumulate(map(len, encoded), initial=0)])
+        return np.frombuffer(b"".join(encoded), np.uint8), narrowed(offsets)
+
+    def tidied(self) -> "Spellings":
+        """Return the texts as `tidy` spells them."""
+        return Spellings(self._content, self._offsets, tidy)
+
+    def __len__(self) -> int:
+        return len(self._offsets) - 1
+
+    def __getitem__(self, index: Any) -> Any:
+        start, stop = self._offsets[range(len(self))[index] :][:2]
+        return self._spell(self._content[start:stop].tobytes().decode(errors="surrogatepass"))
+
+    def __iter__(self) -> Iterator[str]:
+        content = self._content.tobytes()
+        for start, stop in pairwise(self._offsets.tolist()):
+            yield self._spell(content[start:stop].decode(errors="surrogatepass"))
+
+
 @dataclass(frozen=True)
 class Words:
     """A column's text: each spelling once, and for each row the position of its spelling.
@@ -37,7 +72,7 @@ class Words:
     """
 
     codes: NDArray[Any]
-    spellings: list[str]
+    spellings: Sequence[str]
     decimal: str | None = None
     declared: str = ""
 
@@ -45,8 +80,10 @@ class Words:
         return len(self.codes)
 
     @cached_property
-    def texts(self) -> list[str]:
+    def texts(self) -> Sequence[str]:
         """Each spelling, tidied."""
+        if isinstance(self.spellings, Spellings):
+            return self.spellings.tidied()
         return [tidy(spelling) for spelling in self.spellings]
 
     @property
@@ -98,20 +135,6 @@ def narrowed(values: Numbers) -> Numbers:
         return single if np.array_equal(single, values, equal_nan=True) else values
     low, high = int(values.min(initial=0)), int(values.max(initial=0))
     return values.astype(np.min_scalar_type(high if low >= 0 else min(low, -high - 1)))
-
-
-def in_own_pages(arrays: list[Numbers]) -> list[Numbers]:
-    """Return copies whose memory goes back to the system as soon as all of them are dropped.
-
-    An allocator would keep freed blocks, and so hold the whole table beside the finished matrix.
-    """
-    starts = [0, *accumulate(-(-array.nbytes // 8) * 8 for array in arrays)]
-    pages = mmap.mmap(-1, starts.pop() + 1, access=mmap.ACCESS_COPY)
-    copies = []
-    for array, start in zip(arrays, starts, strict=True):
-        copies.append(np.frombuffer(pages, array.dtype, len(array), start))
-        copies[-1][:] = array
-    return copies
 
 
 @dataclass(frozen=True)
@@ -196,12 +219,6 @@ class Block:
     columns: list[Cells]
     vectors: dict[int, Vectors] = field(default_factory=dict)
 
-    def packed(self) -> "Block":
-        """Return the block with its numbers in pages of their own. See `in_own_pages`."""
-        moved = iter(in_own_pages([c for c in self.columns if not isinstance(c, Words)]))
-        columns = [c if isinstance(c, Words) else next(moved) for c in self.columns]
-        return Block(self.places, columns, self.vectors)
-
     def plain(self, column: int, title: str) -> Cells:
         """Return a column's cells, which must not be vectors."""
         if column in self.vectors:
@@ -210,16 +227,6 @@ class Block:
                 "needed. Give it one value a row, or name another column."
             )
         return self.columns[column]
-
-    @property
-    def nbytes(self) -> int:
-        """About how much memory the block holds."""
-        return sum(
-            cells.codes.nbytes + sum(2 * len(text) + 100 for text in cells.spellings)
-            if isinstance(cells, Words)
-            else cells.nbytes
-            for cells in self.columns
-        ) + sum(each.indices.nbytes + each.values.nbytes for each in self.vectors.values())
 
 
 @dataclass(frozen=True)
@@ -232,11 +239,6 @@ class SparseBlock:
     values: Numbers
     labels: Cells | None
 
-    @property
-    def nbytes(self) -> int:
-        """About how much memory the block holds."""
-        return self.starts.nbytes + self.indices.nbytes + self.values.nbytes
-
 
 @dataclass(frozen=True)
 class Table:
@@ -247,7 +249,7 @@ class Table:
 
     source: str
     header: Header
-    blocks: list[Block]
+    blocks: Iterable[Block]
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     from_pandas: bool = False
@@ -258,14 +260,20 @@ class SparseRows:
     """Rows with numbered features. A matrix knows its `width`; a LIBSVM file does not."""
 
     source: str
-    blocks: list[SparseBlock]
+    blocks: Iterable[SparseBlock]
     width: int | None = None
     notes: list[str] = field(default_factory=list)
 
 
 Rows: TypeAlias = Table | SparseRows
+SomeRows = TypeVar("SomeRows", bound=Rows)
+
+
+def with_blocks(rows: SomeRows, blocks: Iterable[Any]) -> SomeRows:
+    """Return the same file, and the same list of notes, with other blocks."""
+    return cast(SomeRows, replace(cast(Any, rows), blocks=blocks))
 
 
 def count_rows(rows: Rows) -> int:
-    """Return the number of rows in all blocks."""
+    """Return the number of rows in all blocks, which must be held."""
     return sum(len(block.places) for block in rows.blocks)

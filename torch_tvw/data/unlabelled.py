@@ -1,39 +1,42 @@
 """Rows without a label, which are skipped and counted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .labels import label_blocks
-from .table import Block, Cells, Places, Rows, SparseBlock, Words, count_rows
+from .labels import labels_of
+from .table import Block, Cells, Places, SomeRows, SparseBlock, Words, with_blocks
 
 Mask = NDArray[np.bool_]
 
 
-def skip_unlabelled(rows: Rows, position: int | None, find_gaps: Callable[[Cells], Mask]) -> None:
-    """Take out the rows whose label `find_gaps` marks, and add their number to the notes."""
-    labels = label_blocks(rows, position)
-    gaps = [find_gaps(cells) for cells, _ in labels]
-    skipped = sum(map(np.count_nonzero, gaps))
-    if not skipped:
-        return
-    if skipped == (total := count_rows(rows)):
-        raise InputError(
-            f"{rows.source}: no row has a label. The label is the last column, unless --target "
-            "names another."
-        )
-    first = next(p[int(g.argmax())] for (_, p), g in zip(labels, gaps, strict=True) if g.any())
-    rows.notes.append(
-        f"skipped {skipped:,} of {total:,} rows, which have no label (the first: {first})"
-    )
-    blocks: list = rows.blocks
-    for index, gap in enumerate(gaps):
-        if gap.any():
-            blocks[index] = _select(blocks[index], ~gap)
-    blocks[:] = [block for block in blocks if len(block.places)]
+def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], Mask]) -> SomeRows:
+    """Return the rows but for those whose label `find_gaps` marks, which a note then counts."""
+
+    def blocks() -> Iterator[Any]:
+        total, skipped, first = 0, 0, ""
+        for block in rows.blocks:
+            gaps = find_gaps(labels_of(rows, block, position))
+            if count := int(np.count_nonzero(gaps)):
+                first = first or block.places[int(gaps.argmax())]
+            total, skipped = total + len(gaps), skipped + count
+            if count < len(gaps):
+                yield _select(block, ~gaps) if count else block
+        if skipped and skipped == total:
+            raise InputError(
+                f"{rows.source}: no row has a label. The label is the last column, unless "
+                "--target names another."
+            )
+        if skipped:
+            rows.notes.append(
+                f"skipped {skipped:,} of {total:,} rows, which have no label (the first: {first})"
+            )
+
+    return with_blocks(rows, blocks())
 
 
 def _select(block: Block | SparseBlock, kept: Mask) -> Block | SparseBlock:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.store import runs
 from .kernels.preprocessing import shuffle
-from .problem import Problem
 
 FOLDS = 5
 # Streams of the shuffle that no node's order of rows uses.
@@ -20,26 +20,30 @@ _HOLDOUT_STREAM, _FOLD_STREAM = 2**32, 2**33
 
 
 def held_out_rows(
-    problem: Problem, sizes: list[int], own: range, fraction: float, seed: int
+    targets: NDArray[Any], sizes: list[int], own: range, fraction: float, seed: int
 ) -> list[NDArray[np.bool_]]:
     """Return which rows to keep back, for the `own` files among all, which have these `sizes`."""
     masks = []
-    for places in _line_up(problem, sizes, own, seed, _HOLDOUT_STREAM):
-        held = np.floor((places + 1) * fraction + 0.5) > np.floor(places * fraction + 0.5)
+    for places in _line_up(targets, sizes, own, seed, _HOLDOUT_STREAM):
+        held = np.empty(len(places), np.bool_)
+        for run in runs(len(places)):
+            before, after = (np.floor((places[run] + k) * fraction + 0.5) for k in (0, 1))
+            held[run] = after > before
         held[places.argmin()] &= not held.all()  # Every node needs a row to train on.
         masks.append(held)
     return masks
 
 
-def fold_numbers(problem: Problem, sizes: list[int], own: range, seed: int) -> NDArray[Any]:
+def fold_numbers(targets: NDArray[Any], sizes: list[int], own: range, seed: int) -> NDArray[Any]:
     """Return each row's fold, for the `own` files among all, which have these `sizes`."""
-    return np.concatenate([*_line_up(problem, sizes, own, seed, _FOLD_STREAM)]) % FOLDS
+    lines = _line_up(targets, sizes, own, seed, _FOLD_STREAM)
+    return np.concatenate([(places % FOLDS).astype(np.int8) for places in lines])
 
 
 def _line_up(
-    problem: Problem, sizes: list[int], own: range, seed: int, stream: int
+    targets: NDArray[Any], sizes: list[int], own: range, seed: int, stream: int
 ) -> Iterator[NDArray[Any]]:
-    """Yield, for each of the problem's files, its rows' places in the line."""
+    """Yield, for each file, its rows' places in the line. Whole targets are classes."""
     firsts = list(accumulate(sizes, initial=0))
     ends = accumulate(sizes[own.start : own.stop], initial=0)
     for file, (start, stop) in zip(own, pairwise(ends), strict=True):
@@ -47,8 +51,9 @@ def _line_up(
         shuffle(rows, seed, stream + file, 0, order := np.empty_like(rows))
         # Without a random turn, small files of one size would all give rows of the same class.
         turn = order[0]
-        if problem.loss != "squared":
-            order = order[np.argsort(problem.targets[start:stop][order], kind="stable")]
+        if targets.dtype.kind != "f":
+            order = order[np.argsort(targets[start:stop][order], kind="stable")]
         places = np.empty(len(rows), np.int64)
         places[np.roll(order, turn)] = rows
-        yield firsts[file] + places
+        places += firsts[file]
+        yield places

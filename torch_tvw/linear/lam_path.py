@@ -55,7 +55,8 @@ def _descend(
 ) -> LamPath:
     problem, partition, members = plan.problem, plan.partition, plan.partition.members
     sizes, own = (plan.shards.sizes, partition.nodes) if plan.files else ([plan.rows], range(1))
-    folds = fold_numbers(problem, list(sizes), own, plan.request.seed)
+    folds = fold_numbers((plan.table or problem).targets, list(sizes), own, plan.request.seed)
+    folds = folds[plan.table.places] if plan.table else folds
     count = min(math.ceil(FOLDS * _ENOUGH_ROWS / plan.rows), FOLDS)
     models = np.zeros((count, problem.outputs, problem.width + 1))
     # Without the bias, which is 1 at any scale of the features.
@@ -94,7 +95,9 @@ def _grid(largest: float, least: float) -> Iterator[float]:
 
 def _without(plan: Plan, hidden: NDArray[Any], lam: float) -> Plan:
     """Return the plan for a polish at `lam` that doesn't see the `hidden` rows."""
-    problem = replace(plan.problem, lam=lam, row_weights=plan.problem.weights * ~hidden)
+    weights = plan.problem.store.copy(plan.problem.weights)
+    weights *= ~hidden
+    problem = replace(plan.problem, lam=lam, row_weights=weights)
     return replace(
         plan,
         problem=problem,

@@ -1,7 +1,7 @@
 """A trained linear model, which applies to raw data."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +13,10 @@ from ..data.cells import name_key, unwidened
 from ..data.columns import unpadded
 from ..data.encoding import Encoding, TableSchema
 from ..data.features import FeatureMaker
-from ..data.loading import encode_labels, read_for_model
+from ..data.loading import read_for_model
 from ..data.options import ReadOptions
 from ..data.scaling import Floats, Scaling
-from ..data.table import Rows, Table, Words, as_words
+from ..data.table import Cells, Header, Table, Words, as_words
 from ..errors import InputError
 from .scores import Scored
 
@@ -72,43 +72,61 @@ class Model:
         return self._score(data).probabilities
 
     def _score(self, data: Any) -> Scored:
-        scored = score_rows(self, data, ReadOptions())
-        for note in scored.notes:
+        scoring = Scoring(self, data, ReadOptions())
+        scores = [np.empty((0, len(self.bias))), *(part.scores for part in scoring)]
+        for note in scoring.notes():
             warnings.warn(note, stacklevel=3)
-        return scored
+        return Scored(np.concatenate(scores), None, self.classes, self._loss)
 
 
-def score_rows(
-    model: Model,
-    data: Any,
-    options: ReadOptions,
-    *,
-    labelled: bool = False,
-    keep: Sequence[str] = (),
-) -> Scored:
-    """Apply `model` to a file or an object, in float64, and copy the columns to `keep`."""
-    rows, encoding = read_for_model(data, options, model._encoding, labelled=labelled, keep=keep)
-    kept = [_copy_column(rows, name) for name in keep]
-    maker = FeatureMaker(rows, encoding)
-    targets = encode_labels(rows, maker.label_position, encoding) if labelled else None
-    weight = np.ascontiguousarray(model.weight.T)
-    parts = [maker.features(block) @ weight + model.bias for block in maker.drain()]
-    scores = np.concatenate(parts) if parts else np.empty((0, encoding.outputs))
-    return Scored(scores, targets, model.classes, model._loss, maker.notes(), kept)
+class Scoring:
+    """Applies a model to a file or an object, in float64, a block at a time and only once.
 
+    It copies the columns to `keep`, whose `kept_names` are the file's own.
+    """
 
-def _copy_column(rows: Rows, name: str) -> tuple[str, list[str]]:
-    if not isinstance(rows, Table):
-        raise InputError(
-            f"--keep is for tables, but {rows.source} holds sparse rows. Leave it out."
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        options: ReadOptions,
+        *,
+        labelled: bool = False,
+        keep: Sequence[str] = (),
+    ) -> None:
+        rows, encoding = read_for_model(
+            data, options, model._encoding, labelled=labelled, keep=keep
         )
-    at = rows.header.find(name, "--keep", rows.source)
-    copied: list[str] = []
-    for block in rows.blocks:
-        words = as_words(cells := block.plain(at, rows.header.title(at)))
-        texts = words.spellings if isinstance(cells, Words) else [*map(unwidened, words.spellings)]
-        copied += [texts[code] for code in words.codes.tolist()]
-    return rows.header.names[at], copied
+        if keep and not isinstance(rows, Table):
+            raise InputError(
+                f"--keep is for tables, but {rows.source} holds sparse rows. Leave it out."
+            )
+        self._header = rows.header if isinstance(rows, Table) else Header(())
+        self._kept = [self._header.find(name, "--keep", rows.source) for name in keep]
+        self.kept_names = [self._header.names[at] for at in self._kept]
+        self._model, self._labelled, self._maker = model, labelled, FeatureMaker(rows, encoding)
+        self._rows = self._maker.labelled() if labelled else rows
+        self._weight = np.ascontiguousarray(model.weight.T)
+
+    def __iter__(self) -> Iterator[Scored]:
+        return map(self._score, self._rows.blocks)
+
+    def notes(self) -> list[str]:
+        """Say, after the last block, what the rows held that the model cannot use."""
+        return self._maker.notes()
+
+    def _score(self, block: Any) -> Scored:
+        model, maker = self._model, self._maker
+        kept = [_spelled(block.plain(at, self._header.title(at))) for at in self._kept]
+        targets = maker.targets(block) if self._labelled else None
+        scores = maker.features(block) @ self._weight + model.bias
+        return Scored(scores, targets, model.classes, model._loss, kept)
+
+
+def _spelled(cells: Cells) -> list[str]:
+    words = as_words(cells)
+    texts = [*map(str if isinstance(cells, Words) else unwidened, words.spellings)]
+    return [texts[code] for code in words.codes.tolist()]
 
 
 def describe(model: Model) -> dict[str, Any]:

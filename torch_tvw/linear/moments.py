@@ -60,7 +60,10 @@ def measure(problem: Problem, threads: int = 1, rows: slice = slice(None)) -> Mo
     columns[width] = problem.bias * (weights[rows].sum() if len(weights) else len(span))
     target_squares = 0.0
     if problem.loss == "squared":
-        target_squares = np.sum(problem.targets[rows] ** 2 * (weights[rows] if len(weights) else 1))
+        squares = problem.store.copy(problem.targets[rows])
+        squares *= squares
+        squares *= weights[rows] if len(weights) else 1
+        target_squares = squares.sum()
     return Moments(len(span), entries, float(target_squares), columns)
 
 

@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import accumulate, pairwise
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._support.choices import DEFAULT_MAX_ITER
 from .._support.memory import require_memory
+from .._support.store import MEMORY, Store, runs
 from ..distributed.partition import Partition
 from ..errors import InputError
-from .engine.shards import Shards, own_shards, split_rows
+from .engine.shards import Shards, choose_blocks, own_shards, split_rows
 from .kernels.state import vector_size
 from .moments import Moments, largest_eigenvalue, measure
 from .problem import Floats, Problem
@@ -47,6 +48,7 @@ class Request:
     max_iter: int = DEFAULT_MAX_ITER
     watched: bool = False  # Whether NCE, checkpoints and every node's model are wanted.
     by_blocks: bool = False  # Whether rows are dealt and shuffled in blocks, as suits a disk.
+    store: Store = MEMORY  # For this process's own rows.
 
     @property
     def brief(self) -> bool:
@@ -64,18 +66,27 @@ class History:
     moments: Moments
 
 
+class Table(NamedTuple):
+    """The targets of a whole file, and the places in it of this process's rows."""
+
+    targets: NDArray[Any]
+    places: NDArray[np.int32]
+
+
 @dataclass(frozen=True)
 class Plan:
     """What one process trains on, and how. `history` takes in this problem's rows, of all nodes."""
 
     request: Request
     partition: Partition
-    problem: Problem
+    problem: Problem  # On this process's rows.
     shards: Shards
     history: History
     settings: Settings
     epochs: int
     files: Sequence[int] | None  # The rows of each of this process's nodes, if each has a file.
+    table: Table | None = None  # If this process has only some rows of one file.
+    eigenvalue: float = 0.0  # As in `Batching`.
 
     @property
     def rows(self) -> int:
@@ -89,18 +100,18 @@ class Plan:
 
     def own_rows(self) -> tuple[Problem, NDArray[np.int32]]:
         """Return the problem on this process's nodes' rows, and each row's place in its file."""
-        if self.files is None and self.partition.size > 1:
-            rows = np.sort(np.concatenate(self.shards.rows))
-            return self.problem.subset(rows), rows
-        places = [np.arange(size, dtype=np.int32) for size in self.files or [self.rows]]
-        return self.problem, np.concatenate(places)
+        if self.table:
+            return self.problem, self.table.places
+        return self.problem, self.problem.store.count_up(*self.files or [self.rows])
 
     def row_nodes(self) -> NDArray[Any]:
         """Return the node of each of `own_rows`, whose order is the same on any processes."""
-        nodes = np.full(len(self.problem.targets), -1, np.min_scalar_type(-len(self.shards.sizes)))
+        kind = np.min_scalar_type(-len(self.shards.sizes))
+        nodes = self.problem.store.zeros(len(self.problem.targets), kind)
         for node, rows in zip(self.shards.nodes, self.shards.rows, strict=True):
-            nodes[rows] = node
-        return nodes[nodes >= 0]
+            for run in runs(len(rows)):
+                nodes[rows[run]] = node
+        return nodes
 
 
 def make_plan(
@@ -112,15 +123,10 @@ def make_plan(
 ) -> Plan:
     """Return the plan that all processes agree on, from zero or to go on from `before`.
 
-    Every process holds all rows, or else each of its nodes' own, and `files` gives their counts.
+    Every process is given all rows and keeps its own, or else `files` counts each of its nodes'.
     """
     _require_room(problem, partition, request)
-    if files is None:
-        shards = split_rows(
-            problem.targets, partition.node_count, request.split, request.seed, partition.nodes
-        )
-    else:
-        shards = own_shards(partition.concatenate(list(files)), request.seed, partition.nodes)
+    shards = _deal(problem, partition, request, files)
     rows, done = sum(shards.sizes), before.steps if before else 0
     pool = _Pool(partition, files or [rows], private=files is not None)
 
@@ -129,7 +135,7 @@ def make_plan(
         problem = _balance_classes(problem, pool)
     target_mean = before.target_mean if before else _target_mean(problem, pool)
     if target_mean:
-        problem = replace(problem, targets=problem.targets - target_mean)
+        problem = problem.centred(target_mean)
     sums = pool.sum([measure(problem, request.threads, file).to_array() for file in pool.files])
     moments = Moments.from_array(sums) + before.moments if before else Moments.from_array(sums)
 
@@ -138,8 +144,15 @@ def make_plan(
     epochs = request.epochs or (
         choose_brief_epochs(moments) if request.brief else choose_epochs(rows)
     )
+    eigenvalue, table = 0.0, None
+    if request.batch_size > 1 and not request.paper:
+        eigenvalue = max(partition.concatenate([largest_eigenvalue(problem)]))
+    if files is None and partition.size > 1:
+        places, shards = shards.gathered(request.store)
+        table, problem = Table(problem.targets, places), problem.subset(places, request.store)
+    shards = replace(shards, start=done)
     plan = Plan(
-        request, partition, problem, replace(shards, start=done), history, paper, epochs, files
+        request, partition, problem, shards, history, paper, epochs, files, table, eigenvalue
     )
     return replace(plan, settings=_settings(plan))
 
@@ -160,14 +173,29 @@ def require_rounds(plan: Plan, spell: Callable[[str], str] = str) -> None:
         )
 
 
+def _deal(
+    problem: Problem, partition: Partition, request: Request, files: Sequence[int] | None
+) -> Shards:
+    count, nodes, seed = partition.node_count, partition.nodes, request.seed
+    sizes = None if files is None else partition.concatenate(list(files))
+    blocks, store = None, MEMORY  # Rows that are shuffled one by one need memory for their order.
+    if request.by_blocks:
+        numbers = [int(problem.features.size)]
+        rows = len(problem.targets) if sizes is None else sum(sizes)
+        blocks = choose_blocks(
+            rows, sum(partition.concatenate(numbers) if sizes else numbers), count
+        )
+        store = request.store.sparing()
+    if sizes is None:
+        return split_rows(problem.targets, count, request.split, seed, nodes, blocks, store)
+    return own_shards(sizes, seed, nodes, blocks, store)
+
+
 def _settings(plan: Plan) -> Settings:
     request, partition, moments = plan.request, plan.partition, plan.history.moments
     settings = Settings(choose_radius(plan.problem, moments))
     if not request.paper:
-        batching = Batching()
-        if request.batch_size > 1:
-            eigenvalue = max(partition.concatenate([largest_eigenvalue(plan.problem)]))
-            batching = Batching(request.batch_size, eigenvalue)
+        batching = Batching(request.batch_size, plan.eigenvalue)
         settings = choose_settings(
             plan.problem, moments, partition.topology, plan.steps(), batching, request.brief
         )
@@ -230,6 +258,7 @@ def _balance_classes(problem: Problem, pool: _Pool) -> Problem:
 def _target_mean(problem: Problem, pool: _Pool) -> float:
     if problem.loss != "squared" or not problem.bias:
         return 0.0
-    weights, weighted = problem.weights, problem.targets * problem.weights
+    weights, weighted = problem.weights, problem.store.copy(problem.targets, np.float64)
+    weighted *= weights
     total, weight = pool.sum([[weighted[file].sum(), weights[file].sum()] for file in pool.files])
     return float(total / weight)

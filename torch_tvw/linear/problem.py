@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.matrices import rows_a_run, take_rows
+from .._support.store import MEMORY, Store
 from .losses import row_losses
 
 Floats = NDArray[np.float64]
@@ -30,6 +32,7 @@ class Problem:
     row_weights: Floats | None = None
     bias: bool = True
     l1: float = 0.0  # Gossip leaves it to the polish.
+    store: Store = MEMORY  # For all else that has a number for each row.
 
     @property
     def width(self) -> int:
@@ -39,14 +42,20 @@ class Problem:
     @property
     def weights(self) -> Floats:
         """Each row's weight."""
-        return np.ones(len(self.targets)) if self.row_weights is None else self.row_weights
+        ones = np.broadcast_to(1.0, len(self.targets))
+        return self.store.copy(ones) if self.row_weights is None else self.row_weights
 
-    def subset(self, rows: NDArray[Any]) -> "Problem":
-        """Return the problem on a copy of some rows."""
-        weights = None if self.row_weights is None else self.row_weights[rows]
-        return replace(
-            self, features=self.features[rows], targets=self.targets[rows], row_weights=weights
-        )
+    def subset(self, rows: NDArray[Any], store: Store = MEMORY) -> "Problem":
+        """Return the problem on a copy of some rows, in `store`."""
+        features, targets = take_rows(self.features, rows, store), store.take(self.targets, rows)
+        weights = None if self.row_weights is None else store.take(self.row_weights, rows)
+        return replace(self, features=features, targets=targets, row_weights=weights, store=store)
+
+    def centred(self, mean: float) -> "Problem":
+        """Return the problem with `mean` taken off its targets."""
+        targets = self.store.copy(self.targets, np.result_type(self.targets, mean))
+        targets -= mean
+        return replace(self, targets=targets)
 
     def penalties(self, models: Floats) -> Floats:
         """Return the penalty for each of a stack of models."""
@@ -68,7 +77,9 @@ class Problem:
         flat = models.reshape(-1, self.width + 1)
         weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1:]
         dense = isinstance(self.features, np.ndarray)
-        size = max(_BLOCK // max(len(flat), self.width if dense else 1), 256)
+        size = max(
+            min(_BLOCK // len(flat), rows_a_run(self.features, _BLOCK * (1 if dense else 8))), 256
+        )
         for start in range(0, len(self.targets) if rows is None else len(rows), size):
             block = slice(start, start + size) if rows is None else rows[start : start + size]
             features = self.features[block].astype(np.float64, copy=False)

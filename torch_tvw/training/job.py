@@ -1,18 +1,13 @@
-"""One process's part in a run: its files, read and checked, and its plan."""
+"""One process's part in a run: its rows, checked, and its plan."""
 
-import json
-import os
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal.isal_zlib import crc32
 
+from .._support.matrices import arrays_of, from_arrays
 from ..data.encoding import Encoding
-from ..data.loading import Dataset, load_labelled, load_training
-from ..data.options import Recipe
 from ..distributed.partition import Partition
 from ..errors import InputError
 from ..linear.folds import FOLDS, held_out_rows
@@ -21,8 +16,10 @@ from ..linear.model import scaled_coefficients
 from ..linear.model_file import load_model
 from ..linear.plan import Plan, Request, make_plan
 from ..linear.problem import Floats, Problem
+from .inputs import Inputs
 from .options import TrainOptions
 
+_BYTES_A_ROW = 32  # What gossip reads at random beside the matrix: targets, weights and the order.
 _LIGHTNING_BATCH = 256
 
 
@@ -34,7 +31,7 @@ class Job:
     folder: Path
     plan: Plan
     encoding: Encoding
-    test: Problem | None  # Of private shards, --holdout leaves each process its own.
+    test: Problem | None  # With a file a node, --holdout leaves each process its own.
     reference: Floats | None
     fingerprint: int  # Of this process's data.
     notes: tuple[str, ...]  # What was done with each column.
@@ -57,33 +54,50 @@ def make_job(
     recipe = options.recipe
     if saved is not None:
         recipe = replace(recipe, column_rules=saved.get("column_rules", 1))
-    encoding, dataset = _load(options, recipe, partition)
-    fingerprint = _fingerprint(encoding, dataset)
-    if not options.private:
+    inputs = Inputs(options, recipe, partition)
+    encoding, dataset, own_files, fingerprint, of_shards, cached = inputs.training()
+    if not own_files:
         _require_one_file(partition, fingerprint)
-    targets = dataset.targets if options.loss == "squared" else dataset.targets.astype(np.int32)
+    keeps_all = own_files or partition.size == 1
+    share = 1 if keeps_all else len(partition.nodes) / partition.node_count
+    size = sum(a.nbytes for a in arrays_of(dataset.features)) + _BYTES_A_ROW * sum(dataset.sizes)
+    spills = share * size > inputs.store.allowance
+    spilled = any(partition.concatenate([spills]))
+    # What is only passed through on the way to this process's own rows stays on disk.
+    store = inputs.store
+    whole = store if keeps_all else store.sparing()
+
+    features, targets = dataset.features, dataset.targets
+    if cached and keeps_all and not spills and options.holdout is None:
+        features = from_arrays([*map(store.copy, arrays_of(features))], encoding.width)
+    targets = whole.copy(targets, float if options.loss == "squared" else np.int32)
     lam = 1.0 if isinstance(options.lam, str) else options.lam
-    problem = Problem(dataset.features, targets, options.loss, lam, encoding.outputs, l1=options.l1)
-    of_shards = _shard_fingerprints(encoding, dataset) if options.private else ()
+    problem = Problem(
+        features, targets, options.loss, lam, encoding.outputs, l1=options.l1, store=whole
+    )
     test, sizes, reference, notes = None, list(dataset.sizes), None, encoding.notes
-    del dataset  # So that a matrix that --holdout has split is freed.
+    del dataset, features, targets  # So that a matrix is freed once its rows are copied.
     if options.holdout is not None:
-        problem, test, sizes = _hold_out(options, partition, problem, sizes)
-    _require_rows(options, partition, sizes)
-    files = sizes if options.private else None
-    plan = make_plan(problem, partition, _request(options, threads), files)
+        problem, test, sizes = _hold_out(options, partition, problem, sizes, own_files)
+    _require_rows(options, partition, sum(partition.concatenate(sizes) if own_files else sizes))
+    by_blocks = spilled if saved is None else saved.get("by_blocks", False)
+    request = replace(_request(options, threads), by_blocks=by_blocks, store=store)
+    plan = make_plan(problem, partition, request, sizes if own_files else None)
 
     target_mean = plan.history.target_mean
     if options.test is not None:
-        held_out = load_labelled(options.test, options.reading, encoding)
-        test = replace(problem, features=held_out.features, targets=held_out.targets)
-        notes += held_out.notes
-    if test is not None:
-        test = replace(test, targets=test.targets - target_mean)
+        rows = inputs.labelled(options.test, encoding)
+        test = replace(problem, features=rows.features, targets=rows.targets, store=store.sparing())
+        notes += rows.notes
+    if test is not None and target_mean:
+        test = test.centred(target_mean)
     if options.reference is not None:
         reference = scaled_coefficients(load_model(options.reference), encoding).copy()
         reference[:, -1] -= target_mean
-    return Job(options, folder, plan, encoding, test, reference, fingerprint, notes, None, of_shards)
+    return Job(
+        options, folder, plan, encoding, test, reference, fingerprint, notes,
+        shard_fingerprints=of_shards, spilled=spilled,
+    )  # fmt: skip
 
 
 def _request(options: TrainOptions, threads: int) -> Request:
@@ -98,44 +112,14 @@ def _request(options: TrainOptions, threads: int) -> Request:
     )
 
 
-def _load(options: TrainOptions, recipe: Recipe, partition: Partition) -> tuple[Encoding, Dataset]:
-    if not options.private:
-        return load_training([options.data], options.reading, recipe)
-    nodes = partition.node_count
-    unread = options.data.replace("{node}", str(nodes))
-    if options.nodes is None and os.path.exists(unread):
-        raise InputError(
-            f"There are {nodes} nodes, numbered from 0, so {unread} would not be read. "
-            "Give the number of shards with --nodes."
-        )
-    paths = [options.data.replace("{node}", str(node)) for node in partition.nodes]
-    return load_training(paths, options.reading, recipe, partition.concatenate)
-
-
-def _fingerprint(encoding: Encoding, dataset: Dataset) -> int:
-    matrix = dataset.features
-    dense = isinstance(matrix, np.ndarray)
-    parts = [matrix] if dense else [matrix.data, matrix.indices, matrix.indptr]
-    checksum = crc32(json.dumps([encoding.classes, dataset.sizes]).encode())
-    for part in (*parts, dataset.targets):
-        checksum = crc32(part.data, checksum)
-    return checksum
-
-
-def _shard_fingerprints(encoding: Encoding, dataset: Dataset) -> tuple[int, ...]:
-    spans = [slice(*ends) for ends in pairwise(accumulate(dataset.sizes, initial=0))]
-    shards = (Dataset(dataset.features[rows], dataset.targets[rows], ()) for rows in spans)
-    return tuple(_fingerprint(encoding, shard) for shard in shards)
-
-
 def _hold_out(
-    options: TrainOptions, partition: Partition, problem: Problem, sizes: list[int]
+    options: TrainOptions, partition: Partition, problem: Problem, sizes: list[int], own_files: bool
 ) -> tuple[Problem, Problem, list[int]]:
     """Return the rows to train on, those kept back, and the rows that each file has left."""
     assert options.holdout is not None
-    own = partition.nodes if options.private else range(1)
-    sizes = partition.concatenate(sizes) if options.private else sizes
-    masks = held_out_rows(problem, sizes, own, options.holdout, options.seed)
+    own = partition.nodes if own_files else range(1)
+    sizes = partition.concatenate(sizes) if own_files else sizes
+    masks = held_out_rows(problem.targets, sizes, own, options.holdout, options.seed)
     held = np.concatenate(masks)
     if not any(partition.concatenate([bool(held.any())])):
         raise InputError(
@@ -143,7 +127,8 @@ def _hold_out(
             f"{options.data}. Raise it, or leave it out."
         )
     left = [int(np.count_nonzero(~mask)) for mask in masks]
-    return problem.subset(np.flatnonzero(~held)), problem.subset(np.flatnonzero(held)), left
+    kept = problem.subset(np.flatnonzero(~held), problem.store)
+    return kept, problem.subset(np.flatnonzero(held), problem.store.sparing()), left
 
 
 def _require_one_file(partition: Partition, fingerprint: int) -> None:
@@ -156,9 +141,8 @@ def _require_one_file(partition: Partition, fingerprint: int) -> None:
             )
 
 
-def _require_rows(options: TrainOptions, partition: Partition, sizes: list[int]) -> None:
+def _require_rows(options: TrainOptions, partition: Partition, rows: int) -> None:
     """Refuse rows that are too few to deal out, or to fold."""
-    rows = sum(partition.concatenate(sizes) if options.private else sizes)
     few = f"{options.data} has only {rows:,} rows" + (" after --holdout" if options.holdout else "")
     if rows < partition.node_count:
         raise InputError(

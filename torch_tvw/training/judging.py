@@ -1,59 +1,81 @@
 """How well the model predicts, beside a baseline, on the training rows and the held-out ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.matrices import rows_a_run
+from .._support.store import runs
 from ..distributed.partition import Partition
-from ..linear.pooled_auc import pooled_auc
+from ..linear.auc import area_under_roc, pooled_auc
 from ..linear.problem import Floats, Problem
 from ..linear.scores import Scored
+from ..linear.tally import ClassTally
 from .job import Job
 
 _SKEW = 1.5  # The commonest class's rows over the rarest's.
 _BLOCK = 2**17  # Numbers that are widened to float64 at a time.
+_MOST_GATHERED = 2**19
+_WHEN = "after the last step"
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """This process's scored rows. With a `partition`, the other ranks hold the rest."""
+    """This process's rows. With a `partition`, the other ranks hold the rest."""
 
-    scored: Scored
-    targets: NDArray[Any]
+    problem: Problem
     partition: Partition | None
 
     def add_up(self, sums: Floats) -> Floats:
         """Return `sums` over all of the rows."""
         if self.partition is None:
             return sums
-        payloads = self.partition.gather(None, {"sums": sums}, "after the last step").values()
+        payloads = self.partition.gather(None, {"sums": sums}, _WHEN).values()
         return np.sum([arrays["sums"] for _, arrays in payloads], axis=0)
+
+    def class_sizes(self, classes: int) -> Floats:
+        """Return each class's rows."""
+        targets, sizes = self.problem.targets, np.zeros(classes)
+        for run in runs(len(targets)):
+            sizes += np.bincount(targets[run].astype(np.intp), minlength=classes)
+        return self.add_up(sizes)
+
+    def scored(self, model: Floats) -> Iterator[Scored]:
+        """Yield the model's scores, block by block."""
+        problem, weights = self.problem, np.ascontiguousarray(model[:, :-1].T)
+        size = rows_a_run(problem.features, _BLOCK)
+        for run in runs(len(problem.targets), size * max(_BLOCK // (size * problem.outputs), 1)):
+            features = problem.features[run]
+            parts = [
+                features[part].astype(np.float64) @ weights
+                for part in runs(features.shape[0], size)
+            ]
+            yield Scored(
+                np.concatenate(parts) + model[:, -1], problem.targets[run], None, problem.loss
+            )
 
 
 def judge(job: Job, model: Floats) -> dict[str, Any]:
     """Return the summary's scores. All ranks must call this together."""
-    plan, partition, private = job.plan, job.plan.partition, job.options.private
-    if private or len(partition.members) < partition.size:
-        sets = {"train": _score(job, plan.own_rows()[0], model, partition)}
-    else:
-        sets = {"train": _score(job, plan.problem, model, None)}
+    plan, classes, guess = job.plan, job.encoding.classes, None
+    partition = plan.partition if plan.partition.size > 1 else None
+    sets = {"train": _Rows(plan.problem, partition)}
     if job.test:
-        spread = private and job.options.holdout is not None
-        sets["test"] = _score(job, job.test, model, partition if spread else None)
+        spread = plan.files is not None and job.options.holdout is not None
+        sets["test"] = _Rows(job.test, partition if spread else None)
 
-    classes, guess = job.encoding.classes, None
     if classes is None:
-        measures = {name: _regression_measures(rows) for name, rows in sets.items()}
+        measures = {name: _regression_measures(rows, model) for name, rows in sets.items()}
     else:
-        counts = {name: _class_counts(rows, len(classes)) for name, rows in sets.items()}
-        sizes = counts["train"][0]
+        sizes = sets["train"].class_sizes(len(classes))
         commonest, skewed = int(sizes.argmax()), sizes.max() >= _SKEW * sizes.min()
-        guess = classes[commonest]
-        measures = {
-            name: _class_measures(sets[name], counts[name], commonest, skewed) for name in sets
-        }
+        guess, measures = classes[commonest], {}
+        for name, rows in sets.items():
+            tally = ClassTally(rows.scored(model), len(classes), plan.request.store, skewed)
+            measures[name] = _class_measures(rows, tally, commonest, skewed, job.options.private)
     return {
         "score": "r2" if classes is None else "accuracy",
         "holdout": job.options.holdout,
@@ -66,21 +88,14 @@ def judge(job: Job, model: Floats) -> dict[str, Any]:
     }
 
 
-def _score(job: Job, problem: Problem, model: Floats, partition: Partition | None) -> _Rows:
-    features, weights = problem.features, np.ascontiguousarray(model[:, :-1].T)
-    scores = np.empty((len(problem.targets), problem.outputs))
-    size = max(_BLOCK * len(scores) // max(features.size, 1), 256)
-    for start in range(0, len(scores), size):
-        block = features[start : start + size].astype(np.float64)
-        scores[start : start + size] = block @ weights + model[:, -1]
-    targets = problem.targets if problem.loss == "squared" else problem.targets.astype(np.intp)
-    return _Rows(Scored(scores, None, job.encoding.classes, problem.loss, []), targets, partition)
-
-
-def _regression_measures(rows: _Rows) -> dict[str, Any]:
+def _regression_measures(rows: _Rows, model: Floats) -> dict[str, Any]:
     """The targets are centred, so the baseline predicts 0. A constant target has no R²."""
-    targets, errors = rows.targets, rows.targets - rows.scored.scores[:, 0]
-    sums = np.array([len(targets), targets.sum(), np.sum(targets**2), np.sum(errors**2)])
+    sums = np.zeros(4)
+    for scored in rows.scored(model):
+        targets = scored.targets
+        assert targets is not None
+        errors = targets - scored.scores[:, 0]
+        sums += [len(targets), targets.sum(), np.sum(targets**2), np.sum(errors**2)]
     count, total, squares, error = rows.add_up(sums).tolist()
     spread = squares - total**2 / max(count, 1)
     if spread <= 1e-12 * squares:
@@ -88,26 +103,32 @@ def _regression_measures(rows: _Rows) -> dict[str, Any]:
     return {"rows": int(count), "score": 1 - error / spread, "baseline": 1 - squares / spread}
 
 
-def _class_counts(rows: _Rows, classes: int) -> Floats:
-    """Return each class's rows, and those of them that the model gets right."""
-    right = rows.scored.winners == rows.targets
-    return rows.add_up(np.array([np.bincount(rows.targets, w, classes) for w in (None, right)]))
-
-
-def _class_measures(rows: _Rows, counts: Floats, commonest: int, skewed: bool) -> dict[str, Any]:
-    sizes, right = counts
+def _class_measures(
+    rows: _Rows, tally: ClassTally, commonest: int, skewed: bool, private: bool
+) -> dict[str, Any]:
+    sizes, right = rows.add_up(
+        np.array([tally.confusion.sum(1), tally.confusion.diagonal()], float)
+    )
     if not (count := int(sizes.sum())):  # Only lost ranks held any.
         return {"rows": 0}
     measures = {"rows": count, "score": right.sum() / count, "baseline": sizes[commonest] / count}
     if skewed:
         present = np.flatnonzero(sizes)
         measures["balanced_accuracy"] = np.mean(right[present] / sizes[present])
-        measures["auc"] = _auc(rows, present) if len(present) > 1 else None
+        sends = not private and count * rows.problem.outputs <= _MOST_GATHERED
+        measures["auc"] = _auc(rows, tally, present, sends) if len(present) > 1 else None
     return measures
 
 
-def _auc(rows: _Rows, present: NDArray[np.intp]) -> float | None:
-    scored = rows.scored
+def _auc(rows: _Rows, tally: ClassTally, present: NDArray[np.intp], sends: bool) -> float | None:
+    """Return the AUC, which is exact if the scores are all here, or the ranks may send them."""
     if rows.partition is None:
-        return scored.auc(rows.targets, present)
-    return pooled_auc(*scored.against_the_rest(rows.targets, present), rows.add_up)
+        return area_under_roc(tally.sides(present))
+    sides = list(tally.sides(present))
+    if not sends:
+        return pooled_auc(sides, rows.add_up)
+    own = {str(place): scores for place, scores in enumerate(s for pair in sides for s in pair)}
+    parts = [arrays for _, arrays in rows.partition.gather(None, own, _WHEN).values()]
+    pooled = [np.sort(np.concatenate([part[name] for part in parts])) for name in own]
+    pairs = [pair for pair in zip(pooled[::2], pooled[1::2], strict=True) if all(map(len, pair))]
+    return area_under_roc(pairs) if pairs else None

@@ -14,6 +14,7 @@ from .._support.choices import (
     TOPOLOGIES,
     loss_name,
 )
+from .._support.memory import parse_size
 from ..data.options import ReadOptions, Recipe
 from ..errors import (
     InputError,
@@ -93,6 +94,9 @@ class TrainOptions:
             object.__setattr__(self, name, tuple(getattr(self, name)))
         object.__setattr__(self, "tol", _parse_tol(self.tol))
         object.__setattr__(self, "lam", _parse_lam(self.lam))
+        if self.memory is not None:
+            object.__setattr__(self, "memory", str(self.memory))
+            parse_size("--memory", str(self.memory))
         self._check_each()
         self._check_together()
 

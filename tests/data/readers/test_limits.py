@@ -6,7 +6,6 @@ import pytest
 
 from tests.data.files import csv_text, load
 from torch_tvw import InputError
-from torch_tvw._support import memory
 from torch_tvw.data.readers import limits, streams
 
 TABLE = csv_text([[row % 3, f"c{row % 8}", f"class {row % 6}"] for row in range(600)], "acy")
@@ -39,12 +38,6 @@ def test_a_file_that_unpacks_beyond_reason_is_refused_before_its_end(tmp_path, m
     cut_short = gzip.compress(b"1,0\n2,1\n" * (1 << 20))[:-20]
     with pytest.raises(InputError, match="unpacks to more than"):
         load(tmp_path, cut_short)
-
-
-def test_rows_that_cannot_fit_in_memory_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "memory_bytes", lambda: 2000)
-    with pytest.raises(InputError, match=r"Reading .* would take .* of memory"):
-        load(tmp_path, TABLE)
 
 
 def test_standardizing_very_wide_sparse_data_is_refused_before_it_is_dense(tmp_path):

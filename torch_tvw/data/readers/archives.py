@@ -40,7 +40,7 @@ def zip_format(content: BinaryIO, source: str) -> str:
 
 @contextmanager
 def archive_parts(content: BinaryIO, source: str, kind: str, packed: int) -> Iterator[list[Part]]:
-    """Give the table in a zip or tar archive of `packed` bytes. Nothing is written to disk."""
+    """Give the table in a zip or tar archive of `packed` bytes."""
     content.seek(0)
     files: list[tuple[str, int, Any]]
     try:
@@ -57,6 +57,8 @@ def archive_parts(content: BinaryIO, source: str, kind: str, packed: int) -> Ite
             yield parts
     # A zip archive with a password or a rare compression raises a RuntimeError.
     except (zipfile.BadZipFile, tarfile.TarError, RuntimeError, *DAMAGE) as error:
+        if getattr(error, "filename", None):  # Not the archive's fault, but a full disk's.
+            raise
         raise InputError(
             f"{source} cannot be unpacked ({error}). Unpack it yourself, or get a new copy."
         ) from None

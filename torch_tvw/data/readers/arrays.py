@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,8 @@ def from_columns(
 ) -> Table:
     """Return the table of these equally long columns, whose types may be `declared`."""
     spelled = {expected.find_label(header), *expected.find_verbatim(header)}
-    blocks = []
-    for part, places in _parts(source, len(columns[0]), block_rows(len(columns))):
+
+    def make_block(part: slice, places: Places) -> Block:
         block = Block(places, [])
         for index, values in enumerate(column[part] for column in columns):
             if (vectors := _vectors(values, source)) is not None:
@@ -37,8 +38,10 @@ def from_columns(
             if isinstance(cells, Words) and index not in spelled:
                 cells = cells.simplified(codes=expected.rules > 1)
             block.columns.append(cells)
-        blocks.append(block)
-    return Table(source, header, blocks)
+        return block
+
+    parts = _parts(source, len(columns[0]), block_rows(len(columns)))
+    return Table(source, header, starmap(make_block, parts))
 
 
 def from_array(source: str, data: Any, expected: Expectation) -> Table:
@@ -72,7 +75,8 @@ def from_frame(source: str, frame: Any, expected: Expectation) -> Table:
             columns.append(series.astype(object).where(series.notna(), None).to_numpy())
         strings = columns[-1].dtype == object and {*map(type, columns[-1])} <= {str, type(None)}
         declared.append("category" if series.dtype.name == "category" else "string" * strings)
-    return replace(from_columns(source, header, columns, expected, declared), from_pandas=True)
+    table = from_columns(source, header, columns, expected, declared)
+    return replace(table, blocks=list(table.blocks), from_pandas=True)
 
 
 def from_batch(
@@ -100,7 +104,7 @@ def from_batch(
             if typed and (vectors := to_vectors(column)) is not None:
                 block.vectors[index] = vectors
         block.columns.append(cells)
-    return block.packed()
+    return block
 
 
 def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) -> SparseRows:
@@ -112,8 +116,8 @@ def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) ->
         )
     matrix = matrix.tocsr()
     rows = matrix.shape[0]
-    blocks = []
-    for part, places in _parts(source, rows, block_rows(matrix.nnz // max(rows, 1))):
+
+    def make_block(part: slice, places: Places) -> SparseBlock:
         piece = matrix[part].astype(np.float64)
         piece.sum_duplicates()
         if (bad := np.flatnonzero(~(abs(piece.data) <= limits.MAX_MAGNITUDE))).size:
@@ -121,8 +125,10 @@ def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) ->
             raise InputError(f"{places[row]}: {piece.data[bad[0]]} cannot be used. Fix the value.")
         cells = None if labels is None else _cells(labels[part])
         indices = piece.indices.astype(np.int32)
-        blocks.append(SparseBlock(places, piece.indptr, indices, piece.data, cells))
-    return SparseRows(source, blocks, width=matrix.shape[1])
+        return SparseBlock(places, piece.indptr, indices, piece.data, cells)
+
+    parts = _parts(source, rows, block_rows(matrix.nnz // max(rows, 1)))
+    return SparseRows(source, starmap(make_block, parts), width=matrix.shape[1])
 
 
 def block_rows(width: int) -> int:

@@ -3,21 +3,25 @@
 import io
 import zipfile
 import zlib
-from typing import Any, BinaryIO
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ..._support.store import Store, count_bytes, runs
 from ...errors import InputError, require_choice
 from ..cells import listed, tidy
-from ..table import Expectation, Header, Places, Rows, Table
+from ..table import Block, Expectation, Header, Places, Rows, Table
 from . import limits
 from .arrays import block_rows, from_batch, from_columns, from_sparse
 
 SAMPLES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
 
 _ROWS_OF_LISTS = 8192
+_LARGE_ARRAY = 8 << 20
 _FEATURE_NAMES = ("x", "features", "data", "x_train", "arr_0")
 _LABEL_NAMES = ("y", "labels", "label", "target", "targets", "y_train", "arr_1")
 
@@ -36,15 +40,14 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
     """Return the table in a Parquet file, without the index that pandas may have stored."""
     from pyarrow import parquet
 
-    try:
-        file = parquet.ParquetFile(content, pre_buffer=False)
+    with _as_parquet(source):
+        file = parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 16)
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         names = [
             name
             for name in file.schema_arrow.names
             if not (name in index and name.startswith("__"))
         ]
-        limits.require_room_for_rows(4 * file.metadata.num_rows * len(names), source)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         limits.require_sane_expansion(
             source, content.seek(0, io.SEEK_END), sum(g.total_byte_size for g in groups)
@@ -54,21 +57,27 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
         rows = block_rows(len(names))
         if expected.rules > 1 and any(column.max_repetition_level for column in file.schema):
             rows = min(rows, _ROWS_OF_LISTS)
-        blocks = []
-        done = size = 0
-        for batch in file.iter_batches(rows, columns=names, use_threads=False):
-            places = Places(source, range(done + 1, done + len(batch) + 1), "row")
-            blocks.append(from_batch(batch, places, header, expected, declared))
-            size += blocks[-1].nbytes
-            limits.require_room_for_rows(size, source)
-            done += len(batch)
+
+    def blocks() -> Iterator[Block]:
+        done = 0
+        with _as_parquet(source):
+            for batch in file.iter_batches(rows, columns=names, use_threads=False):
+                places = Places(source, range(done + 1, (done := done + len(batch)) + 1), "row")
+                yield from_batch(batch, places, header, expected, declared)
+
+    return Table(source, header, blocks())
+
+
+@contextmanager
+def _as_parquet(source: str) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(
             f"{source} is not a whole Parquet file ({error}). Save it again."
         ) from None
-    return Table(source, header, blocks)
 
 
 def _declared_types(schema: pa.Schema, names: list[str]) -> list[str]:
@@ -84,9 +93,9 @@ def _declared_types(schema: pa.Schema, names: list[str]) -> list[str]:
     return ["category" if n in categories else "string" * (types[n] in strings) for n in names]
 
 
-def read_npz(content: BinaryIO, source: str, expected: Expectation) -> Rows:
+def read_npz(content: BinaryIO, source: str, expected: Expectation, store: Store) -> Rows:
     """Return the rows of arrays `X` and `y`. The arrays of a SciPy CSR matrix can stand for `X`."""
-    arrays = _load_arrays(content, source)
+    arrays = _load_arrays(content, source, store.sparing())
     labels = next((arrays[name] for name in _LABEL_NAMES if name in arrays), None)
     if "indptr" in arrays:
         features = _sparse_matrix(arrays, source)
@@ -113,15 +122,16 @@ def read_npz(content: BinaryIO, source: str, expected: Expectation) -> Rows:
     return from_columns(source, Header.numbered(len(columns)), columns, expected)
 
 
-def _load_arrays(content: BinaryIO, source: str) -> dict[str, NDArray[Any]]:
+def _load_arrays(content: BinaryIO, source: str, store: Store) -> dict[str, NDArray[Any]]:
     try:
         with zipfile.ZipFile(content) as archive:
             members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
             size = sum(member.file_size for member in members)
             limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
-            limits.require_room_for_rows(size, source)
             return {
-                member.filename[:-4].lower(): np.lib.format.read_array(archive.open(member))
+                member.filename[:-4].lower(): _read_array(
+                    archive.open(member), member.file_size, store
+                )
                 for member in members
             }
     except InputError:
@@ -135,10 +145,28 @@ def _load_arrays(content: BinaryIO, source: str) -> dict[str, NDArray[Any]]:
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
+        if getattr(error, "filename", None):  # Not the file's fault, but a full disk's.
+            raise
         raise InputError(
             f"{source} cannot be read as .npz ({error}). "
             "Save it again with numpy.savez, from arrays of numbers or strings."
         ) from None
+
+
+def _read_array(file: IO[bytes], size: int, store: Store) -> NDArray[Any]:
+    """Return the array in a .npy file of `size` bytes. A large one is unpacked to the disk."""
+    if size < _LARGE_ARRAY or np.lib.format.read_magic(file) != (1, 0):
+        file.seek(0)
+        return np.lib.format.read_array(file)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    if dtype.hasobject or count_bytes(shape, dtype) > size:
+        raise ValueError("an array holds objects, or is cut short")
+    content = store.zeros(count_bytes(shape, dtype), np.uint8)
+    for run in runs(len(content), 1 << 20):
+        content[run] = np.frombuffer(file.read(run.stop - run.start), np.uint8).reshape(
+            run.stop - run.start
+        )
+    return content.view(dtype).reshape(shape, order="F" if fortran else "C")
 
 
 def _sparse_matrix(arrays: dict[str, NDArray[Any]], source: str) -> Any:

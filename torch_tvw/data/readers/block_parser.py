@@ -59,7 +59,7 @@ class BlockParser:
         columns = [self._cells(column, index) for index, column in enumerate(table.columns)]
         if self._finds_codes and _has_leading_zero(data, self._delimiter):
             self._restore_codes(columns, data)
-        return Block(places, columns).packed()
+        return Block(places, columns)
 
     def _cells(self, column: pa.ChunkedArray, index: int) -> Cells:
         return to_cells(

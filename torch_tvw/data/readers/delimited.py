@@ -3,20 +3,22 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+from ..._support.spool import Spool
+from ..._support.store import Store
 from ...errors import InputError
+from ..holding import held_block
 from ..options import ReadOptions
 from ..parallel import map_ahead
 from ..table import Block, Cells, Expectation, Header, Table, as_words
-from . import limits
 from .block_parser import BlockParser
 from .layout import Layout, detect_layout
 from .row_bounds import RowBounds
 from .streams import Lines
-from .totals import refuse_totals
+from .totals import refusing_totals
 
 
 def read_delimited(
-    text: Iterator[Lines], source: str, options: ReadOptions, expected: Expectation
+    text: Iterator[Lines], source: str, options: ReadOptions, expected: Expectation, store: Store
 ) -> Table:
     """Return the table in `text`, which is not empty."""
     start = next(text)
@@ -25,29 +27,27 @@ def read_delimited(
     skipped = layout.first_line - 1
     body = Lines(start.data.split(b"\n", skipped)[-1], start.first + skipped, start.count - skipped)
     blocks = read_body(chain([body], text), source, layout, expected)
-    if blocks and not expected.every_row:
-        refuse_totals(blocks, expected.categories)
-    if header != layout.header and all(_is_empty(block.columns[-1]) for block in blocks):
-        blocks = [Block(block.places, block.columns[:-1]) for block in blocks]
-    else:
-        header = layout.header
-    return Table(source, header, blocks, layout.decimal, layout.notes)
+    if not expected.every_row:
+        blocks = refusing_totals(blocks, expected.categories)
+    if header == layout.header:
+        return Table(source, header, blocks, layout.decimal, layout.notes)
+    # Whether the last column is one shows only at its first cell, or at the end.
+    spool, read = Spool(store), []
+    for block in blocks:
+        read.append(held_block(block, spool))
+        if not _is_empty(block.columns[-1]):
+            return Table(source, layout.header, chain(read, blocks), layout.decimal, layout.notes)
+    narrow = (Block(block.places, block.columns[:-1]) for block in read)
+    return Table(source, header, narrow, layout.decimal, layout.notes)
 
 
 def read_body(
     text: Iterable[Lines], source: str, layout: Layout, expected: Expectation
-) -> list[Block]:
-    """Return the rows below the header, and add what was assumed to the layout's notes."""
+) -> Iterator[Block]:
+    """Yield the rows below the header, and add what was assumed to the layout's notes."""
     bounds = RowBounds(source, layout, expected)
-    blocks = []
-    size = 0
-    for block in map_ahead(BlockParser(bounds, expected).parse, bounds.whole_rows(text)):
-        if block is not None:
-            blocks.append(block)
-            size += block.nbytes
-            limits.require_room_for_rows(size, source)
+    yield from filter(None, map_ahead(BlockParser(bounds, expected).parse, bounds.whole_rows(text)))
     layout.notes.extend(bounds.notes())
-    return blocks
 
 
 def _without_final_delimiter(layout: Layout, source: str, expected: Expectation) -> Header:

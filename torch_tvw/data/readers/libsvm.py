@@ -11,7 +11,7 @@ import pyarrow as pa
 from ...errors import InputError
 from ..cells import parse_number, quoted
 from ..parallel import map_ahead
-from ..table import Expectation, Places, SparseBlock, SparseRows, Words, in_own_pages, narrowed
+from ..table import Expectation, Places, SparseBlock, SparseRows, Words, narrowed
 from . import limits
 from .arrow import from_integers, to_numbers, to_words
 from .streams import Lines
@@ -41,14 +41,7 @@ def looks_like_libsvm(start: bytes, expected: Expectation) -> bool:
 
 def read_libsvm(text: Iterable[Lines], source: str) -> SparseRows:
     """Return the rows in `text`. The index base and the width are left for the model to settle."""
-    blocks = []
-    size = 0
-    for block in map_ahead(partial(_parse, source), text):
-        if block is not None:
-            blocks.append(block)
-            size += block.nbytes
-            limits.require_room_for_rows(size, source)
-    return SparseRows(source, blocks)
+    return SparseRows(source, filter(None, map_ahead(partial(_parse, source), text)))
 
 
 def _parse(source: str, lines: Lines) -> SparseBlock | None:
@@ -112,10 +105,9 @@ def _parse_tokens(data: bytes, source: str, first_line: int) -> SparseBlock | No
         words = to_words(tokens.take(from_integers(heads[labelled])))
         codes = np.full(len(heads), len(words.spellings), np.int32)
         codes[labelled] = words.codes
-        labels = Words(codes, words.spellings + [""] * (not labelled.all()))
+        labels = Words(codes, [*words.spellings, *[""] * (not labelled.all())])
     places = Places(source, filled + first_line)
-    starts, indices, values = in_own_pages([starts, indices.astype(np.int32), narrowed(values)])
-    return SparseBlock(places, starts, indices, values, labels)
+    return SparseBlock(places, starts, indices.astype(np.int32), narrowed(values), labels)
 
 
 def _check_line(tokens: list[str], place: str) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ..._support.memory import require_memory
 from ...errors import InputError
 
+MAX_ROWS = 2**31 - 1
 MAX_FEATURES = 100_000_000
 MAX_COLUMNS = 100_000
 MAX_CLASSES = 10_000
@@ -18,12 +19,8 @@ MAX_EXPANSION = 500
 
 
 def require_room_for_rows(size: int, source: str) -> None:
-    """Refuse a file whose rows take `size` bytes, if they and their matrix cannot both fit."""
-    require_memory(
-        2 * size,
-        f"Reading {source}",
-        "Use fewer rows, or split the file among machines with {node} in its path.",
-    )
+    """Refuse a file that must be read whole, if its `size` in bytes cannot fit."""
+    require_memory(2 * size, f"Reading {source}", "Save it as CSV or Parquet, which are streamed.")
 
 
 def require_sane_expansion(source: str, packed: int, unpacked: int) -> None:
@@ -43,14 +40,8 @@ class Budget:
     source: str
     packed: int
     unpacked: int = 0
-    held: int = 0
 
     def unpack(self, size: int) -> None:
         """Count bytes that were unpacked."""
         self.unpacked += size
         require_sane_expansion(self.source, self.packed, self.unpacked)
-
-    def hold(self, size: int) -> None:
-        """Count the bytes of a file's rows."""
-        self.held += size
-        require_room_for_rows(self.held, self.source)

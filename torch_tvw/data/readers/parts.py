@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,17 @@ import numpy as np
 from ...errors import InputError
 from ..cells import listed
 from ..headers import align
-from ..table import Block, Expectation, Header, Rows, SparseRows, Table, Words, count_rows
+from ..table import (
+    Block,
+    Expectation,
+    Header,
+    Rows,
+    SparseBlock,
+    SparseRows,
+    Table,
+    Words,
+    with_blocks,
+)
 from .formats import SAVE_AS
 
 _CLUTTER = (
@@ -44,6 +54,10 @@ class Part:
             unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
             for name, value in pairs
         }
+
+
+Read = Callable[[Part, Expectation], Rows | None]
+"""Returns one part's rows, or None if it is empty."""
 
 
 def find_parts(path: str) -> list[Part] | None:
@@ -97,31 +111,56 @@ def choose_parts(parts: list[Part], source: str, cure: str) -> list[Part]:
 
 
 def read_parts(
-    parts: list[Part],
-    source: str,
-    expected: Expectation,
-    read: Callable[[Part, Expectation], Rows | None],
+    parts: list[Part], source: str, expected: Expectation, read: Read, like: Rows | None = None
 ) -> Rows | None:
-    """Return the rows of all parts in order. `read` gives one part's, or None if it is empty."""
+    """Return the rows of all parts in order, or None if all are empty.
+
+    If these are not the table's first parts, they are read `like` the first.
+    """
     folders = tuple(parts[0].partitions)
-    files: list[Rows] = []
-    for part in parts:
-        first = files[0] if files else None
-        rows = read(part, _expect_part(expected, folders, first))
-        if rows is not None:
-            rows = _fitted(rows, first or rows)
-            files.append(rows)
-            _add_partitions(rows, part, folders, expected)
-    if not files:
-        return None
+    notes = [] if like else [describe_parts(parts, source)]
+
+    def items() -> Iterator[Any]:
+        first, began, more = like, False, 0
+        for part in parts:
+            if (rows := read(part, _expect_part(expected, folders, first))) is None:
+                continue
+            first = first or rows
+            rows = _fitted(rows, first)
+            if not began and isinstance(first, Table):
+                yield Table(source, _widened(first.header, folders), (), first.decimal, notes)
+            elif not began and isinstance(first, SparseRows):
+                yield SparseRows(source, (), first.width, notes)
+            began = True
+            yield from _with_partitions(rows, part, folders, expected)
+            notes.extend(rows.notes)
+            more += len(notes[10:])
+            del notes[10:]
+        notes.extend([f"{source}: {more:,} more such notes"] if more else [])
+
+    return started(items())
+
+
+def first_part(parts: list[Part], expected: Expectation, read: Read) -> Rows | None:
+    """Return the first part that is not empty, without its blocks."""
+    expected = _expect_part(expected, tuple(parts[0].partitions), None)
+    rows = next(filter(None, (read(part, expected) for part in parts)), None)
+    return rows and with_blocks(rows, ())
+
+
+def describe_parts(parts: list[Part], source: str) -> str:
+    """Return the note that says which files were read."""
     what = f"{len(parts):,} parts, {parts[0].name} to " if len(parts) > 1 else ""
-    notes = [f"{source}: read {what}{parts[-1].name}"]
-    notes += [note for file in files for note in file.notes]
-    notes[10:] = [f"{source}: {len(notes) - 10:,} more such notes"] if notes[10:] else []
-    blocks: list[Any] = [block for file in files for block in file.blocks]
-    if isinstance(first := files[0], Table):
-        return Table(source, _widened(first.header, folders), blocks, first.decimal, notes)
-    return SparseRows(source, blocks, first.width, notes)
+    return f"{source}: read {what}{parts[-1].name}"
+
+
+def started(items: Iterator[Any]) -> Rows | None:
+    """Return the rows from a generator that yields them, and then their blocks, or else nothing.
+
+    So the generator can keep a file open for as long as the blocks are read.
+    """
+    rows = next(items, None)
+    return rows and replace(rows, blocks=items)
 
 
 def _widened(header: Header, folders: tuple[str, ...]) -> Header:
@@ -170,22 +209,23 @@ def _fitted(rows: Rows, first: Rows) -> Rows:
     )
 
 
-def _add_partitions(
+def _with_partitions(
     rows: Rows, part: Part, folders: tuple[str, ...], expected: Expectation
-) -> None:
+) -> Iterator[Block | SparseBlock]:
     if tuple(part.partitions) != folders:
         raise InputError(
             f"{part.source} is not in folders like {'/'.join(f'{n}=…' for n in folders)}, as the "
             "first part is. Put all parts at one depth."
         )
-    if not isinstance(rows, Table) or not count_rows(rows):
+    if not isinstance(rows, Table):
+        yield from rows.blocks
         return
     own = rows.header.names if rows.header.named else ()
     values = [value for name, value in part.partitions.items() if name not in own]
     wide = _widened(rows.header, folders)
     spelled = {expected.find_label(wide), *expected.find_verbatim(wide)}
-    for index, block in enumerate(rows.blocks):
+    for block in rows.blocks:
         words = [Words(np.zeros(len(block.places), np.uint8), [value]) for value in values]
         added = [each if at in spelled else each.simplified() for at, each in enumerate(words)]
         vectors = {len(added) + position: cells for position, cells in block.vectors.items()}
-        rows.blocks[index] = Block(block.places, added + block.columns, vectors)
+        yield Block(block.places, added + block.columns, vectors)

@@ -3,33 +3,50 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
+from ..._support.store import MEMORY, Store
 from ...errors import InputError
 from ..options import ReadOptions
-from ..table import Expectation, Rows, count_rows
+from ..table import Expectation, Rows, with_blocks
 from . import arrays, binary, limits
 from .arff import looks_like_arff, read_arff
 from .delimited import read_delimited
 from .formats import SAVE_AS, binary_format
 from .libsvm import looks_like_libsvm, read_libsvm
-from .parts import Part, find_parts, read_parts
-from .streams import opened, seekable, split_lines, unpack
+from .parts import Part, Read, find_parts, first_part, read_parts, started
+from .streams import Lines, opened, seekable, split_lines, unpack
 
 
-def read_rows(data: Any, options: ReadOptions, expected: Expectation) -> Rows:
-    """Return the rows of a path, a `sample:`, a data frame, an array or a sparse matrix."""
+@dataclass(frozen=True)
+class SomeParts:
+    """A run of the parts of the table at `path`, to be read `like` its first."""
+
+    path: str
+    parts: list[Part]
+    like: Rows
+
+
+class NoRows(InputError):
+    """A file holds no data."""
+
+
+def read_rows(
+    data: Any, options: ReadOptions, expected: Expectation, store: Store = MEMORY
+) -> Rows:
+    """Return the rows of a path, a `sample:`, a data frame, an array or a sparse matrix.
+
+    What can't be read as a stream is unpacked to the `store`'s folder.
+    """
+    if isinstance(data, SomeParts):
+        read = _reader(data.path, data.parts, options, store)
+        return _not_empty(read_parts(data.parts, data.path, expected, read, data.like), data.path)
     if isinstance(data, str | os.PathLike):
-        path = os.fsdecode(data)
-        rows = _read_path(path, options, expected)
-        if rows is None:
-            raise InputError(f"{path} is empty. Check the export that made it.")
-        if not count_rows(rows):
-            raise InputError(f"{rows.source} has no rows of data. Check the export that made it.")
-        return rows
+        return _not_empty(_read_path(path := os.fsdecode(data), options, expected, store), path)
     if isinstance(data, Mapping):
         raise InputError("Named columns must come as a table. Pass pandas.DataFrame(columns).")
     if hasattr(data, "tocsr"):
@@ -41,16 +58,35 @@ def read_rows(data: Any, options: ReadOptions, expected: Expectation) -> Rows:
     return arrays.from_array("the array", data, expected)
 
 
-def _read_path(path: str, options: ReadOptions, expected: Expectation) -> Rows | None:
+def read_first_part(
+    path: str, parts: list[Part], options: ReadOptions, expected: Expectation, store: Store
+) -> Rows | None:
+    """Return the header, but no rows, of the table that these parts begin."""
+    return first_part(parts, expected, _reader(path, parts, options, store))
+
+
+def _not_empty(rows: Rows | None, path: str) -> Rows:
+    if rows is None:
+        raise NoRows(f"{path} is empty. Check the export that made it.")
+    blocks: Iterator[Any] = iter(rows.blocks)
+    if (first := next((block for block in blocks if len(block.places)), None)) is None:
+        raise NoRows(f"{rows.source} has no rows of data. Check the export that made it.")
+    return with_blocks(rows, chain([first], blocks))
+
+
+def _read_path(path: str, options: ReadOptions, expected: Expectation, store: Store) -> Rows | None:
     if path.startswith("sample:"):
         return binary.read_sample(path.removeprefix("sample:"), expected)
     if parts := find_parts(path):
-        reader = _Reader(options, limits.Budget(path, sum(part.size for part in parts)))
-        return read_parts(parts, path, expected, reader.read)
+        return read_parts(parts, path, expected, _reader(path, parts, options, store))
     place = os.path.expanduser(path)
     size = os.path.getsize(place) if os.path.isfile(place) else limits.MAX_FILE_BYTES
     file = Part(path, path, size, partial(open, place, "rb"))
-    return _Reader(options, limits.Budget(path, size)).read(file, expected)
+    return _reader(path, [file], options, store)(file, expected)
+
+
+def _reader(path: str, parts: list[Part], options: ReadOptions, store: Store) -> Read:
+    return _Reader(options, limits.Budget(path, sum(part.size for part in parts)), store).read
 
 
 @dataclass(frozen=True)
@@ -59,50 +95,65 @@ class _Reader:
 
     options: ReadOptions
     budget: limits.Budget
+    store: Store
     archived: bool = False
 
     def read(self, part: Part, expected: Expectation) -> Rows | None:
         """Return a file's rows, or None if it is empty."""
-        with opened(part.open, part.source) as file:
+        return started(self._items(part, expected))
+
+    def _items(self, part: Part, expected: Expectation) -> Iterator[Any]:
+        notes: list[str] = []
+        with ExitStack() as files:
+            file = files.enter_context(opened(part.open, part.source))
             chunks = unpack(file, part.source, self.budget)
             start = next(chunks, b"")
             chunks = chain([start], chunks)
             kind = binary_format(start, part.source)
             if kind is None and self.options.format not in ("parquet", "npz", "xlsx"):
-                rows = _read_text(chunks, part.source, self.options, expected)
+                text = split_lines(chunks, part.source, self.options.encoding, notes)
+                rows = _read_text(text, part.source, self.options, expected, self.store)
             else:
-                content = seekable(None if self.archived else file, part.source, start, chunks)
-                rows = self._read_binary(content, part.source, kind, expected)
-        if rows is not None:
-            self.budget.hold(sum(block.nbytes for block in rows.blocks))
-        return rows
+                content = seekable(None if self.archived else file, start, chunks, self.store)
+                rows = self._read_binary(files.enter_context(content), part.source, kind, expected)
+            if rows is not None:
+                yield rows
+                yield from rows.blocks
+                rows.notes.extend(notes)
 
     def _read_binary(
         self, content: Any, source: str, kind: str | None, expected: Expectation
     ) -> Rows | None:
-        from .archives import archive_parts, zip_format
+        from .archives import zip_format
 
         kind = zip_format(content, source) if kind == "zip" else kind or self.options.format
         if kind == "parquet":
             return binary.read_parquet(content, source, expected)
         if kind == "npz":
-            return binary.read_npz(content, source, expected)
+            return binary.read_npz(content, source, expected, self.store)
         if kind == "xlsx":
             from .workbook import read_workbook
 
-            return read_workbook(content, source, self.options, expected)
+            return read_workbook(content, source, self.options, expected, self.store)
         if self.archived:
             raise InputError(f"{source} is an archive in an archive. Unpack the outer one.")
+        return started(self._unarchived(content, source, str(kind), expected))
+
+    def _unarchived(
+        self, content: Any, source: str, kind: str, expected: Expectation
+    ) -> Iterator[Any]:
+        from .archives import archive_parts
+
         inner = replace(self, budget=limits.Budget(source, self.budget.packed), archived=True)
-        with archive_parts(content, source, str(kind), self.budget.packed) as parts:
-            return read_parts(parts, source, expected, inner.read)
+        with archive_parts(content, source, kind, self.budget.packed) as parts:
+            if rows := read_parts(parts, source, expected, inner.read):
+                yield rows
+                yield from rows.blocks
 
 
 def _read_text(
-    chunks: Iterator[bytes], path: str, options: ReadOptions, expected: Expectation
+    text: Iterator[Lines], path: str, options: ReadOptions, expected: Expectation, store: Store
 ) -> Rows | None:
-    notes: list[str] = []
-    text = split_lines(chunks, path, options.encoding, notes)
     start = next((lines for lines in text if not lines.data.isspace()), None)
     if start is None:
         return None
@@ -110,12 +161,8 @@ def _read_text(
     if undecided and re.match(rb'\s*(\[\s*)?\{\s*"|<([?!]|html|table\b)', start.data):
         raise InputError(f"{path} holds JSON or markup, which tvw does not read. {SAVE_AS}")
     text = chain([start], text)
-    rows: Rows
     if options.format == "arff" or (undecided and looks_like_arff(start.data, expected)):
-        rows = read_arff(text, path, expected)
-    elif options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
-        rows = read_libsvm(text, path)
-    else:
-        rows = read_delimited(text, path, options, expected)
-    rows.notes.extend(notes)
-    return rows
+        return read_arff(text, path, expected)
+    if options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
+        return read_libsvm(text, path)
+    return read_delimited(text, path, options, expected, store)

@@ -9,16 +9,19 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from tempfile import SpooledTemporaryFile
 from typing import Any, BinaryIO
 
 import numpy as np
 from isal import igzip, isal_zlib
 
+from ..._support.store import Store
 from ...errors import InputError
 from . import limits
 from .formats import SAVE_AS
 
 BLOCK_BYTES = 2 << 20
+_MOST_IN_MEMORY = 64 << 20
 
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": igzip.open,  # Several times as fast as Python's own.
@@ -75,18 +78,18 @@ def unpack(file: io.BufferedReader, path: str, budget: limits.Budget) -> Iterato
         raise InputError(f"{path} is damaged or cut short ({error}). Get a new copy.") from None
 
 
-def seekable(file: BinaryIO | None, path: str, start: bytes, chunks: Iterable[bytes]) -> BinaryIO:
-    """Return the `file` itself if it begins with `start`, or else all its `chunks` in memory."""
+def seekable(file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store: Store) -> Any:
+    """Return the `file` itself if it begins with `start`, or else a file of all its `chunks`."""
     if file is not None and file.seekable():
         position = file.tell()
         file.seek(0)
         if file.read(16) == start[:16]:
             return file
         file.seek(position)
-    content = io.BytesIO()
-    for chunk in chunks:
-        content.write(chunk)
-        limits.require_room_for_rows(content.tell(), path)
+    content = SpooledTemporaryFile(_MOST_IN_MEMORY, prefix="tvw-", dir=store.place)  # noqa: SIM115
+    with store.writing():
+        for chunk in chunks:
+            content.write(chunk)
     return content
 
 

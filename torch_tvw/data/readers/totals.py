@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
@@ -13,35 +14,53 @@ from ..table import Block, Cells, Words
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|合计|итого", re.I)
 
 
-def refuse_totals(blocks: list[Block], categories: Collection[str]) -> None:
-    """Refuse a last row that holds the sums of several columns, or that calls itself a total.
+def refusing_totals(blocks: Iterable[Block], categories: Collection[str]) -> Iterator[Block]:
+    """Yield the blocks, and then refuse a last row that sums several columns, or says it does.
 
     Its word may be one of a model's `categories`, though.
     """
-    rows = sum(len(block.places) for block in blocks)
-    columns = list(zip(*(block.columns for block in blocks), strict=True))
-    named = rows > 2 and any(_says_total(parts, categories) for parts in columns)
-    if named or (rows > 9 and sum(map(_ends_in_sum, columns)) > max(1, len(columns) / 4)):
+    rows, last = 0, None
+    columns: list[_Column] = []
+    for block in blocks:
+        columns = columns or [_Column() for _ in block.columns]
+        with np.errstate(all="ignore"):
+            for column, cells in zip(columns, block.columns, strict=True):
+                column.add(cells)
+        rows, last = rows + len(block.places), block
+        yield block
+    if last is None:
+        return
+    ends = list(zip(columns, last.columns, strict=True))
+    named = rows > 2 and any(column.says_total(cells, categories) for column, cells in ends)
+    sums = sum(column.ends_in_sum(cells) for column, cells in ends)
+    if named or (rows > 9 and sums > max(1, len(columns) / 4)):
         raise InputError(
-            f"{blocks[-1].places[-1]}: this is a row of totals, not of data. Remove the line."
+            f"{last.places[-1]}: this is a row of totals, not of data. Remove the line."
         )
 
 
-def _says_total(parts: tuple[Cells, ...], categories: Collection[str]) -> bool:
-    cells = parts[-1]
-    if not isinstance(cells, Words) or not _TOTAL.fullmatch(word := cells.texts[cells.codes[-1]]):
-        return False
-    elsewhere = any(isinstance(part, Words) and word in part.texts for part in parts[:-1])
-    return cells.counts[cells.codes[-1]] == 1 and not elsewhere and word_key(word) not in categories
+class _Column:
+    """A column's sum, which is NaN if it has words, and the blocks in which each total is named."""
 
+    def __init__(self) -> None:
+        self._sum = 0.0
+        self._names: Counter[str] = Counter()
 
-def _ends_in_sum(parts: tuple[Cells, ...]) -> bool:
-    numbers = [part for part in parts if not isinstance(part, Words)]
-    if len(numbers) < len(parts):
-        return False
-    last = float(numbers[-1][-1])
-    if not 0 < last < math.inf or (numbers[-1][:-1] >= last).any():
-        return False
-    with np.errstate(all="ignore"):
-        total = sum(float(np.nansum(part, dtype=np.float64)) for part in numbers)
-    return math.isclose(total, 2 * last, rel_tol=1e-5)
+    def add(self, cells: Cells) -> None:
+        if isinstance(cells, Words):
+            self._sum = math.nan
+            self._names.update({*filter(_TOTAL.fullmatch, cells.texts)})
+        elif not math.isnan(total := cells.sum(dtype=np.float64)):
+            self._sum += total
+        else:
+            self._sum += np.nansum(cells, dtype=np.float64)
+
+    def says_total(self, cells: Cells, categories: Collection[str]) -> bool:
+        if not isinstance(cells, Words) or self._names[word := cells.texts[cells.codes[-1]]] != 1:
+            return False
+        return cells.counts[cells.codes[-1]] == 1 and word_key(word) not in categories
+
+    def ends_in_sum(self, cells: Cells) -> bool:
+        if isinstance(cells, Words) or not 0 < (last := float(cells[-1])) < math.inf:
+            return False
+        return not (cells[:-1] >= last).any() and math.isclose(self._sum, 2 * last, rel_tol=1e-5)

@@ -12,8 +12,11 @@ from typing import Any, BinaryIO
 
 import openpyxl
 
+from ..._support.spool import Spool
+from ..._support.store import Store
 from ...errors import InputError
 from ..cells import listed, name_key, quoted
+from ..holding import held
 from ..options import ReadOptions
 from ..table import Expectation, Table
 from . import limits
@@ -24,7 +27,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 def read_workbook(
-    content: BinaryIO, source: str, options: ReadOptions, expected: Expectation
+    content: BinaryIO, source: str, options: ReadOptions, expected: Expectation, store: Store
 ) -> Table:
     """Return the table on the sheet that `options` name, or on the first that is not hidden."""
     packed = content.seek(0, io.SEEK_END)
@@ -51,9 +54,8 @@ def read_workbook(
         titles = listed(each.title for each in book.worksheets)
         notes.append(f"{source}: --sheet chooses among {titles}; this is {quoted(sheet.title)}")
     try:
-        table = read_delimited(
-            text, place, replace(options, delimiter=",", decimal=decimal), expected
-        )
+        written = replace(options, delimiter=",", decimal=decimal)
+        table = held(read_delimited(text, place, written, expected, store), Spool(store))
     except InputError as error:
         raise InputError(" ".join([str(error), *notes])) from None
     return replace(table, notes=notes + table.notes)

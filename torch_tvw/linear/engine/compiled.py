@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _LEAST_ROUND, _LEAST_CALL = 2**13, 2**20
 # One call does about this much at most, so that Ctrl-C is soon heard.
 _MOST_CALL = 2**29
-# Rows are drawn an epoch at a time, and at least this many.
-_LEAST_WINDOW = 2**16
+# Rows are drawn an epoch at a time, and at least this many. From blocks, at most this many.
+_LEAST_WINDOW, _MOST_WINDOW = 2**16, 2**21
 
 
 class CompiledEngine:
@@ -45,9 +45,14 @@ class CompiledEngine:
 
         rows = len(problem.targets)
         window = max(-(-sum(shards.sizes) // len(shards.sizes)), _LEAST_WINDOW // nodes, 1)
+        if shards.blocks:
+            window = min(
+                window, max(_MOST_WINDOW // nodes, shards.blocks.rows * shards.blocks.window)
+            )
+        targets = problem.targets
         self._feed = Feed(
             kernel_rows(problem.features),
-            read_only(problem.targets.astype(np.float64, copy=False)),
+            read_only(targets if targets.dtype == float else problem.store.copy(targets, float)),
             read_only(np.empty(0) if problem.row_weights is None else problem.row_weights),
             shards.weights(),
             np.empty((nodes, window), np.int32),

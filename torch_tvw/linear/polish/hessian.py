@@ -47,7 +47,7 @@ class HessianSample:
     ) -> None:
         self._objective, self._ids, self._leverages = objective, ids, leverages
         self._matrix, self._bias = kernel_rows(problem.features), float(problem.bias)
-        self._thresholds, columns = np.empty(len(ids)), problem.width + 1
+        self._thresholds, columns = problem.store.zeros(len(ids)), problem.width + 1
         # The error falls as √(columns / rows), and the cost grows as rows · columns².
         self._size = min(max(2**32 // columns**2, 16 * columns), 256 * columns)
         self._leverage_weights = np.zeros(vector_size(problem.width, 1))

@@ -41,11 +41,16 @@ class CompiledPasses:
         self._width, self._outputs = problem.width, problem.outputs
         padded = -(-self._rows // LANES) * LANES
         own_targets = np.atleast_2d(problem.targets.T)
-        targets = aligned_zeros(len(own_targets), padded)
-        weights, leverages = aligned_zeros(2, padded)
+        zeros = problem.store.zeros
+        targets, weights, leverages = (
+            zeros((len(own_targets), padded)),
+            zeros(padded),
+            zeros(padded),
+        )
         targets[:, : self._rows] = own_targets
         weights[: self._rows] = 1 if problem.row_weights is None else problem.row_weights
-        kept = (aligned_zeros(problem.outputs, padded) for _ in range(4))
+        sizes = [padded] * 3 + [padded if problem.loss == "hinge" else 0]
+        kept = (zeros((problem.outputs, size)) for size in sizes)
         self._state = row_terms.RowState(
             LOSSES.index(problem.loss), targets, weights, leverages, *kept
         )

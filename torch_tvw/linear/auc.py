@@ -1,11 +1,14 @@
-"""The AUC of rows that several processes hold, from counts in bins, so that no score is sent."""
+"""The mean AUC of some classes, each against the rest, from their rows' sorted scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._support.store import runs
 from .problem import Floats
+
+Sides = tuple[Floats, Floats]
+"""The sorted scores of the negative rows, and of the positive ones."""
 
 _POWERS = np.ldexp(1.0, np.arange(-16, 65, 2))
 _FIRST_EDGES = np.concatenate([-_POWERS[::-1], [0.0], _POWERS])
@@ -13,17 +16,26 @@ _REFINEMENTS = 3
 _ROWS_A_BIN, _LEAST_BINS, _MOST_BINS = 8, 8, 256
 
 
-def pooled_auc(
-    scores: Floats, positive: NDArray[np.bool_], add_up: Callable[[Floats], Floats]
-) -> float | None:
-    """Return the mean AUC of the columns that have both kinds of row. Ties in a bin count half.
+def area_under_roc(classes: Iterable[Sides]) -> float:
+    """Return the share of positive-negative pairs in the right order, with ties as half."""
 
-    Both arrays are rows × columns, and `add_up` sums over the processes. The bins' edges are moved
-    a few times, until each bin holds about as many rows.
+    def area(negatives: Floats, positives: Floats) -> float:
+        pairs = sum(
+            int(np.searchsorted(negatives, positives[run], side).sum())
+            for run in runs(len(positives))
+            for side in ("left", "right")
+        )
+        return pairs / (2 * len(negatives) * len(positives))
+
+    return float(np.mean([area(*sides) for sides in classes]))
+
+
+def pooled_auc(sides: list[Sides], add_up: Callable[[Floats], Floats]) -> float | None:
+    """Return the AUC of several processes' rows from counts in bins, so that no score is sent.
+
+    `add_up` sums over the processes. The bins' edges are moved a few times, until each bin holds
+    about as many rows. Ties in a bin count half.
     """
-    scores = scores.clip(_FIRST_EDGES[0], _FIRST_EDGES[-1])
-    columns = zip(scores.T, positive.T, strict=True)
-    sides = [(np.sort(own[~mask]), np.sort(own[mask])) for own, mask in columns]
 
     def count(edges: list[Floats]) -> Floats:
         """Return the rows in each bin, shaped (columns, negative and positive, bins)."""

@@ -1,0 +1,210 @@
+"""Which files a process reads, and whether it parses them or finds them parsed."""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from .. import __version__
+from .._support import memory, paging
+from .._support.matrices import from_arrays
+from .._support.store import Store
+from ..data.cache_file import CacheFile
+from ..data.dealt_parts import deal, listing_checksum, own_parts
+from ..data.encoding import Encoding
+from ..data.fingerprints import fingerprint, shard_fingerprints
+from ..data.loading import load_labelled, load_training
+from ..data.matrices import Allocate, Dataset
+from ..data.options import Recipe
+from ..data.readers.parts import describe_parts, find_parts
+from ..data.readers.sources import NoRows
+from ..distributed.partition import Partition
+from ..errors import InputError
+from .cache import digest, kept_file, shared_file, stamp
+from .options import TrainOptions
+
+Parse = Callable[[Allocate], tuple[Encoding, Dataset]]
+
+
+class Loaded(NamedTuple):
+    """The whole table, or with `own_files` just this process's nodes' rows."""
+
+    encoding: Encoding
+    dataset: Dataset
+    own_files: bool
+    fingerprint: int
+    shard_fingerprints: tuple[int, ...]
+    cached: bool  # Whether the arrays are in a cache's file.
+
+
+class Inputs:
+    """Reads a run's files. All ranks must call each method together."""
+
+    def __init__(self, options: TrainOptions, recipe: Recipe, partition: Partition) -> None:
+        self._options, self._recipe, self._partition = options, recipe, partition
+        self.store = _make_store(options)
+
+    def training(self) -> Loaded:
+        """Return the rows to train on."""
+        options, path = self._options, self._options.data
+        if options.private:
+            paths = self._shard_paths()
+            return self._load(paths, self._parser(paths, own_files=True), own_files=True)
+        return self._dealt_parts() or self._load([path], self._parser([path], own_files=False))
+
+    def labelled(self, path: str, encoding: Encoding) -> Dataset:
+        """Return the rows to score the model on."""
+
+        def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
+            return encoding, load_labelled(
+                path, self._options.reading, encoding, self.store, allocate
+            )
+
+        return self._load([path], parse, known=digest(encoding.to_json())).dataset
+
+    def _shard_paths(self) -> list[str]:
+        options, nodes = self._options, self._partition.node_count
+        unread = options.data.replace("{node}", str(nodes))
+        if options.nodes is None and os.path.exists(unread):
+            raise InputError(
+                f"There are {nodes} nodes, numbered from 0, so {unread} would not be read. "
+                "Give the number of shards with --nodes."
+            )
+        return [options.data.replace("{node}", str(node)) for node in self._partition.nodes]
+
+    def _dealt_parts(self) -> Loaded | None:
+        """Return the rows of this process's parts, if all hosts have a folder that can be dealt."""
+        options, partition, path = self._options, self._partition, self._options.data
+        parts = [] if path.startswith("sample:") else find_parts(path) or []
+        alike = len(set(partition.concatenate([listing_checksum(parts)]))) == 1
+        hands = deal(parts, partition.node_count) if alike and options.split == "shuffle" else None
+        if hands is None:
+            return None
+
+        def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
+            reading = options.reading, self._recipe, partition.concatenate, self.store
+            if (own := own_parts(path, hands, partition.nodes, *reading)) is None:
+                raise NoRows
+            encoding, dataset = self._parser(own, own_files=True)(allocate)
+            note = f"{describe_parts(parts, path)}, each on one node"
+            return replace(encoding, notes=(*encoding.notes, note)), dataset
+
+        try:
+            return self._load([path], parse, own_files=True)
+        except NoRows:
+            return None
+
+    def _parser(self, paths: list[Any], own_files: bool) -> Parse:
+        share = self._partition.concatenate if own_files else list
+        return partial(load_training, paths, self._options.reading, self._recipe, share, self.store)
+
+    def _load(
+        self, paths: list[str], parse: Parse, own_files: bool = False, known: str = ""
+    ) -> Loaded:
+        """Parse, or take what another has. A test set's encoding is `known`."""
+        store = self.store.sparing() if known else self.store
+        kept, opening = self._cache_file(paths, own_files, known)
+        with opening as file:
+            found = file and self._from_file(file, own_files, check=kept)
+            # Shards agree on their columns as they are parsed, so all do that or none.
+            if all(self._partition.concatenate([bool(found)])) if own_files else found:
+                assert found
+                return found
+            if file and not found:
+                file.clear()
+                try:
+                    return self._into_file(file, parse, own_files)
+                except _NoRoom as error:
+                    file.clear()
+                    # Without a disk, each process can still parse for itself.
+                    if kept or not all(map(stamp, paths)):
+                        raise error.args[0] from None
+            return _fingerprinted(*parse(store.zeros), own_files)
+
+    def _cache_file(
+        self, paths: list[str], own_files: bool, known: str
+    ) -> tuple[bool, AbstractContextManager[CacheFile | None]]:
+        """Return whether the file for these paths outlasts the run, and its opener."""
+        options, partition = self._options, self._partition
+        stamps = [stamp(path) for path in paths]
+        how = (
+            options.reading,
+            self._recipe,
+            known,
+            own_files and (partition.nodes, partition.node_count),
+        )
+        what, version = digest([*map(os.path.abspath, paths)], how), digest(__version__, stamps)
+        keeps = options.cache is not None and None not in stamps
+        votes = partition.concatenate([[keeps, None not in stamps, version]])
+        if own_files:  # A shard's columns and scaling depend on the other shards too.
+            keeps = keeps and all(stamped for _, stamped, _ in votes)
+            version = digest([theirs for *_, theirs in votes])
+        if keeps and (own_files or all(vote[0] for vote in votes)):
+            return True, kept_file(self.store, what, version, options.timeout)
+        if own_files or partition.size == 1:
+            return False, nullcontext()
+        return False, shared_file(self.store, what + version, partition, options.timeout)
+
+    def _into_file(self, file: CacheFile, parse: Parse, own_files: bool) -> Loaded:
+        def allocate(shape: Any, dtype: Any) -> NDArray[Any]:
+            try:
+                with self.store.writing():
+                    return file.zeros(shape, dtype)
+            except OSError as error:
+                raise _NoRoom(error) from None
+
+        loaded = _fingerprinted(*parse(allocate), own_files)
+        note = {
+            "encoding": loaded.encoding.to_json(),
+            "sizes": loaded.dataset.sizes,
+            "notes": loaded.dataset.notes,
+            "fingerprint": loaded.fingerprint,
+            "shards": loaded.shard_fingerprints,
+        }
+        with self.store.writing():
+            file.finish(note)
+        return loaded._replace(cached=True)
+
+    def _from_file(self, file: CacheFile, own_files: bool, check: bool) -> Loaded | None:
+        if (content := file.read()) is None:
+            return None
+        note, (*arrays, targets) = content
+        encoding = Encoding.from_json(note["encoding"])
+        encoding = replace(encoding, column_rules=self._recipe.column_rules)
+        features = from_arrays(arrays, encoding.width)
+        dataset = Dataset(features, targets, tuple(note["sizes"]), tuple(note["notes"]))
+        if check and fingerprint(encoding, dataset) != note["fingerprint"]:
+            return None
+        return Loaded(
+            encoding, dataset, own_files, note["fingerprint"], tuple(note["shards"]), True
+        )
+
+
+class _NoRoom(Exception):
+    """The cache's file could not grow. The argument is the disk's error."""
+
+
+def _make_store(options: TrainOptions) -> Store:
+    if options.memory is None:
+        processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        most = int(memory.USABLE * memory.memory_bytes()) // processes
+    else:
+        most = memory.parse_size("--memory", options.memory)
+    paging.keep_resident(passing := min(most // 4, paging.MOST_RESIDENT))
+    if options.cache is None:
+        return Store(most - passing)
+    with suppress(OSError):
+        (folder := Path(options.cache).expanduser()).mkdir(parents=True, exist_ok=True)
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InputError(f"{folder} is not a folder that can be written. Choose another --cache.")
+    return Store(most - passing, str(folder))
+
+
+def _fingerprinted(encoding: Encoding, dataset: Dataset, own_files: bool) -> Loaded:
+    shards = shard_fingerprints(encoding, dataset) if own_files else ()
+    return Loaded(encoding, dataset, own_files, fingerprint(encoding, dataset), shards, False)
