@@ -16,7 +16,6 @@ from tests.cli.runs import (
     tvw,
     write_csv,
 )
-from tests.linear.test_folds import labelled
 from tests.training.test_polish import die, interrupt, into, models
 from torch_tvw.linear import lam_path
 from torch_tvw.linear.folds import fold_numbers, held_out_rows
@@ -40,7 +39,7 @@ def skewed_rows(classes=2):
 
 def held(y, loss="hinge", sizes=None):
     sizes = sizes or [len(y)]
-    return np.concatenate(held_out_rows(labelled(y, loss), sizes, range(len(sizes)), 0.25, 0))
+    return np.concatenate(held_out_rows(y, sizes, range(len(sizes)), 0.25, 0))
 
 
 def train(data, out, *words):
@@ -117,7 +116,7 @@ def test_the_path_is_scikit_learns_cross_validation(tmp_path):
     X, y = (each[::6] for each in skewed_rows())
     text = train(write_csv(tmp_path / "rows.csv", X, y), tmp_path, "--loss=logistic", "--lam=auto")
     facts, X = summary(tmp_path), np.c_[X, np.ones(len(y))]
-    folds, expected = fold_numbers(labelled(y), [len(y)], range(1), 0), []
+    folds, expected = fold_numbers(y, [len(y)], range(1), 0), []
     for lam in facts["lam_path"]["lams"]:
         chances = np.empty(len(y))
         for out in folds == np.arange(5)[:, None]:

@@ -45,7 +45,7 @@ class CacheFile:
 
     def finish(self, note: dict[str, Any]) -> None:
         """Mark the arrays as filled, and describe them."""
-        text = json.dumps({"note": note, "layout": self._layout}).encode()
+        text = json.dumps({"note": note, "layout": self._layout, "size": self._size}).encode()
         write_at(self._descriptor, text + _END.pack(len(text), crc32(text), _MAGIC), self._size)
 
     def read(self) -> tuple[dict[str, Any], list[NDArray[Any]]] | None:
@@ -61,7 +61,7 @@ class CacheFile:
         if crc32(text := content[-_END.size - length : -_END.size]) != checksum:
             return None
         description = json.loads(text)
-        if description["layout"][-1][0] >= size:
+        if description["size"] + length + _END.size != size:
             return None
         layout = description["layout"]
         return description["note"], [

@@ -1,0 +1,81 @@
+"""Ten copies of Covertype, in memory, on disk and on four processes, and the peaks of reading."""
+
+import gzip
+import json
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv, parquet
+
+from benchmarks import covertype
+from benchmarks.processes import Usage, tvw
+from benchmarks.timing import ratio
+
+_LAPS, _COPIES = 3, 10
+_FRACTIONS = 2_000_000, 50
+
+
+def copies(folder: Path, out: Path) -> None:
+    """Prove the hinge's optimum in each way, in turn. The first lines of a file cost the start-up."""
+    text = gzip.decompress((folder / covertype.FILE).read_bytes())
+    few, one, ten = (out / f"{name}.csv" for name in ("few", "one", "ten"))
+    few.write_bytes(b"".join(text.splitlines(keepends=True)[::300]))
+    one.write_bytes(text)
+    ten.write_bytes(text * _COPIES)
+    runs = {
+        "ten copies, in memory": [ten],
+        "ten copies, --memory 300M": [ten, "--memory", "300M"],
+        "ten copies, --processes 4": [ten, "--processes", 4],
+        "one copy": [one],
+        "start-up, one process": [few, "--max-iter", 1],
+        "start-up, four processes": [few, "--max-iter", 1, "--processes", 4],
+    }
+    common = ["--positive", 2, "--scale", "standard", "--nodes", 4, "--overwrite", "--quiet"]
+    laps: dict[str, list[Usage]] = {name: [] for name in runs}
+    for _ in range(_LAPS):
+        for name, words in reversed(runs.items()):
+            laps[name].append(tvw("train", *words, *common, "--out", out / name))
+    times = {name: np.array([lap.seconds for lap in laps[name]]) for name in runs}
+    for name in runs:
+        summary = json.loads((out / name / "summary.json").read_text())
+        true_gap = summary["objective"] / covertype.OPTIMA["hinge"] - 1
+        gaps = f"; gap {true_gap:.1e}, proven {summary['gap']:.1e}" if "cop" in name else ""
+        print(f"  {name:<28}{Usage(median(times[name]), *np.max(laps[name], axis=0)[1:])}{gaps}")
+    memory, disk, four, single, start, starts = times.values()
+    print(f"  on disk over in memory: {ratio(disk, memory)}")
+    print(f"  four processes over one, start-up aside: {ratio(four - starts, memory - start)}")
+    print(f"  ten copies over one: {ratio(memory, single)}", end="; ")
+    print(f"start-up aside: {ratio(memory - start, single - start)}")
+    model = out / "one copy" / "model.safetensors"
+    for name, file in {"one copy": one, "ten copies": ten}.items():
+        print(f"  predict, {name}: {tvw('predict', model, file, '--out', out / f'{name}.csv')}")
+        print(f"  evaluate, {name}: {tvw('evaluate', model, file)}", flush=True)
+
+
+def fractions(out: Path) -> None:
+    """Print how the peak grows with the matrix, from a quarter of the rows to all."""
+    rows, width = _FRACTIONS
+    columns = np.random.default_rng(0).normal(size=(width, rows)).round(6)
+    table = pa.table({f"x{j}": x for j, x in enumerate(columns)} | {"y": columns[0] > columns[1]})
+    matrix = 4 * rows * width
+    for suffix, write in {"csv": csv.write_csv, "parquet": parquet.write_table}.items():
+        peaks = []
+        for count in (rows // 4, rows):
+            write(table[:count], file := out / f"fractions.{suffix}")
+            words = ["--loss", "logistic", "--overwrite", "--quiet", "--out", out / "run"]
+            peaks.append(tvw("train", file, *words).resident)
+        slope = (peaks[1] - peaks[0]) / (0.75 * matrix)
+        print(
+            f"  {suffix}, a matrix of {matrix / 1e6:.0f} MB: a peak of {peaks[1] / 1e6:.0f} MB, "
+            f"which is {slope:.2f}× the matrix and {(peaks[1] - slope * matrix) / 1e6:.0f} MB"
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        copies(Path(sys.argv[1]), Path(scratch))
+        fractions(Path(scratch))

@@ -1,0 +1,69 @@
+"""A process parses no more than it must, and the model doesn't show who parsed what."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.cli.runs import launch, make_rows, model_bytes, summary, tvw, write_csv
+from torch_tvw import load_model
+
+# Each process writes down the data files that it opens.
+WATCHER = """
+import os, sys
+def note(event, arguments):
+    if event == "open" and str(arguments[0]).endswith(".csv"):
+        with open(os.environ["OPENED"], "a") as log:
+            print(os.getpid(), os.path.basename(arguments[0]), file=log)
+sys.addaudithook(note)
+"""
+
+
+def readers(tmp_path, *words):
+    """Train on two processes, and return those that opened each file."""
+    (tmp_path / "sitecustomize.py").write_text(WATCHER)
+    env = {"OPENED": str(tmp_path / "opened"), "PYTHONPATH": str(tmp_path)}
+    result = launch("train", *words, "--processes", 2, "--out", tmp_path / "two", env=env)
+    assert result.status == 0, result.err
+    assert tvw("train", *words, "--out", tmp_path / "one").status == 0
+    assert model_bytes(tmp_path / "one") == model_bytes(tmp_path / "two")
+    opened = pd.read_csv(tmp_path / "opened", sep=" ", names=["process", "file"])
+    return opened.groupby("file").process.agg(frozenset)
+
+
+def test_one_process_parses_a_file_for_all(tmp_path):
+    data = write_csv(tmp_path / "rows.csv", *make_rows())
+    assert len(readers(tmp_path, data, "--nodes", 4)["rows.csv"]) == 1
+
+
+@pytest.fixture
+def table():
+    X, y = make_rows(8000)
+    colours = np.array(["red", "green", "blue", "grey"])[np.arange(8000) // 2100]
+    table = pd.DataFrame(X, columns=[*"abcde"]).assign(colour=colours, label=y)
+    return table.sort_values("label", kind="stable")
+
+
+def write_parts(folder, table):
+    folder.mkdir()
+    for part in range(8):
+        table[1000 * part :][:1000].to_csv(folder / f"part-{part}.csv", index=False)
+    return folder
+
+
+def test_each_process_reads_the_parts_of_its_own_nodes(tmp_path, table):
+    who = readers(tmp_path, write_parts(tmp_path / "parts", table), "--nodes", 4)
+    assert [len(processes) for processes in who] == [1] * 8
+    assert [*who] == [who.iloc[0]] * 4 + [who.iloc[-1]] * 4
+    assert who.iloc[0] != who.iloc[-1]
+
+
+def test_dealt_parts_give_the_columns_and_the_optimum_of_one_table(tmp_path, table):
+    table.to_csv(tmp_path / "whole.csv", index=False)
+    write_parts(tmp_path / "parts", table)
+    for name in ("whole.csv", "parts"):
+        words = ["--loss", "logistic", "--tol", 1e-9, "--out", tmp_path / f"{name}.run"]
+        assert tvw("train", tmp_path / name, "--nodes", 4, *words).status == 0
+    whole, parts = (load_model(tmp_path / f"{name}.run") for name in ("whole.csv", "parts"))
+    assert whole.feature_names == parts.feature_names
+    assert np.allclose(whole.decision_function(table), parts.decision_function(table), atol=5e-3)
+    assert summary(tmp_path / "parts.run")["rows"] == len(table)
