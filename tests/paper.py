@@ -28,7 +28,7 @@ def slope(loss, score, d):
 def algorithm_1(
     U, D, H, lam, *, loss="squared", project=lambda w: w, w1=None, mode="diffusion",
     gossip_every=1, correct_drift=False, max_lr=np.inf, max_lr_hold=np.inf, reference=0.0,
-    weights=None, row_limit=0.0,
+    weights=None, row_limit=0.0, bias_step=1.0,
 ):  # fmt: skip
     """Run on inputs U (steps, nodes, features) and targets D (steps, nodes[, outputs]).
 
@@ -42,16 +42,17 @@ def algorithm_1(
     average, drift, elapsed, errors, log = w.copy(), np.zeros_like(w), 0.0, [], []
     least = np.linalg.eigvalsh(H)[0] if correct_drift and nodes > 1 else -1
     gain = min(0.5, (1 + least) / (1 - least))
+    parts = np.append(np.ones(features - 1), bias_step)
 
     for t, (u, d) in enumerate(zip(U, D, strict=True), start=1):
         mu = min(2 / (lam * (t + 1)), max_lr * min(1, np.sqrt(max_lr_hold / t)))
         errors.append(np.mean((d - np.einsum("ikf,if->ik", average, u)) ** 2))
-        psi = w - mu * lam * w + mu * drift
+        psi = w - mu * lam * parts * w + mu * drift
         for i in range(nodes):
             rate = mu * weights[t - 1, i]
             if row_limit and u[i].any():
                 rate = min(rate, 1 / (row_limit * u[i] @ u[i]))
-            psi[i] -= rate * np.outer(slope(loss, w[i] @ u[i], d[i]), u[i])
+            psi[i] -= rate * np.outer(slope(loss, w[i] @ u[i], d[i]), parts * u[i])
         mixing = H if t % gossip_every == 0 else np.eye(nodes)
         if mode == "diffusion":
             phi = np.stack([project(each) for each in psi])

@@ -17,6 +17,7 @@ from torch_tvw.topology.graph import drift_gain
 TASKS = [("squared", 1)] + [(x, k) for x in ("hinge", "squared-hinge", "logistic") for k in (1, 3)]
 PAPER = Settings(radius=0.6)
 TUNED = Settings(0.9, 0.08, 20.0, row_limit=2.0, gossip_every=7, correct_drift=True)
+DAMPED = replace(TUNED, bias_step=0.2)
 IRREGULAR = Topology.from_edges(5, [(0, 1), (0, 2), (0, 3), (1, 2), (3, 4)])
 DIRECTED = Topology.from_matrix(0.6 * np.eye(3) + 0.4 * np.roll(np.eye(3), 1, axis=0))
 
@@ -56,7 +57,7 @@ def transcription(problem, topology, settings, shards, steps, **options):
         project=ball(settings.radius), mode=settings.mode, gossip_every=settings.gossip_every,
         correct_drift=settings.correct_drift, max_lr=settings.max_lr or np.inf,
         max_lr_hold=settings.max_lr_hold or np.inf, row_limit=settings.row_limit,
-        weights=weights[order.T] * sizes / sizes.mean(), **options,
+        weights=weights[order.T] * sizes / sizes.mean(), bias_step=settings.bias_step, **options,
     )  # fmt: skip
 
 
@@ -74,7 +75,7 @@ def check(problem, topology, settings, steps=60):
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
 @pytest.mark.parametrize(("loss", "outputs"), TASKS)
 def test_every_node_follows_the_papers_recursion(loss, outputs, layout, mode):
-    for settings, weighted in [(PAPER, False), (TUNED, True)]:
+    for settings, weighted in [(PAPER, False), (TUNED, True), (DAMPED, True)]:
         problem = make_problem(loss, outputs, weighted=weighted)
         problem = replace(problem, features=layout(problem.features))
         for topology in [*map(Topology.ring, (1, 2, 3, 5)), IRREGULAR]:
@@ -92,7 +93,7 @@ def test_the_projection_is_active_in_those_runs(settings):
 
 @pytest.mark.parametrize("width", [1, 7, 8, 9, 16, 31])
 def test_rows_of_any_width_and_float32(width):
-    for outputs in (1, 9):
+    for outputs in (1, 9, 20, 27):
         problem = make_problem("logistic", outputs, width)
         check(replace(problem, features=problem.features.astype(np.float32)), IRREGULAR, TUNED)
 

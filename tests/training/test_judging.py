@@ -37,7 +37,7 @@ def skewed_rows(classes=2):
     return X[rows], y[rows]
 
 
-def held(y, loss="hinge", sizes=None):
+def held(y, sizes=None):
     sizes = sizes or [len(y)]
     return np.concatenate(held_out_rows(y, sizes, range(len(sizes)), 0.25, 0))
 
@@ -65,7 +65,7 @@ def write_shards(folder, X, y):
 )
 def test_a_holdout_is_as_if_its_rows_were_in_a_test_file(tmp_path, words):
     X, y = make_rows(classes=0) if "squared" in words else skewed_rows()
-    out, words = held(y, words[1]), [*words, "--lam", "auto"]
+    out, words = held(y), [*words, "--lam", "auto"]
     train(write_csv(tmp_path / "all.csv", X, y), tmp_path / "a", *words, "--holdout", 0.25)
     test = write_csv(tmp_path / "test.csv", X[out], y[out])
     train(
@@ -105,7 +105,7 @@ def test_even_classes_and_amounts_get_a_baseline_alone(tmp_path):
     X, y = make_rows(classes=0)
     data = write_csv(tmp_path / "rows.csv", X, y)
     text = train(data, tmp_path, "--loss", "squared", "--holdout", 0.25, "--epochs", 3)
-    facts, out = summary(tmp_path), held(y, "squared")
+    facts, out = summary(tmp_path), held(y)
     mean = np.full(out.sum(), y[~out].mean())
     assert facts["test_baseline"] == pytest.approx(r2_score(y[out], mean))
     assert facts["test_score"] == pytest.approx(r2_score(y[out], scores_of(tmp_path, X[out])))

@@ -1,5 +1,6 @@
 """How much memory there is, and refusing work that cannot fit before the memory is taken."""
 
+import ctypes
 import math
 import os
 import re
@@ -21,6 +22,12 @@ def memory_bytes() -> int:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(path).read_text()))
     return min(sizes)
+
+
+def hand_back_freed() -> None:
+    """Return to the system what glibc keeps of freed memory, which after threads is much."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def parse_size(name: str, text: str) -> int:

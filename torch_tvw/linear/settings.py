@@ -24,6 +24,8 @@ _ROUNDS = 1300
 _BRIEF_NUMBERS, _BRIEF_ROUNDS = 300_000, 4
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
+# The bias's step may shrink if under this part of a matrix is stored, while it can still settle.
+_WIDE, _BIAS_REACH = 0.01, 200
 _NEVER = 2**62
 
 
@@ -38,6 +40,7 @@ class Settings:
     gossip_every: int = 1
     correct_drift: bool = False
     mode: str = "diffusion"
+    bias_step: float = 1.0  # The part of μ_t by which the compiled engine's bias descends.
 
     def rule(self, problem: Problem, topology: Topology) -> Rule:
         """Return the settings as the kernels take them."""
@@ -51,6 +54,7 @@ class Settings:
             radius=float(self.radius),
             row_limit=float(self.row_limit),
             bias=float(problem.bias),
+            bias_step=float(self.bias_step),
             gossip_every=int(self.gossip_every) if node_count(topology) > 1 else _NEVER,
             consensus=self.mode == "consensus",
             drift_gain=drift_gain(topology) if self.correct_drift else 0.0,
@@ -116,10 +120,18 @@ def choose_settings(
     rounds = max(min(max(_ROUNDS, 100 * mixing), affordable), 10 * mixing)
     if brief:
         rounds = max(min(_BRIEF_ROUNDS, affordable), 1)
+    max_lr = speed_up / (curvature * row_square)
+    hold = 2 * nodes * directions * batching.size / speed_up**2
+    # Beside rare columns, the bias is in every row, and most of the noise would be its own.
+    bias_step = 1.0
+    if problem.bias and moments.entries < _WIDE * moments.rows * problem.width:
+        reach = min(2 / problem.lam, max_lr * math.sqrt(steps * min(hold, steps)))  # About μ_T · T.
+        bias_step = min(max(2 * float(squares[:-1].max()), _BIAS_REACH / reach), 1.0)
     return Settings(
         radius=choose_radius(problem, moments),
-        max_lr=speed_up / (curvature * row_square),
-        max_lr_hold=2 * nodes * directions * batching.size / speed_up**2,
+        max_lr=max_lr,
+        max_lr_hold=hold,
+        bias_step=bias_step,
         row_limit=curvature if problem.loss.startswith("squared") else 0.0,
         gossip_every=max(1, int(steps / rounds) if brief else round(steps / rounds)),
         correct_drift=nodes > 1 and is_symmetric(topology),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support.matrices import arrays_of, from_arrays
+from .._support.memory import hand_back_freed
 from ..data.encoding import Encoding
 from ..distributed.partition import Partition
 from ..errors import InputError
@@ -56,6 +57,7 @@ def make_job(
         recipe = replace(recipe, column_rules=saved.get("column_rules", 1))
     inputs = Inputs(options, recipe, partition)
     encoding, dataset, own_files, fingerprint, of_shards, cached = inputs.training()
+    hand_back_freed()
     if not own_files:
         _require_one_file(partition, fingerprint)
     keeps_all = own_files or partition.size == 1

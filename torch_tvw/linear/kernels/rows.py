@@ -109,27 +109,27 @@ def _add_lanes(x: Any, place: int, a: Any, v: Floats, b: Any, u: Floats) -> None
 
 
 @inline
-def squared_norm(rows: Any, row: int, bias: float) -> float:
-    """Return x·x."""
-    result = bias * bias
-    start, stop = span(rows, row)
-    for place in range(start, stop):
-        result += entry(rows, row, place)[1] ** 2
-    return result
+def multiply(rows: Any, row: int, bias: float, vector: Floats, products: Floats) -> float:
+    """Write each output's weights in `vector`, times x, to `products`, which is one stride long.
 
-
-@inline
-def multiply(rows: Any, row: int, bias: float, vector: Floats, products: Floats) -> None:
-    """Write each output's weights in `vector`, times x, to `products`, which is one stride long."""
-    stride = len(products)
+    Return x·x. Three blocks of outputs go together, as each sum has to wait for its last term.
+    """
+    stride, xx = len(products), 0.0
     start, stop = span(rows, row)
-    for block in range(0, stride, LANES):
-        sums = splat(bias) * load(vector, rows.shape[1] * stride + block)
+    for first in range(0, stride, 3 * LANES):
+        second, third = min(first + LANES, stride - LANES), min(first + 2 * LANES, stride - LANES)
+        at, x, xx = rows.shape[1] * stride, splat(bias), bias * bias
+        a, b = x * load(vector, at + first), x * load(vector, at + second)
+        c = x * load(vector, at + third)
         for place in range(start, stop):
-            j, x = entry(rows, row, place)
-            prefetch(vector, j * stride + min(block + LANES, stride - LANES))  # The next block's.
-            sums = fma(splat(x), load(vector, j * stride + block), sums)
-        store(products, block, sums)
+            j, value = entry(rows, row, place)
+            at, x, xx = j * stride, splat(value), xx + value * value
+            a, b = fma(x, load(vector, at + first), a), fma(x, load(vector, at + second), b)
+            c = fma(x, load(vector, at + third), c)
+        store(products, first, a)
+        store(products, second, b)
+        store(products, third, c)
+    return xx
 
 
 @inline

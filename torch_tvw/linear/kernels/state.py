@@ -42,6 +42,7 @@ class Rule(NamedTuple):
     radius: float = math.inf
     row_limit: float = 0.0  # c in "a row's loss step is at most 1/(c‖x‖²)", or 0 for no limit.
     bias: float = 1.0  # The value of the last feature; 0 leaves the bias out.
+    bias_step: float = 1.0  # The part of μ_t by which a bias of 1 descends.
     gossip_every: int = 1
     consensus: bool = False
     drift_gain: float = 0.0

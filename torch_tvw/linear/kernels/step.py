@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .compiler import if_array, inline
 from .intrinsics import LANES, fma, load, prefetch, splat, store, total
 from .losses import SQUARED, class_slopes, slope
-from .rows import add, add_outer, dots, fetch, multiply, squared_norm
+from .rows import add, add_outer, dots, fetch, multiply
 from .state import (
     CC,
     ELAPSED,
@@ -44,12 +44,16 @@ class Node(NamedTuple):
 
 
 class Update(NamedTuple):
-    """Node i is to move w by `rate` times the row's slope, and so v by `unscale` times that."""
+    """Node i is to move w by `rate` times the row's slope, and so v by `unscale` times that.
+
+    The penalty takes the part `decay` of w.
+    """
 
     i: int
     row: int
     rate: float
     unscale: float
+    decay: float
 
 
 @inline
@@ -94,33 +98,35 @@ def descend(node: Node, i: int, scratch: Any, feed: Feed, rule: Rule, t: int) ->
     # 1 − μ₁λ can be 0, which no scale survives. But w₁ = 0, so there is nothing to shrink.
     shrink = 1 - rate * rule.lam if t > 1 else 1.0
     scale, push = shrink * at[SCALE], shrink * at[PUSH] + rate
-    _learn(scratch, node, feed, rule, Update(i, row, rate * weight, 1 / scale))
+    _learn(scratch, node, feed, rule, Update(i, row, rate * weight, 1 / scale, 1 - shrink))
     at[SCALE], at[PUSH] = scale, push
     at[ELAPSED] += rate
 
 
 def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update) -> None:
     """Predict the row, and move v along it by the loss's slope, for one output."""
-    _, row, rate, unscale = update
+    _, row, rate, unscale, _ = update
     at, label = node.scalars, feed.targets[row]
     target = label if rule.loss == SQUARED else 2.0 * label - 1
     vx, cx, ux, xx = dots(feed.rows, row, rule.bias, node.v, node.c, node.u)
     if rule.predicts:
         at[ERRORS] += (target - _prediction(at, rule, vx, cx, ux)) ** 2
     gradient = slope(rule.loss, at[SCALE] * vx + at[PUSH] * cx, target)
+    move = gradient * (-_limit(rule, rate, xx) * unscale)
     if gradient != 0:
-        move = gradient * (-_limit(rule, rate, xx) * unscale)
         # u makes up for the move, so that the past iterates' sum stays as it is.
         add(feed.rows, row, rule.bias, move, node.v, -at[SCALE_SUM] * move, node.u)
         _track_norm(at, move, vx, cx, xx)
+    if rule.bias_step < 1:
+        _hold_back(node, feed.rows.shape[1], move, rule, update)
 
 
 def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update) -> None:
     """Do as `_learn_one` does, for one output a class."""
-    i, row, rate, unscale = update
+    i, row, rate, unscale, _ = update
     vx, cx, ux, moves = scratch[i, 0], scratch[i, 1], scratch[i, 2], scratch[i, 3]
-    at, label, xx = node.scalars, int(feed.targets[row]), squared_norm(feed.rows, row, rule.bias)
-    multiply(feed.rows, row, rule.bias, node.v, vx)
+    at, label = node.scalars, int(feed.targets[row])
+    xx = multiply(feed.rows, row, rule.bias, node.v, vx)
     if rule.drift_gain:
         multiply(feed.rows, row, rule.bias, node.c, cx)
     if rule.predicts:
@@ -136,9 +142,22 @@ def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update
             moves[k] *= -_limit(rule, rate, xx) * unscale
             _track_norm(at, moves[k], vx[k], cx[k], xx)
     add_outer(feed.rows, row, rule.bias, moves, node.v, -at[SCALE_SUM], node.u)
+    for k in range(rule.outputs if rule.bias_step < 1 else 0):
+        _hold_back(node, feed.rows.shape[1] * len(moves) + k, moves[k], rule, update)
 
 
 _learn = if_array(_learn_many, _learn_one)
+
+
+@inline
+def _hold_back(node: Node, place: int, move: float, rule: Rule, update: Update) -> None:
+    """Take back all but `bias_step` of what the loss's `move` and the penalty did to a bias."""
+    at, v, c = node.scalars, node.v[place], node.c[place]
+    before = at[SCALE] * (v - move) + at[PUSH] * c
+    back = (1 - rule.bias_step) * (update.decay * update.unscale * before - move)
+    node.v[place] = v + back
+    node.u[place] -= at[SCALE_SUM] * back
+    _track_norm(at, back, v, c, 1.0)
 
 
 @inline
