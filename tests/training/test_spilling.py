@@ -80,7 +80,12 @@ def test_rows_spill_by_default_where_the_machine_has_no_room(files, tmp_path, mo
 
 @pytest.mark.parametrize(
     "words",
-    [["--holdout", 0.2], ["--lam", "auto"], ["--class-weight", "balanced"], ["--split", "by-label"]],
+    [
+        ["--holdout", 0.2],
+        ["--lam", "auto"],
+        ["--class-weight", "balanced"],
+        ["--split", "by-label"],
+    ],
 )
 def test_other_options_give_the_same_optimum_on_disk(files, tmp_path, words):
     words = [*words, "--tol", 1e-8, "--test", files["dense"]] if "--holdout" not in words else words
