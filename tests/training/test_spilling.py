@@ -102,7 +102,9 @@ def test_a_resumed_run_keeps_its_shuffle_when_the_memory_changes(files, tmp_path
     train(files["dense"], tmp_path / "halves", *first, "--epochs", 1, "--paper")
     then = then or ["--memory", "1G"]
     config = tmp_path / "halves" / "config.yaml"
-    result = tvw("train", "--config", config, "--resume", "--epochs", 2, *then)
+    result = tvw(
+        "train", "--config", config, "--resume", "--epochs", 2, *then, "--out", config.parent
+    )
     assert result.status == 0, result.err
     assert summary(tmp_path / "halves")["spilled"] != bool(first)
     assert np.array_equal(coefficients(tmp_path / "whole"), coefficients(tmp_path / "halves"))

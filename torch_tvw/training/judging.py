@@ -61,7 +61,7 @@ class _Rows:
 def judge(job: Job, model: Floats) -> dict[str, Any]:
     """Return the summary's scores. All ranks must call this together."""
     plan, classes, guess = job.plan, job.encoding.classes, None
-    partition = plan.partition if plan.partition.size > 1 else None
+    partition = plan.partition if plan.partition.size > 1 or job.options.private else None
     sets = {"train": _Rows(plan.problem, partition)}
     if job.test:
         spread = plan.files is not None and job.options.holdout is not None
