@@ -17,7 +17,8 @@ from torch_tvw import load_model
 
 ROWS, FEATURES, FIELDS, LAM = 10_000_000, 4_000_000, 20, 1e-6
 _BLOCK, _BITS, _VW_BIAS = 250_000, 22, 11650396
-_VW = "import sys, vowpalwabbit as vw; w = vw.Workspace(arg_list=sys.argv[1:]); {} w.finish()"
+_PLAIN = "--predict_only_model", "--quiet"
+_VW = "import sys, vowpalwabbit; vowpalwabbit.Workspace(arg_list=sys.argv[1:]).finish()"
 
 
 def make_rows() -> tuple[Any, Any]:
@@ -74,17 +75,16 @@ def ours(out: Path, *words: object) -> tuple[str, Any]:
     usage = tvw("train", out / "clicks.svm", *options, *words, "--out", out / "run")
     gap = json.loads((out / "run" / "summary.json").read_text())["gap"]
     model = load_model(out / "run" / "model.safetensors")
-    w = np.append(model.intercept, np.ravel(model.coef)[-FEATURES:])
+    w = np.append(model.bias, model.weight)
     return f"{usage}" + (f", proven {gap:.1e}" if gap else ""), w
 
 
 def theirs(out: Path, *words: object) -> tuple[str, Any]:
     """Return what Vowpal Wabbit took from the text, and its weights. Their export isn't timed."""
-    options = ["-b", _BITS, "--loss_function", "logistic", "--holdout_off", "--quiet"]
-    script = _VW.format("" if "--passes" in words else "w.run_parser();")
-    usage = measure("-c", script, "-d", out / "clicks.vw", *options, *words, "-f", out / "vw")
-    export = ["--readable_model", text := out / "vw.txt", "--predict_only_model", "--quiet"]
-    measure("-c", _VW.format(""), "-i", out / "vw", *export)
+    options = ["-b", _BITS, "--loss_function", "logistic", "--holdout_off", *_PLAIN]
+    usage = measure("-c", _VW, "-d", out / "clicks.vw", *options, *words, "-f", out / "vw")
+    export = ["--readable_model", text := out / "vw.txt", *_PLAIN]
+    measure("-c", _VW, "-i", out / "vw", *export)
     header = text.read_text()[:2000].partition("\n:0\n")[0].count("\n") + 2
     places, values = pd.read_csv(text, sep=":", skiprows=header, header=None).to_numpy().T
     weights = np.bincount(places.astype(int), values, 2**_BITS)

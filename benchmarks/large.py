@@ -20,7 +20,7 @@ _FRACTIONS = 2_000_000, 50
 
 
 def copies(folder: Path, out: Path) -> None:
-    """Prove the hinge's optimum in each way, in turn. The first lines of a file cost the start-up."""
+    """Prove the hinge's optimum in each way, in turn. A file of few rows shows the start-up."""
     text = gzip.decompress((folder / covertype.FILE).read_bytes())
     few, one, ten = (out / f"{name}.csv" for name in ("few", "one", "ten"))
     few.write_bytes(b"".join(text.splitlines(keepends=True)[::300]))
