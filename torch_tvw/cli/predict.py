@@ -58,7 +58,7 @@ def scoring(
 def run(args: Any) -> None:
     """Write one row for each row of the data, as it is read."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.reconfigure(encoding="utf-8", write_through=False)
     with scoring(args, labelled=False, keep=args.keep or ()) as (model, scored):
         # A fault in a file of common size leaves no output that could pass for whole.
         blocks, written = iter(scored), 0
