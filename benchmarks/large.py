@@ -52,7 +52,7 @@ def copies(folder: Path, out: Path) -> None:
     print(f"start-up aside: {ratio(memory - start, single - start)}")
     model = out / "one copy" / "model.safetensors"
     for name, file in {"one copy": one, "ten copies": ten}.items():
-        print(f"  predict, {name}: {tvw('predict', model, file, '--out', out / f'{name}.csv')}")
+        print(f"  predict, {name}: {tvw('predict', model, file)}")
         print(f"  evaluate, {name}: {tvw('evaluate', model, file)}", flush=True)
 
 
