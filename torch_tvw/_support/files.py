@@ -2,7 +2,10 @@
 
 import errno
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from ..errors import InputError
 
@@ -16,18 +19,58 @@ def require_writable(folder: Path) -> None:
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Write beside `path`, rename, and flush both to the disk. Text is written as UTF-8."""
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
+    with replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a new file, which takes the place of `path` if the block ends well."""
+    draft = draft_of(path, os.urandom(4).hex())
     try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-        sync_folder(path.parent)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        with drafting(draft, path) as file:
+            yield file
+        put_in_place(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def draft_of(path: Path, tag: str) -> Path:
+    """Return a place for a draft of `path`, named by the first eight hex digits of `tag`."""
+    return path.with_name(f".{path.name}.{tag[:8]}.part")
+
+
+@contextmanager
+def drafting(draft: Path, path: Path) -> Iterator[BinaryIO]:
+    """Yield `draft`, which must not exist yet. It ends on the disk, or if the block fails, gone."""
+    with _blaming(path):
+        file = draft.open("xb")
+        try:
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
+
+
+def put_in_place(draft: Path, path: Path) -> None:
+    """Rename a finished draft, and flush the new name to the disk."""
+    with _blaming(path):
+        draft.replace(path)
+        sync_folder(path.parent)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Make the system's errors name the file that the user knows, and not its draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 def sync_folder(folder: Path) -> None:
@@ -45,6 +88,6 @@ def sync_folder(folder: Path) -> None:
 
 
 def draft_pattern(pattern: str) -> str:
-    """Return the glob for what `write_atomically` leaves of files like `pattern`, when killed."""
+    """Return the glob for the drafts of files like `pattern`, which a killed process leaves."""
     path = Path(pattern)
     return str(path.with_name(f".{path.name}.{'[0-9a-f]' * 8}.part"))

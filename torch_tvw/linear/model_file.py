@@ -5,13 +5,14 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 
-from .._support.files import write_atomically
+from .._support.files import replacing, write_atomically
+from .._support.tensor_files import lay_out
 from ..data.encoding import Encoding
 from ..data.scaling import Floats
 from ..errors import InputError
@@ -24,33 +25,72 @@ _METADATA_KEY = "torch_tvw"
 
 def save_model(path: str | os.PathLike[str], model: Model) -> None:
     """Write `model`. Equal models make equal bytes."""
-    _save(path, model.weight, model.bias, model._encoding, loss=model._loss)
+    description = _describe(model._encoding, loss=model._loss)
+    metadata = _metadata(description, _checksum(description, model.weight, model.bias))
+    tensors = {"weight": model.weight, "bias": model.bias}
+    write_atomically(Path(path), safetensors.numpy.save(tensors, metadata))
 
 
 def save_nodes(
     path: str | os.PathLike[str], encoding: Encoding, coefficients: Floats, node_ids: Sequence[int]
 ) -> None:
     """Write every node's model, from scaled coefficients (nodes × outputs × features + 1)."""
-    weight, bias = encoding.scaling.fold(np.asarray(coefficients, np.float64))
-    _save(path, weight, bias, without_statistics(encoding), nodes=list(map(int, node_ids)))
+    with replacing(Path(path)) as file:
+        writer = NodesWriter(file, encoding, node_ids)
+        for model in coefficients:
+            writer.add(model[None])
+        writer.finish()
 
 
-def _save(
-    path: str | os.PathLike[str], weight: Floats, bias: Floats, encoding: Encoding, **more: Any
-) -> None:
-    description = {
+class NodesWriter:
+    """Writes the file of every node's model, a few nodes at a time."""
+
+    def __init__(self, file: BinaryIO, encoding: Encoding, node_ids: Sequence[int]) -> None:
+        self._file, self._scaling = file, encoding.scaling
+        self._description = _describe(without_statistics(encoding), nodes=list(map(int, node_ids)))
+        self._digest, self._biases = _begin_digest(self._description), bytearray()
+        shape = len(node_ids), encoding.outputs
+        self._tensors = {"weight": (float, (*shape, encoding.width)), "bias": (float, shape)}
+        file.seek(self._lay_out()[1]["weight"])  # Every checksum is as long as any other.
+
+    def add(self, coefficients: Floats) -> None:
+        """Write the next nodes' scaled coefficients (nodes × outputs × features + 1)."""
+        weight, bias = self._scaling.fold(np.ascontiguousarray(coefficients, np.float64))
+        self._digest.update(weight.data)
+        self._file.write(weight.data)
+        self._biases += bias.tobytes()
+
+    def finish(self) -> None:
+        """Write what stands before the weights: the header with the checksum, and the biases."""
+        self._digest.update(self._biases)
+        header, starts = self._lay_out()
+        for start, content in ((0, header), (starts["bias"], bytes(self._biases))):
+            self._file.seek(start)
+            self._file.write(content)
+
+    def _lay_out(self) -> tuple[bytes, dict[str, int]]:
+        return lay_out(self._tensors, _metadata(self._description, self._digest.hexdigest()))
+
+
+def _describe(encoding: Encoding, **more: Any) -> dict[str, Any]:
+    return {
         "format_version": FORMAT_VERSION,
         "classes": encoding.classes,
         "encoding": encoding.to_json(),
         **more,
     }
-    description["sha256"] = _checksum(description, weight, bias)
-    metadata = {_METADATA_KEY: json.dumps(description)}
-    write_atomically(Path(path), safetensors.numpy.save({"weight": weight, "bias": bias}, metadata))
+
+
+def _metadata(description: dict[str, Any], checksum: str) -> dict[str, str]:
+    return {_METADATA_KEY: json.dumps(description | {"sha256": checksum})}
+
+
+def _begin_digest(description: dict[str, Any]) -> "hashlib._Hash":
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode())
 
 
 def _checksum(description: dict[str, Any], weight: Floats, bias: Floats) -> str:
-    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    digest = _begin_digest(description)
     digest.update(weight.data)
     digest.update(bias.data)
     return digest.hexdigest()
