@@ -22,7 +22,7 @@ from tests.cli.runs import (
     write_csv,
 )
 from tests.ranks import Died
-from torch_tvw.training import checkpoints, options
+from torch_tvw.training import checkpoint_file, options
 
 STORED = Path(__file__).parent / "stored"
 
@@ -221,7 +221,7 @@ def test_a_polish_stored_in_format_2_goes_on(tmp_path, monkeypatch):
 
 def test_a_checkpoint_opens_after_the_format_has_grown(data, tmp_path, monkeypatch):
     assert tvw("train", data, "--epochs", 1, "--out", tmp_path).status == 0
-    monkeypatch.setattr(checkpoints, "FORMAT", checkpoints.FORMAT + 1)
+    monkeypatch.setattr(checkpoint_file, "FORMAT", checkpoint_file.FORMAT + 1)
     assert tvw("train", data, "--epochs", 2, "--resume", "--out", tmp_path).status == 0
     monkeypatch.undo()
     assert "Upgrade" in tvw("train", data, "--epochs", 3, "--resume", "--out", tmp_path).err

@@ -4,6 +4,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+_REJOINED = "A rank lacked its checkpoint, so the polish began again from the others' weights."
+
 
 def describe(summary: dict[str, Any]) -> str:
     """Return the closing summary of `tvw train`."""
@@ -17,9 +19,11 @@ def describe(summary: dict[str, Any]) -> str:
     if polished:
         work += " and " + _count(summary, "polish_iterations").replace("_", " ")
     nodes = [] if polished else [f"node {worst['node']}, objective {worst['objective']:.6g}"]
+    if nodes and summary["node_objective_rows"] < summary["rows"]:
+        nodes[0] += f", estimated on {summary['node_objective_rows']:,} rows"
     lines = [
         ("data", f"{_count(summary, 'rows')}, {_count(summary, 'features')}, {task}"),
-        *(("", note) for note in summary["columns"]),
+        *(("", note) for note in (*_storage(summary), *summary["columns"])),
         ("objective", f"{summary['objective']:.6g} ({summary['loss']}, {penalties})"),
         *([("", _choice(summary["lam_path"]))] if summary["lam_path"] else []),
         ("gap", _gap(summary)),
@@ -30,6 +34,7 @@ def describe(summary: dict[str, Any]) -> str:
         *(("lost", _loss(each)) for each in summary["lost"]),
         *([("", _wholeness(summary))] if summary["lost"] else []),
         *(("lost", _lost_link(each)) for each in summary["lost_links"]),
+        *([("rejoined", _REJOINED)] if summary["rejoined"] else []),
         ("sent", traffic),
         (
             "time",
@@ -43,6 +48,15 @@ def describe(summary: dict[str, Any]) -> str:
 
 def _count(summary: dict[str, Any], things: str) -> str:
     return f"{summary[things]:,} {things.removesuffix('s') if summary[things] == 1 else things}"
+
+
+def _storage(summary: dict[str, Any]) -> list[str]:
+    if not summary["shuffled_by_blocks"]:
+        return ["The rows were on disk."] if summary["spilled"] else []
+    cause = "The rows were on disk, and gossip shuffled them"
+    cause = cause if summary["spilled"] else "As before the resume, gossip shuffled the rows"
+    proof = "" if summary["tol"] is None else "; the proof is the same"
+    return [f"{cause} by blocks, so the weights may differ from a run in memory{proof}."]
 
 
 def _gap(summary: dict[str, Any]) -> str:

@@ -54,7 +54,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--class-weight", "balanced", "make every class weigh the same")
 
     option = partial(add_option, parser.add_argument_group("Network"))
-    option("--nodes", "N", "nodes of the graph (4, or the processes if there are more)", type=int)
+    option("--nodes", "N", "nodes of the graph (4, or the processes if there are more; with "
+           "--resume, the run's)", type=int)
     option("--processes", "N", "processes on this machine (1; one a node with --engine lightning); "
            "under torchrun, leave it out", type=int)
     option("--topology", "GRAPH", f"{', '.join(TOPOLOGIES)}, or a file of edges (ring)")
@@ -84,7 +85,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
     option = partial(add_option, group := parser.add_argument_group("Long runs"))
     option("--checkpoint-every", "EPOCHS", "(about every 30 seconds, and at the end)", type=int)
-    add_switch(group, "--resume", "go on from the newest checkpoint in --out that all ranks hold")
+    add_switch(group, "--resume", "go on from the newest whole checkpoint in --out, on any number "
+               "of processes")
     option("--timeout", "SECONDS", "how long a silent rank is waited for (300)", type=float)
     option("--on-peer-loss", "NAME", "raise: all stop; continue: the survivors finish (raise)")
 
@@ -122,9 +124,13 @@ def run(args: Any) -> None:
     processes = launched or options.processes
     one_each = options.engine == "lightning"
     least = processes if one_each and processes else max(DEFAULT_NODES, processes or 1)
+    if options.resume:
+        from ..training.resume import saved_nodes
+
+        least = saved_nodes(options) or least
     topology = topology_from(options.topology, options.nodes, least)
     processes = processes or (node_count(topology) if one_each else 1)
-    _require_nodes_for(processes, node_count(topology), one_each)
+    _require_nodes_for(processes, node_count(topology), one_each, options.resume)
 
     if processes == 1:
         console.train(options, topology, None)
@@ -161,14 +167,17 @@ def _launcher_rank() -> tuple[int, int | None]:
     return int(rank), int(size)
 
 
-def _require_nodes_for(processes: int, nodes: int, one_each: bool) -> None:
+def _require_nodes_for(processes: int, nodes: int, one_each: bool, resumed: bool) -> None:
+    keeps = "A resumed run keeps its nodes, so start"
     if one_each and processes != nodes:
+        cure = f"{keeps} {nodes}." if resumed else "Make --nodes and the processes equal."
         raise InputError(
             f"--engine lightning runs one node in each process, but the graph has {nodes} nodes "
-            f"and there are {processes} processes. Make --nodes and the processes equal."
+            f"and there are {processes} processes. {cure}"
         )
     if processes > nodes:
+        cure = f"{keeps} {nodes} at most." if resumed else "Raise --nodes."
         raise InputError(
             f"There are {processes} processes, but the graph has only {nodes} nodes, and each "
-            "process needs one. Raise --nodes."
+            f"process needs one. {cure}"
         )

@@ -18,10 +18,16 @@ if TYPE_CHECKING:
 
 # Up to this many bytes from all ranks, a sum is gathered. That takes fewer hops than a tree does.
 _MOST_GATHERED = 2**16
+_AT_FIRST = "before the first step"
 
 
 class RanksLost(Exception):
     """Ranks were lost during a sum, which therefore covers other rows than the earlier ones."""
+
+
+def nodes_dealt(nodes: int, rank: int, size: int) -> range:
+    """Return which of so many `nodes` a rank holds, in a job of `size` ranks."""
+    return range(nodes * rank // size, nodes * (rank + 1) // size)
 
 
 class Partition:
@@ -34,7 +40,7 @@ class Partition:
         self.topology, self.rendezvous = topology, rendezvous
         self.rank, self.size = (rendezvous.rank, rendezvous.size) if rendezvous else (0, 1)
         self.node_count = node_count(topology)
-        self._firsts = [self.node_count * rank // self.size for rank in range(self.size + 1)]
+        self._firsts = [self.nodes_of(rank).start for rank in range(self.size)]
         self.nodes = self.nodes_of(self.rank)
         self.members = list(range(self.size))
         self.dead_links: dict[tuple[int, int], str] = {}  # Why a rank gave a peer up.
@@ -54,7 +60,7 @@ class Partition:
 
     def nodes_of(self, rank: int) -> range:
         """Return the nodes that a rank holds."""
-        return range(self._firsts[rank], self._firsts[rank + 1])
+        return nodes_dealt(self.node_count, rank, self.size)
 
     def live_nodes(self) -> list[int]:
         """Return the nodes of the `members`."""
@@ -70,7 +76,7 @@ class Partition:
         return sorted({self.rank_of(other) for other in around} - {rank})
 
     def gather(
-        self, note: Any, arrays: Arrays | None = None, when: str = "before the first step"
+        self, note: Any, arrays: Arrays | None = None, when: str = _AT_FIRST
     ) -> dict[int, Payload]:
         """Return each reachable rank's JSON `note` and `arrays`, in the order of the ranks."""
         if self.links is None:
@@ -101,6 +107,19 @@ class Partition:
         if self.members != members:
             raise RanksLost
         return total
+
+    def broadcast(self, vector: NDArray[Any], rank: int) -> NDArray[Any]:
+        """Return one rank's vector. The others give any of its size."""
+        return self.all_reduce(vector if rank == self.rank else np.zeros_like(vector), _AT_FIRST)
+
+    def hand_over(self, vector: NDArray[Any], giver: int, taker: int) -> NDArray[Any]:
+        """Return the `giver`'s vector to the `taker`. Only the ranks between them see it."""
+        mine = vector if giver == self.rank else np.zeros_like(vector)
+        hops, parents, rank = distances(self._adjacent, taker), {}, giver
+        while rank != taker:
+            parents[rank] = min(self._adjacent[rank], key=hops.__getitem__)
+            rank = parents[rank]
+        return self._collectives.all_reduce(mine, parents, _AT_FIRST)
 
     def leave(self, cause: str = "") -> None:
         """Close the links. A `cause` is passed on to the other ranks as a fault."""

@@ -55,10 +55,11 @@ def run_gossip(watcher: Watcher, done: int, saved: Arrays) -> CompiledEngine:
     return engine
 
 
-def run_polish(watcher: Watcher, averages: Floats, saved: Arrays) -> Polish:
+def run_polish(watcher: Watcher, averages: Floats, saved: Arrays, iterations: int = 0) -> Polish:
     """Polish the mean of all nodes' `averages`, or go on from a `saved` polish.
 
-    If ranks are lost, the survivors start again from where they stood, on their own rows.
+    A new polish counts on from `iterations`. If ranks are lost, the survivors start again from
+    where they stood, on their own rows.
     """
     plan, polish = watcher.plan, None
     request, (problem, ids) = plan.request, plan.own_rows()
@@ -66,7 +67,8 @@ def run_polish(watcher: Watcher, averages: Floats, saved: Arrays) -> Polish:
     while True:
         try:
             objective, model = _pool(watcher, problem, averages)
-            iterations = polish.iterations if polish else 0
+            averages = np.broadcast_to(model, averages.shape)  # Which frees the nodes' own.
+            iterations = polish.iterations if polish else iterations
             fresh = Polish(objective, watcher.passes(problem, objective, ids), watcher.all_reduce)
             if saved:
                 fresh.load(saved)
@@ -89,7 +91,9 @@ def _pool(watcher: Watcher, problem: Problem, averages: Floats) -> tuple[Objecti
     plan, moments = watcher.plan, watcher.plan.history.moments
     given = problem.row_weights
     weights = len(problem.targets) if given is None else rounded(given, 2 * moments.rows).sum()
-    mine = rounded(averages, 2 * plan.partition.node_count * plan.settings.radius).sum(axis=0)
+    bound, mine = 2 * plan.partition.node_count * plan.settings.radius, np.zeros(averages.shape[1:])
+    for average in averages:
+        mine += rounded(average, bound)
     sums = watcher.all_reduce(np.append([len(problem.targets), weights, len(averages)], mine))
     rows, weight, nodes = sums[:3].tolist()
     at_zero = loss_at_zero(problem.loss, problem.outputs, moments.target_squares / weight)

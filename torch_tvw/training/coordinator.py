@@ -6,7 +6,6 @@ polish, what they would tell each other rides on its sums.
 """
 
 import time
-from dataclasses import replace
 from itertools import compress
 from typing import Any, Protocol
 
@@ -61,11 +60,16 @@ class Show(Protocol):
 
 
 class Coordinator(Watcher):
-    """Watches either engine and then the polish, in step with the other ranks."""
+    """Watches either engine and then the polish, in step with the other ranks.
+
+    It writes the first checkpoint, and empties `start` once the engine and the polish have read it.
+    """
 
     def __init__(self, job: Job, start: Checkpoint, show: Show, interrupts: Interrupts) -> None:
         super().__init__(job.plan)
-        done, self._last = start.step, start
+        done, self._start, self._last = start.step, start, start
+        self._has_point = bool(start.polish) and not start.weights_only
+        self.rejoined = bool(start.step and not start.gossip)  # In this start or an earlier one.
         self.lost_at: dict[int, int] = {}  # By which step each lost rank was missed.
         self.polish_bytes = 0
         self._flags = np.zeros(len(STOP_SIGNALS) + 2)
@@ -73,6 +77,8 @@ class Coordinator(Watcher):
         self.curves = Curves(job, start.position)
         self._job, self._show = job, show
         self._checkpoints = Checkpoints(job)
+        self._checkpoints.write(start)
+        job.plan.partition.gather(None)  # All drop an earlier start's files before any writes anew.
         # On wide sparse data, a point costs as much as thousands of steps.
         affordable = int(
             self.steps * _numbers_a_step(job) / (job.plan.problem.width + 1) / _POINT_COST
@@ -91,6 +97,7 @@ class Coordinator(Watcher):
 
     def visit(self, engine: Engine) -> bool:
         done, plan = engine.done, self.plan
+        self._start.gossip.clear()  # The engine has it, and its files can go.
         self.seconds = time.perf_counter() - self._began
         if done % self._log_every == 0 or done == self.steps:
             self.curves.note(done, engine.averages(), engine.errors())
@@ -105,10 +112,15 @@ class Coordinator(Watcher):
             # The survivors have another optimum, and need steps to get there.
             self.steps = max(self.steps, done + plan.steps() // 2)
         if done == self.steps:
-            self._last = Checkpoint(done, engine.save())
+            self.end_gossip(engine)
         self.next_stop = self._stop_after(done)
         self._show(done, self.steps)
         return lost
+
+    def end_gossip(self, engine: Engine) -> None:
+        """Keep the engine's last state for the checkpoints of the polish."""
+        self._last = Checkpoint(engine.done, engine.save())
+        self._start.gossip.clear()
 
     def passes(self, problem: Problem, objective: Objective, ids: NDArray[Any]) -> Passes:
         if self._job.options.engine == "lightning" and self._job.options.accelerator != "cpu":
@@ -133,15 +145,16 @@ class Coordinator(Watcher):
     def visit_polish(self, polish: Polish, is_last: bool) -> None:
         self.seconds = time.perf_counter() - self._began
         self._show(polish.iterations, self.plan.request.max_iter, polish.gap)
-        if self._last.polish:  # This is where the run was resumed, so the point is drawn and saved.
-            self._last = replace(self._last, polish={})
+        self._start.polish.clear()
+        if self._has_point:  # This is where the run was resumed, so the point is drawn and saved.
+            self._has_point = False
             return
         self.curves.note_polish(self.steps + 1 + polish.iterations, polish)
         *signals, overdue, stale = self._flags
         stop = max(compress(STOP_SIGNALS, signals), default=0)
         every = self._job.options.checkpoint_every
         if stop or overdue or is_last or (every and polish.iterations % every == 0):
-            self._save(replace(self._last, polish=polish.save()))
+            self._save(Checkpoint(self._last.step, self._last.gossip, polish.save()))
         elif stale:
             self.curves.flush()
             self._synced_at = time.monotonic()

@@ -7,14 +7,17 @@ import numpy as np
 from filelock import Timeout
 
 from .._support.events import EventFile
+from ..distributed.partition import RanksLost
 from ..errors import DivergenceError
 from ..linear.polish.solver import Polish
 from ..linear.problem import Floats, squared_norms
 from ..schedule import step_size
 from .folder import lock
 from .job import Job
+from .objectives import sample_rows
 
 _SAMPLE_ROWS = 4096
+_BLOCK = 2**17  # Numbers of the nodes' models that are copied at a time.
 
 
 class Curves:
@@ -31,16 +34,16 @@ class Curves:
         self._pending: list[tuple[int, Floats, float, float]] = []
         self._polished: list[tuple[int, dict[str, float]]] = []
         # The objective over all rows would cost as much as the training between two points.
-        plan = job.plan
-        every = max(plan.rows // _SAMPLE_ROWS, 1)
-        samples = [rows[::every] for rows in plan.shards.rows]
-        self._sample = plan.problem.subset(np.sort(np.concatenate(samples)))
+        self._sample = job.plan.problem.subset(sample_rows(job.plan, _SAMPLE_ROWS))
 
     @np.errstate(all="ignore")  # `flush` reports an overflow, with its cure.
     def note(self, step: int, averages: Floats, errors: Floats) -> None:
         """Keep a point, from this process's nodes' `averages` and summed squared `errors`."""
         centre = averages.mean(axis=0)
-        self._pending.append((step, centre, squared_norms(averages - centre).sum(), errors.sum()))
+        count = max(_BLOCK // centre.size, 1)
+        stacks = (averages[start : start + count] for start in range(0, len(averages), count))
+        spread = sum(squared_norms(stack - centre).sum() for stack in stacks)
+        self._pending.append((step, centre, spread, errors.sum()))
 
     def note_polish(self, step: int, polish: Polish) -> None:
         """Keep a point of the polish, which all ranks know alike."""
@@ -51,8 +54,10 @@ class Curves:
 
     def flush(self) -> None:
         """Write the points kept so far. All ranks must call this together."""
-        if self._pending:
-            self._pool_and_write()
+        while self._pending:
+            with suppress(RanksLost):  # The survivors then pool their own.
+                self._pool_and_write()
+                self._pending = []
         for step, curves in self._polished:
             self._write(step, curves)
         self._polished = []
@@ -60,30 +65,29 @@ class Curves:
     @np.errstate(all="ignore")
     def _pool_and_write(self) -> None:
         plan, partition = self._plan, self._plan.partition
-        steps, *columns = map(np.array, zip(*self._pending, strict=True))
-        self._pending, when = [], f"after step {steps[-1]:,}"
-        mine = dict(zip(("centre", "spread", "errors"), columns, strict=True))
-        parts = partition.gather(len(partition.nodes), mine, when).values()
-        nodes = sum(count for count, _ in parts)
-        means = np.asarray(sum(count / nodes * its["centre"] for count, its in parts))
-        spread = sum(
-            its["spread"] + count * squared_norms(its["centre"] - means) for count, its in parts
+        steps, centres, spread, errors = map(np.array, zip(*self._pending, strict=True))
+        when, own, nodes = (
+            f"after step {steps[-1]:,}",
+            len(partition.nodes),
+            len(partition.live_nodes()),
         )
+        means = partition.all_reduce(own / nodes * centres.ravel(), when).reshape(centres.shape)
+        spread += own * squared_norms(centres - means)
+        rows = np.full(len(steps), len(self._sample.targets))
+        mine = np.concatenate([spread, errors, self._sample.loss_sums(means), rows])
+        spread, errors, losses, rows = partition.all_reduce(mine, when).reshape(4, -1)
         if not np.isfinite(spread).all():
             step = steps[np.isfinite(spread).argmin()]
             raise DivergenceError(
                 f"The weights stopped being finite by step {step:,}. Scale the features (--scale "
                 "standard), or use a larger --lam or a smaller --radius."
             )
-        losses = {"losses": self._sample.loss_sums(means)}
-        samples = partition.gather(len(self._sample.targets), losses, when).values()
-        loss = sum(its["losses"] for _, its in samples) / sum(rows for rows, _ in samples)
 
         schedule = plan.problem.lam, plan.settings.max_lr, plan.settings.max_lr_hold
         curves: dict[str, Any] = {
-            "nce": sum(its["errors"] for _, its in parts) / (nodes * steps),
+            "nce": errors / (nodes * steps),
             "disagreement": spread / nodes,
-            "objective": loss + plan.problem.penalties(means),
+            "objective": losses / rows + plan.problem.penalties(means),
             "lr": [step_size(int(step), *schedule) for step in steps],
         }
         if self._reference is not None:

@@ -4,16 +4,17 @@ import numpy as np
 
 from ..linear.polish.proof import shortfall
 from ..linear.polish.solver import Polish
-from ..linear.problem import Floats
+from .objectives import Objectives
 
 # Shares of the objective, and a score's root mean square without the bias.
 _DISAGREEMENT, _VANISHED = 0.1, 0.05
 
 
-def warn_of_gossip(objectives: Floats, at_zero: float) -> list[str]:
-    """Return the warnings for an unproven model, from its objective and then each node's."""
+def warn_of_gossip(objectives: Objectives) -> list[str]:
+    """Return the warnings for an unproven model."""
     cure = "Add --tol 1e-3 for a polish, which proves the optimum."
-    model, worst, warnings = objectives[0], objectives[1:].max(), []
+    model, worst, at_zero = objectives.model, objectives.nodes.max(), objectives.at_zero
+    warnings = []
     if model > at_zero:
         warnings.append(
             f"The model is worse than all zeros: its objective is {model:.4g}, and theirs is "

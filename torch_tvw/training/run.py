@@ -14,13 +14,16 @@ from ..errors import PeerLostError
 from ..linear.fit import run_gossip, run_polish
 from ..linear.kernels.threads import available_threads, one_blas_thread
 from ..linear.plan import require_rounds, with_lam
+from ..topology.edge_list import topology_from
 from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary
-from .checkpoints import Checkpoint, Checkpoints, saved_note
+from .checkpoint_file import saved_note
+from .checkpoints import Checkpoint
 from .coordinator import Coordinator, Show, Trained
 from .job import Job, make_job
 from .lam_search import search_lam
 from .options import TrainOptions, flag
+from .resume import WithoutGossip, resume, saved_nodes
 
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
@@ -35,10 +38,7 @@ def train(
 ) -> dict[str, Any] | None:
     """Train, calling `show` on the way. Return the summary if this rank wrote it."""
     if rendezvous is not None:
-        facts = {"the version of torch-tvw": __version__, **options.shared()}
-        rendezvous.agree(
-            facts | {"the nodes": node_count(topology), "the graph": fingerprint(topology)}
-        )
+        topology = _agree(options, topology, rendezvous)
     partition = Partition(topology, rendezvous)
     try:
         with one_blas_thread():
@@ -51,6 +51,19 @@ def train(
         raise
     finally:
         partition.leave()
+
+
+def _agree(options: TrainOptions, topology: Topology, rendezvous: "Rendezvous") -> Topology:
+    """Refuse ranks that differ. Return the graph, which an empty disk sizes by the others."""
+    facts = {"the version of torch-tvw": __version__, **options.shared()}
+    if options.resume and options.nodes is None:
+        rendezvous.agree(facts)
+        nodes = next(filter(None, rendezvous.share(saved_nodes(options))), None)
+        if nodes and nodes != node_count(topology):
+            topology = topology_from(options.topology, None, nodes)
+    graph = {"the nodes": node_count(topology), "the graph": fingerprint(topology)}
+    rendezvous.agree(facts | graph)
+    return topology
 
 
 def _train(
@@ -78,12 +91,14 @@ def _begin(job: Job) -> tuple[Job, Checkpoint]:
     """Make the folder this run's. Return the job, with the state to go on from."""
     options, partition, start = job.options, job.plan.partition, Checkpoint()
     if options.resume:
-        job, start = Checkpoints(job).resume()
+        job, start = resume(job)
         plan = job.plan
         require_rounds(plan, flag)
         # A run that is given more epochs keeps a rate of gossip that they would not choose.
         every = plan.settings.gossip_every
         options = replace(options, epochs=plan.epochs, gossip_every=every, tol=plan.request.tol)
+        if start.step:  # The default follows the processes, which may be others now.
+            options = replace(options, nodes=partition.node_count)
     # On a shared disk, all ranks look before any removes, and all remove before any writes.
     partition.gather(None)
     folder.clear(job.folder, everything=options.overwrite)
@@ -104,15 +119,16 @@ def _finish(
                 path = search_lam(job, interrupts, show)
                 job = replace(job, plan=with_lam(job.plan, path.chosen), lam_path=path)
             path_bytes = partition.bytes_sent - sent_before
-            Checkpoints(job).write(start)  # Only now, so that every checkpoint holds its λ.
+            # Only now, so that every checkpoint holds its λ.
             coordinator = Coordinator(job, start, show, interrupts)
             coordinator.polish_bytes += path_bytes
             with closing(coordinator.curves):
                 show(start.step, coordinator.steps)
                 engine, polish = _run_engine(job, coordinator, start), None
                 if job.plan.request.tol is not None:
-                    polish = run_polish(coordinator, engine.averages(), start.polish)
-                collected = summary.collect(job, engine, polish, coordinator)
+                    saved = {} if start.weights_only else start.polish
+                    polish = run_polish(coordinator, engine.averages(), saved, start.iterations)
+                collected = summary.collect(job, engine, polish, coordinator, run_id)
                 times = {"seconds": time.time() - began, "training_seconds": coordinator.seconds}
                 return summary.write(job, collected, times | {"run_id": run_id})
     except (Interrupted, PeerLostError, OSError) as error:
@@ -121,6 +137,10 @@ def _finish(
 
 
 def _run_engine(job: Job, coordinator: Coordinator, start: Checkpoint) -> Trained:
+    if links := job.plan.partition.links:
+        links.tolerant = job.options.on_peer_loss == "continue"
+    if coordinator.rejoined:
+        return WithoutGossip.at(job, start)
     if job.options.engine == "lightning":
         from .lightning_engine import FinishedEngine, LightningEngine
 
@@ -129,6 +149,6 @@ def _run_engine(job: Job, coordinator: Coordinator, start: Checkpoint) -> Traine
         plugin = LightningEngine(job, coordinator, start.step, start.gossip)
         plugin.fit()
         return plugin
-    if links := job.plan.partition.links:
-        links.tolerant = job.options.on_peer_loss == "continue"
-    return run_gossip(coordinator, start.step, start.gossip)
+    engine = run_gossip(coordinator, start.step, start.gossip)
+    coordinator.end_gossip(engine)  # It may have had no step left to take.
+    return engine

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._support.files import write_atomically
+from .._support.files import put_in_place, write_atomically
 from ..distributed.partition import Partition
-from ..linear.losses import loss_at_zero
 from ..linear.model import model_from_scaled
 from ..linear.model_file import save_model, save_nodes
 from ..linear.plan import Plan
@@ -23,6 +22,7 @@ from .coordinator import Coordinator, Trained
 from .diagnostics import advise_on, warn_of_gossip, warn_of_polish
 from .job import Job
 from .judging import judge
+from .node_models import pool_nodes
 
 FORMAT = 1
 _WHEN = "after the last step"
@@ -33,83 +33,73 @@ class TrainedNodes:
     """The `nodes` that finished, and what summary.json says of them."""
 
     nodes: list[int]
-    node_models: Floats  # After a polish, the one that they share.
+    model: Floats  # For the targets as they were given.
+    draft: Path | None  # Of nodes.safetensors. After a polish, all nodes hold `model`.
     summary: dict[str, Any]
 
 
 def collect(
-    job: Job, engine: Trained, polish: Polish | None, coordinator: Coordinator
+    job: Job, engine: Trained, polish: Polish | None, coordinator: Coordinator, run_id: str
 ) -> TrainedNodes:
     """Score the model, and without a polish each node's average too, on every node's rows."""
     partition, plan = job.plan.partition, job.plan
-    models = polish.model[None] if polish else _mean_and_averages(partition, engine)
-    ranks, nodes = partition.members, partition.live_nodes()
-    coordinator.note_losses(engine.done)
     if polish:
-        rows, objectives, tol = polish.objective.rows, np.array([polish.value]), plan.request.tol
+        centred, draft, tol = polish.model, None, plan.request.tol
+        biases = centred[:, -1] + plan.history.target_mean
+        objective, rows, node_rows = polish.value, polish.objective.rows, polish.objective.rows
+        node_objectives = np.full(len(partition.live_nodes()), objective)
         warnings = warn_of_polish(polish, tol) if tol else []
     else:
-        rows, objectives, at_zero = _objectives(plan, models)
-        warnings = warn_of_gossip(objectives, at_zero)
-    node_objectives = np.broadcast_to(objectives[-len(nodes) :], len(nodes))
+        pooled = pool_nodes(job, engine.averages(), run_id)
+        centred, biases, draft, scored = pooled.mean, pooled.biases, pooled.draft, pooled.objectives
+        objective, rows, node_rows = scored.model, scored.rows, scored.node_rows
+        node_objectives, warnings = scored.nodes, warn_of_gossip(scored)
+    ranks, nodes = partition.members, partition.live_nodes()
+    coordinator.note_losses(engine.done)
     worst = int(node_objectives.argmax())
     summary = {
         "format": FORMAT,
         "version": __version__,
         **_task(job, rows),
-        "objective": float(objectives[0]),
+        "objective": float(objective),
         **_proof(polish, plan.request.tol),
         "warnings": warnings,
         "advice": advise_on(polish) if polish else [],
-        **judge(job, models[0]),
+        **judge(job, centred),
         "worst_node": {"node": nodes[worst], "objective": float(node_objectives[worst])},
         "node_objectives": node_objectives.tolist(),
+        "node_objective_rows": node_rows,
         "engine": job.options.engine,
         **_network(job, ranks, nodes, coordinator.lost_at),
+        "rejoined": coordinator.rejoined,
         **_work(plan, engine, nodes, coordinator.polish_bytes),
     }
-    return TrainedNodes(nodes, models[-len(nodes) :], summary)
+    return TrainedNodes(nodes, np.column_stack([centred[:, :-1], biases]), draft, summary)
 
 
 def write(job: Job, results: TrainedNodes, closing: dict[str, Any]) -> dict[str, Any] | None:
     """Write the results and return the summary, unless another rank has on this disk."""
-    plan = job.plan
-    models = results.node_models.copy()
-    models[:, :, -1] += plan.history.target_mean
     with folder.locked(job.folder):
         place = folder.place_for_results(job.folder, closing["run_id"], results.summary["ranks"])
         if place is None:
+            if results.draft:
+                results.draft.unlink(missing_ok=True)
             return None
-        model = model_from_scaled(job.encoding, plan.problem.loss, models.mean(axis=0))
+        model = model_from_scaled(job.encoding, job.plan.problem.loss, results.model)
         save_model(place / "model.safetensors", model)
-        every_node = np.broadcast_to(models, (len(results.nodes), *models.shape[1:]))
-        save_nodes(place / "nodes.safetensors", job.encoding, every_node, results.nodes)
+        _place_nodes(job, results, place / "nodes.safetensors")
         summary = results.summary | closing
         summary |= {"out": str(place), "tensorboard": str(job.folder / "tensorboard")}
         write_atomically(Path(place, "summary.json"), json.dumps(summary, indent=2) + "\n")
     return summary
 
 
-def _mean_and_averages(partition: Partition, engine: Trained) -> Floats:
-    """Return the mean of all nodes' averages, followed by each."""
-    payloads = partition.gather(None, {"averages": engine.averages()}, _WHEN).values()
-    averages = np.ascontiguousarray(np.concatenate([arrays["averages"] for _, arrays in payloads]))
-    return np.concatenate([averages.mean(axis=0, keepdims=True), averages])
-
-
-def _objectives(plan: Plan, models: Floats) -> tuple[int, Floats, float]:
-    """Return the live nodes' rows, each model's objective on them, and f(0)."""
-    problem, partition = plan.problem, plan.partition
-    rows = np.sort(np.concatenate(plan.shards.rows)) if partition.size > 1 else None
-    chosen = slice(None) if rows is None else rows
-    targets = problem.targets[chosen].astype(np.float64)
-    own = [len(targets), problem.weights[chosen].sum(), np.sum(targets**2)]
-    sums = {"sums": np.append(own, problem.loss_sums(models, rows))}
-    count, weight, squares, *losses = np.sum(
-        [arrays["sums"] for _, arrays in partition.gather(None, sums, _WHEN).values()], axis=0
-    )
-    objectives = np.array(losses) / weight + problem.penalties(models)
-    return int(count), objectives, loss_at_zero(problem.loss, problem.outputs, squares / weight)
+def _place_nodes(job: Job, results: TrainedNodes, path: Path) -> None:
+    if results.draft is None:
+        every_node = np.broadcast_to(results.model, (len(results.nodes), *results.model.shape))
+        save_nodes(path, job.encoding, every_node, results.nodes)
+    elif results.draft.exists() or not path.exists():  # A rank may have died after renaming it.
+        put_in_place(results.draft, path)
 
 
 def _task(job: Job, rows: int) -> dict[str, Any]:
