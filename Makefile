@@ -22,6 +22,7 @@ test: install
 
 soak: install
 	$(BIN)/python -m tests.soak
+	$(BIN)/python -m tests.soak_elastic
 
 # make bench DATA=folder, and to run only some, ONLY="fit step"
 bench: install
