@@ -28,7 +28,7 @@ def add_up(rank):
     results = []
     for topology in (Topology.ring(NODES), Topology.star(NODES)):
         partition = Partition(topology, Rendezvous.of_group(None, timedelta(seconds=60)))
-        total = node_sums.sum_over_nodes(partition, map(vector_of, partition.nodes), SIZE)
+        total = node_sums.sum_over_nodes(partition, [*map(vector_of, partition.nodes)])
         results.append((total, partition.bytes_sent / total.nbytes))
         partition.leave()
     return results

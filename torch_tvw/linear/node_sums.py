@@ -1,6 +1,6 @@
 """One vector a node, summed or passed round in the nodes' order, and never all held at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from .problem import Floats
 _MOST_GATHERED = 2**20
 
 
-def sum_over_nodes(partition: Partition, vectors: Iterable[Floats], size: int) -> Floats:
-    """Return the sum of all nodes' vectors of this `size`, given this process's. None may be lost.
+def sum_over_nodes(partition: Partition, vectors: Sequence[Floats]) -> Floats:
+    """Return the sum of all nodes' vectors, given this process's, while no rank may be lost.
 
     The running sum goes from each rank to the next, so its bits are the same on any processes.
     """
-    total, last = np.zeros(size), partition.size - 1
+    total, last = np.zeros(len(vectors[0])), partition.size - 1
     for rank in range(partition.size):
         if rank == partition.rank:
             total = sum(vectors, total)

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import accumulate, pairwise
-from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from ..errors import InputError
 from .engine.shards import Shards, choose_blocks, own_shards, split_rows
 from .kernels.state import vector_size
 from .moments import Moments, largest_eigenvalue, measure
+from .node_sums import sum_over_nodes
 from .problem import Floats, Problem
 from .settings import (
     Batching,
@@ -215,15 +214,15 @@ class _Pool:
         self._partition, self._private = partition, private
 
     def sum(self, vectors: list[Any]) -> Floats:
-        payloads = self._partition.gather(None, {"sums": np.array(vectors, np.float64)})
-        owners = payloads.values() if self._private else [payloads[0]]
-        return reduce(add, (vector for payload in owners for vector in payload.arrays["sums"]))
+        if self._private:
+            return sum_over_nodes(self._partition, vectors)
+        return self._partition.broadcast(np.array(vectors[0], np.float64), 0)
 
 
 def _require_room(problem: Problem, partition: Partition, request: Request) -> None:
-    # A node has four vectors and its average. Watching copies them, and gathers all nodes' models.
+    # A node has four vectors and its average. A resume holds up to three a second time.
     nodes, own = partition.node_count, len(partition.nodes)
-    vectors = 5 * own + request.watched * (3 * own + 4 * nodes)
+    vectors = 5 * own + request.watched * (3 * own + 8)
     if request.tol is not None:  # Most are L-BFGS's pairs, which a checkpoint copies twice.
         vectors += 40 + 40 * request.watched
     require_memory(

@@ -7,6 +7,7 @@ import numpy as np
 from filelock import Timeout
 
 from .._support.events import EventFile
+from .._support.store import runs
 from ..distributed.partition import RanksLost
 from ..errors import DivergenceError
 from ..linear.polish.solver import Polish
@@ -40,9 +41,8 @@ class Curves:
     def note(self, step: int, averages: Floats, errors: Floats) -> None:
         """Keep a point, from this process's nodes' `averages` and summed squared `errors`."""
         centre = averages.mean(axis=0)
-        count = max(_BLOCK // centre.size, 1)
-        stacks = (averages[start : start + count] for start in range(0, len(averages), count))
-        spread = sum(squared_norms(stack - centre).sum() for stack in stacks)
+        stacks = runs(len(averages), max(_BLOCK // centre.size, 1))
+        spread = sum(squared_norms(averages[stack] - centre).sum() for stack in stacks)
         self._pending.append((step, centre, spread, errors.sum()))
 
     def note_polish(self, step: int, polish: Polish) -> None:
@@ -66,11 +66,8 @@ class Curves:
     def _pool_and_write(self) -> None:
         plan, partition = self._plan, self._plan.partition
         steps, centres, spread, errors = map(np.array, zip(*self._pending, strict=True))
-        when, own, nodes = (
-            f"after step {steps[-1]:,}",
-            len(partition.nodes),
-            len(partition.live_nodes()),
-        )
+        own, nodes = len(partition.nodes), len(partition.live_nodes())
+        when = f"after step {steps[-1]:,}"
         means = partition.all_reduce(own / nodes * centres.ravel(), when).reshape(centres.shape)
         spread += own * squared_norms(centres - means)
         rows = np.full(len(steps), len(self._sample.targets))

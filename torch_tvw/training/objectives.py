@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.store import runs
 from ..linear.losses import loss_at_zero
 from ..linear.plan import Plan
 from ..linear.problem import Floats, Problem
@@ -13,7 +14,6 @@ from ..linear.problem import Floats, Problem
 # Scoring every node on every row may take about this many products, a fraction of a second's.
 _MOST_PRODUCTS = 2**27
 _SAMPLE_ROWS = 8192
-_BLOCK = 2**17
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class NodeScorer:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._own = plan, plan.own_rows()[0]
+        self._plan, self._own = plan, plan.problem
         self._sample = (
             self._own if _is_cheap(plan) else plan.problem.subset(sample_rows(plan, _SAMPLE_ROWS))
         )
@@ -77,6 +77,5 @@ def _is_cheap(plan: Plan) -> bool:
 def _totals(problem: Problem) -> tuple[int, float, float]:
     """Return the rows, their weight, and the sum of the targets' squares."""
     targets, weights = problem.targets, problem.row_weights
-    parts = (targets[start : start + _BLOCK] for start in range(0, len(targets), _BLOCK))
-    squares = sum(float(np.square(part, dtype=np.float64).sum()) for part in parts)
+    squares = sum(float(np.square(targets[run], dtype=float).sum()) for run in runs(len(targets)))
     return len(targets), len(targets) if weights is None else float(weights.sum()), squares

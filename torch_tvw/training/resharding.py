@@ -1,13 +1,6 @@
-"""One process's state, out of the checkpoints of the processes that held its nodes before.
+"""One process's state, out of the checkpoints of the processes that held its nodes before."""
 
-Arrays that are pieced together lie in temporary files, as they may be larger than memory.
-"""
-
-import math
-import os
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,17 +55,14 @@ def _deal_nodes(name: str, nodes: range, parts: Parts) -> NDArray[Any]:
         arrays[name][max(nodes.start - file.nodes.start, 0) : nodes.stop - file.nodes.start]
         for file, arrays in parts
     ]
-    if len(pieces) == 1:
-        return pieces[0]
-    shape, folder = (len(nodes), *pieces[0].shape[1:]), parts[0][0].path.parent
-    return np.concatenate(pieces, out=_on_disk(folder, shape, pieces[0].dtype))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def _deal_rows(names: tuple[str, ...], plan: Plan, parts: Parts) -> Arrays:
     """Rows keep their order on any processes, so some nodes' k-th row is the k-th there too."""
-    row_nodes, folder = plan.row_nodes(), parts[0][0].path.parent
+    row_nodes, store = plan.row_nodes(), plan.problem.store.sparing()
     shape = plan.problem.outputs, len(row_nodes)
-    dealt = {name: _on_disk(folder, shape, parts[0][1][POLISH + name].dtype) for name in names}
+    dealt = {name: store.zeros(shape, parts[0][1][POLISH + name].dtype) for name in names}
     for file, arrays in parts:
         nodes = overlap(file.nodes, plan.partition.nodes)
         before = arrays.get(ROW_NODES, row_nodes[:0])
@@ -99,13 +89,3 @@ def _places(row_nodes: NDArray[Any], nodes: range) -> Iterator[NDArray[np.intp]]
             yield found[:_BLOCK]
             found = found[_BLOCK:]
     yield found
-
-
-def _on_disk(folder: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Return an array in a file without a name, which is gone with the array."""
-    if not (size := math.prod(shape) * dtype.itemsize):
-        return np.zeros(shape, dtype)
-    with tempfile.TemporaryFile(dir=folder) as file:
-        if hasattr(os, "posix_fallocate"):  # Or a full disk would be a crash, and not an error.
-            os.posix_fallocate(file.fileno(), 0, size)
-        return np.asarray(np.memmap(file, dtype, "r+", shape=shape))
