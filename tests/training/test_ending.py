@@ -1,6 +1,8 @@
 """All nodes' models pass through the ranks a few at a time, and the results don't show it."""
 
 import json
+import os
+import signal
 from datetime import timedelta
 
 import numpy as np
@@ -63,6 +65,26 @@ def test_the_streamed_files_are_those_that_all_models_at_once_give(ranks, tmp_pa
     description = json.loads(metadata["torch_tvw"])
     checksum = description.pop("sha256")
     assert checksum == model_file._checksum(description, tensors["weight"], tensors["bias"])
+
+
+def train_and_die_among_the_stacks(rank, words):
+    node_sums._MOST_GATHERED = 2 * 6
+    if rank == 1:
+        objectives.NodeScorer.add = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    return tvw("train", *words).status
+
+
+def test_a_rank_that_is_lost_meanwhile_leaves_the_survivors_models(ranks, tmp_path):
+    data = write_csv(tmp_path / "rows.csv", *make_rows())
+    words = [data, "--nodes", 6, "--epochs", 5, "--on-peer-loss", "continue", "--out"]
+    assert tvw("train", *words, tmp_path / "whole").status == 0
+    words.append(out := tmp_path / "out")
+    assert ranks.outcomes(3, train_and_die_among_the_stacks, words, init=False)[::2] == [0, 0]
+    kept = coefficients(tmp_path / "whole", "nodes")[[0, 1, 4, 5]]
+    assert_array_equal(coefficients(out, "nodes"), kept)
+    assert_allclose(coefficients(out), kept.mean(axis=0), rtol=1e-12)
+    assert (summary(out)["rows"], summary(out)["lost"][0]["nodes"]) == (400, [2, 3])
+    assert not list(out.glob(".*.part"))
 
 
 def test_many_nodes_are_scored_on_a_sample_and_the_model_on_all_rows(tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ from tests.ranks import Died
 from tests.training.test_polish import SHORT, cases, data, into, models  # noqa: F401
 from tests.training.test_resume import STORED, train_and_die_writing
 from torch_tvw._support.signals import Interrupted
+from torch_tvw.cli.summary import describe
 from torch_tvw.training.checkpoints import Checkpoints
 
 STOPPED = 128 + signal.SIGINT
@@ -59,6 +60,7 @@ def ranks_with_files(out):
 
 def test_resizing_in_gossip_and_in_the_polish_changes_no_bit(ranks, cases, tmp_path):  # noqa: F811
     commands = cases[1]
+    commands[2] += ["--lam", "auto", "--holdout", 0.2]
     run(ranks, 1, into(tmp_path / "whole", commands))
     first = into(tmp_path / "resized", commands, "--resume", "--checkpoint-every", 1)
     # From here on the checkpoints tell the nodes.
@@ -171,3 +173,22 @@ def test_gossip_does_not_go_on_without_a_host_s_files(ranks, on_own_disks, tmp_p
     (error,) = run(ranks, 1, [words], status=2)
     assert "rank 0 lacks the files of its nodes" in error
     assert files(tmp_path / "host-0") == before
+
+
+def test_rows_on_disk_and_parts_that_are_dealt_whole_resize_too(ranks, tmp_path):
+    X, y = make_rows(24_000)
+    (parts := tmp_path / "parts").mkdir()
+    for i, rows in enumerate(np.array_split(np.arange(len(y)), 6)):
+        write_csv(parts / f"part-{i}.csv", X[rows], y[rows])
+    common = [*SHORT, "--epochs", 2, "--tol", 1e-5, "--checkpoint-every", 1, "--resume"]
+    commands = [[write_csv(tmp_path / "rows.csv", X, y), *common], [parts, *common]]
+    run(ranks, 1, into(tmp_path / "whole", commands, "--memory", "1M"))
+    run(ranks, 1, into(tmp_path / "resized", commands, "--memory", "1M"), 0)
+    run(ranks, 3, into(tmp_path / "resized", commands, "--memory", "1M"), 3)
+    in_memory = [tvw("train", *words) for words in into(tmp_path / "resized", commands)]
+    assert models(tmp_path / "resized") == models(tmp_path / "whole")
+    assert "each on one node" in in_memory[1].out
+    assert "As before the resume, gossip shuffled the rows by blocks" in in_memory[0].out
+    printed = describe(summary(tmp_path / "whole/0"))
+    assert "on disk, and gossip shuffled them by blocks" in printed
+    assert "may differ from a run in memory; the proof is the same" in printed
