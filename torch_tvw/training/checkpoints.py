@@ -71,7 +71,7 @@ class Checkpoints:
 
     def _note(self, checkpoint: Checkpoint) -> dict[str, Any]:
         job, plan = self._job, self._job.plan
-        note = {
+        note: dict[str, Any] = {
             "step": checkpoint.step,
             "epochs": plan.epochs,
             "tol": plan.request.tol,

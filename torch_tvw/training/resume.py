@@ -64,7 +64,7 @@ def resume(job: Job) -> tuple[Job, Checkpoint]:
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class WithoutGossip:
     """Stands in for the engine, whose state was lost with a host. All nodes hold one model."""
 
