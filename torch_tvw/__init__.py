@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .projections import Box, L1Ball, L2Ball, Simplex
     from .topology.graph import Topology
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "TVW",
