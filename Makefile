@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test soak bench
+.PHONY: install demo test flags soak bench
 
 install: .venv/installed
 
@@ -11,7 +11,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/python examples/quickstart.py
+	@$(BIN)/python examples/quickstart.py
 
 test: install
 	$(BIN)/ruff check .
@@ -19,6 +19,9 @@ test: install
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 	$(BIN)/pytest -q --numprocesses 2
+
+flags: install
+	$(BIN)/python docs/generate_flags.py
 
 soak: install
 	$(BIN)/python -m tests.soak

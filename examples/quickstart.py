@@ -1,8 +1,12 @@
 """Four processes on a ring train one SVM. Each sees only its own quarter of the rows."""
 
+import logging
+import warnings
+
 import torch
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities import disable_possible_user_warnings
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from sklearn.svm import LinearSVC
@@ -10,6 +14,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_tvw import suggest_settings
 from torch_tvw.lightning import GossipStrategy, LinearModel, NetworkMonitor, TimeWeightedAveraging
+
+# Hide Lightning's notes, its tips on loaders, and a deprecation inside it. Other warnings show.
+for package in ("pytorch_lightning", "lightning_fabric"):
+    logging.getLogger(package).setLevel(logging.WARNING)
+disable_possible_user_warnings()
+warnings.filterwarnings("ignore", ".*LeafSpec")
 
 NODES, LOSS, LAM, BATCH = 4, "squared_hinge", 0.05, 7
 seed_everything(0)
@@ -36,9 +46,11 @@ Trainer(
     logger=TensorBoardLogger("runs", name="quickstart"),
     use_distributed_sampler=False,  # Each node has its own rows already.
     max_epochs=12,
+    enable_progress_bar=False,
+    enable_model_summary=False,
 ).fit(model)
 
 odd = model(torch.tensor(X_test))[:, 0].detach().numpy() > 0
 print(f"Held-out accuracy: {(odd == y_test).mean():.1%}")
 print(f"Exact solver:      {exact.score(X_test, y_test):.1%}")
-print("See NCE and MSD fall: .venv/bin/tensorboard --logdir runs/quickstart")
+print("See the curves:    .venv/bin/tensorboard --logdir runs/quickstart")

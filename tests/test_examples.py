@@ -23,11 +23,12 @@ from tests.lightning.kit import PLUGINS
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def run(folder, *command):
+def run(folder, *command, quiet=False):
     done = subprocess.run(
         [sys.executable, *command], cwd=folder, capture_output=True, text=True, timeout=200
     )
     assert done.returncode == 0, done.stderr
+    assert not (quiet and done.stderr), done.stderr
     return done.stdout
 
 
@@ -55,10 +56,12 @@ def curve(folder, name):
 
 def test_the_readmes_first_script_ends_proven(tmp_path):
     assert figure(run(tmp_path, EXAMPLES / "proven.py"), "Proven gap:") <= 1e-3
+    assert len(curve(tmp_path / "lightning_logs/version_0", "network/nce")) > 10
 
 
 def test_the_quickstart_matches_the_exact_solver_and_its_curves_fall(tmp_path):
-    output = run(tmp_path, EXAMPLES / "quickstart.py")
+    output = run(tmp_path, EXAMPLES / "quickstart.py", quiet=True)
+    assert len(output.splitlines()) == 3
     assert abs(figure(output, "Held-out accuracy:") - figure(output, "Exact solver:")) < 1
     nce, msd = (
         curve(tmp_path / "runs/quickstart/version_0", f"network/{n}") for n in ("nce", "msd")
