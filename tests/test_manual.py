@@ -1,4 +1,4 @@
-"""The manual's samples run as written. A `text` block is for what needs a cluster or large data."""
+"""The manual's samples run as written. A `text` block is for what needs a cluster or a network."""
 
 import re
 import shlex
@@ -8,12 +8,14 @@ from pathlib import Path
 import pytest
 import torch
 
+from docs import generate_flags
 from tests.cli.runs import tvw
+from torch_tvw import __version__
 from torch_tvw.cli import COMMANDS, command_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = [(ROOT / f"examples/{name}.py").read_text() for name in ("proven", "quickstart")]
+EXAMPLES = [(ROOT / f"examples/{name}.py").read_text() for name in ("proven", "plain_pytorch")]
 
 
 def blocks(page):
@@ -58,11 +60,25 @@ def test_a_pages_samples_run_in_order(page, tmp_path, monkeypatch):
     if page.name == "pytorch.md":
         assert torch.allclose(names["model"].weight, torch.tensor([1.0, 0, 0]), atol=0.05)
         assert names["saved"]["hook"]["step"] == 100
+    if page.name == "lightning.md":
         assert names["trainer"].world_size == 4
 
 
 def test_the_readme_shows_its_examples_as_they_are():
     assert all(("python", each) in blocks(ROOT / "README.md") for each in EXAMPLES)
+
+
+def test_the_readme_installs_this_version():
+    assert f"torch_tvw-{__version__}-py3-none-any.whl" in (ROOT / "README.md").read_text()
+
+
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_page_of_flags_is_up_to_date():
+    assert generate_flags.PAGE.read_text() == generate_flags.page(), "Run `make flags`."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -87,7 +103,7 @@ def test_the_api_page_names_every_public_name():
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_every_flag_is_in_some_page(command):
-    manual = "".join(page.read_text() for page in PAGES)
+def test_every_flag_is_in_some_page_beside_the_generated_one(command):
+    manual = "".join(page.read_text() for page in PAGES if page != generate_flags.PAGE)
     flags = {flag for action in command_parser(command)._actions for flag in action.option_strings}
     assert {flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", manual)} == set()
