@@ -66,8 +66,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     option("--tol", "GAP", "polish until f/f* − 1 ≤ GAP is proven, or none for gossip alone "
            "(1e-3, but none with --epochs, --paper or --radius)")
     option("--max-iter", "N", "the most iterations of the polish (1000)", type=int)
-    option("--epochs", "N", "passes of gossip over the data (1, and 100,000 rows, before a polish; "
-           "otherwise 5, and a million rows)", type=int)
+    option("--epochs", "N", "passes of gossip over the data (1 before a polish, and otherwise 5; "
+           "more for a small file)", type=int)
     option("--gossip-every", "STEPS", "steps between rounds (chosen from the data)", type=int)
     option("--radius", "NUMBER", "of the ball that holds the weights (from the data)", type=float)
     add_switch(group, "--paper", "the paper's Algorithm 1 to the letter: no ceiling on the step, "
