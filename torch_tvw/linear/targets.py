@@ -15,10 +15,10 @@ _SMALL_RANGE = 1024
 
 def find_classes(labels: NDArray[Any]) -> NDArray[Any]:
     """Return the distinct labels in order, if they are classes and at least two."""
-    if _are_small_integers(labels):  # Counting is several times faster than sorting.
-        least = int(labels.min())
-        counts = np.bincount(labels.astype(np.intp, copy=False) - least)
-        classes = (np.flatnonzero(counts) + least).astype(labels.dtype)
+    if span := _small_span(labels):  # Counting is several times faster than sorting.
+        classes = np.array(span, labels.dtype)
+        if len(span) > 2:
+            classes = classes[np.bincount(labels.astype(np.intp, copy=False) - span.start) > 0]
     else:
         check_classification_targets(labels)
         classes = np.unique(labels)
@@ -72,6 +72,8 @@ def weigh_classes(
     return factors[indices] if weights is None else factors[indices] * weights
 
 
-def _are_small_integers(labels: NDArray[Any]) -> bool:
-    whole = labels.dtype.kind in "iub" and labels.ndim == 1 and len(labels) > 0
-    return whole and -_SMALL_RANGE < int(labels.min()) <= int(labels.max()) < _SMALL_RANGE
+def _small_span(labels: NDArray[Any]) -> range | None:
+    if labels.dtype.kind not in "iub" or labels.ndim != 1 or not len(labels):
+        return None
+    least, most = int(labels.min()), int(labels.max())
+    return range(least, most + 1) if least > -_SMALL_RANGE and most < _SMALL_RANGE else None

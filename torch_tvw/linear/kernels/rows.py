@@ -12,7 +12,9 @@ from .compiler import if_array, inline
 from .intrinsics import LANES, fma, load, load_tail, prefetch, prefetch_run, splat, store, total
 from .state import CsrMatrix, Floats
 
-Products = tuple[float, float, float, float]
+Products = tuple[float, float, float]
+
+_ENTRIES_AHEAD = 16
 
 
 def _dense_span(rows: Any, row: int) -> tuple[int, int]:
@@ -29,7 +31,8 @@ def _dense_entry(rows: Any, row: int, place: int) -> tuple[Any, float]:
 
 
 def _sparse_entry(rows: Any, row: int, place: int) -> tuple[Any, float]:
-    return np.int64(np.uint32(rows.columns[place])), np.float64(rows.values[place])
+    at = np.uint64(place)
+    return np.int64(np.uint32(rows.columns[at])), np.float64(rows.values[at])
 
 
 span = if_array(_dense_span, _sparse_span)
@@ -54,30 +57,41 @@ fetch = if_array(_fetch_dense, _fetch_sparse)
 """Start loading two rows that later steps need. Shuffled rows are bound by memory's latency."""
 
 
-def _dense_dots(rows: Any, row: int, bias: float, v: Floats, c: Floats, u: Floats) -> Products:
+def _dense_weights(rows: Any, place: int, stop: int, vector: Floats, stride: int, at: int) -> None:
+    pass
+
+
+def _sparse_weights(rows: Any, place: int, stop: int, vector: Floats, stride: int, at: int) -> None:
+    prefetch(vector, entry(rows, 0, min(place + _ENTRIES_AHEAD, stop - 1))[0] * stride + at)
+
+
+_fetch_weights = if_array(_dense_weights, _sparse_weights)
+"""Start loading the weights of a later entry of a sparse row. With many classes few are cached."""
+
+
+def _dense_dots(rows: Any, row: int, bias: float, v: Floats, c: Floats) -> Products:
     width = rows.shape[1]
     start, body = row * width, width - width % LANES
     x = load_tail(rows, start + body, width - body, bias)
-    vx, cx, ux, xx = x * load(v, body), x * load(c, body), x * load(u, body), x * x
+    vx, cx, xx = x * load(v, body), x * load(c, body), x * x
     for j in range(0, body, LANES):
         x = load(rows, start + j)
-        vx, cx = fma(x, load(v, j), vx), fma(x, load(c, j), cx)
-        ux, xx = fma(x, load(u, j), ux), fma(x, x, xx)
-    return total(vx), total(cx), total(ux), total(xx)
+        vx, cx, xx = fma(x, load(v, j), vx), fma(x, load(c, j), cx), fma(x, x, xx)
+    return total(vx), total(cx), total(xx)
 
 
-def _sparse_dots(rows: Any, row: int, bias: float, v: Floats, c: Floats, u: Floats) -> Products:
+def _sparse_dots(rows: Any, row: int, bias: float, v: Floats, c: Floats) -> Products:
     j = rows.shape[1]
-    vx, cx, ux, xx = bias * v[j], bias * c[j], bias * u[j], bias * bias
+    vx, cx, xx = bias * v[j], bias * c[j], bias * bias
     start, stop = span(rows, row)
     for place in range(start, stop):
         j, x = entry(rows, row, place)
-        vx, cx, ux, xx = vx + x * v[j], cx + x * c[j], ux + x * u[j], xx + x * x
-    return vx, cx, ux, xx
+        vx, cx, xx = vx + x * v[j], cx + x * c[j], xx + x * x
+    return vx, cx, xx
 
 
 dots = if_array(_dense_dots, _sparse_dots)
-"""Return v·x, c·x, u·x and x·x, for one output."""
+"""Return v·x, c·x and x·x, for one output."""
 
 
 def _dense_add(rows: Any, row: int, bias: float, a: float, v: Floats, b: float, u: Floats) -> None:
@@ -122,6 +136,9 @@ def multiply(rows: Any, row: int, bias: float, vector: Floats, products: Floats)
         a, b = x * load(vector, at + first), x * load(vector, at + second)
         c = x * load(vector, at + third)
         for place in range(start, stop):
+            _fetch_weights(rows, place, stop, vector, stride, first)
+            _fetch_weights(rows, place, stop, vector, stride, second)
+            _fetch_weights(rows, place, stop, vector, stride, third)
             j, value = entry(rows, row, place)
             at, x, xx = j * stride, splat(value), xx + value * value
             a, b = fma(x, load(vector, at + first), a), fma(x, load(vector, at + second), b)
@@ -144,7 +161,10 @@ def add_outer(
         b = a * splat(factor)
         if total(a * a) == 0:  # With a hinge, most classes are already right.
             continue
+        for place in range(start - _ENTRIES_AHEAD, min(start, stop - _ENTRIES_AHEAD)):
+            _fetch_weights(rows, place, stop, u, stride, block)
         for place in range(start, stop):
+            _fetch_weights(rows, place, stop, u, stride, block)
             j, x = entry(rows, row, place)
             _add_lanes(splat(x), j * stride + block, a, v, b, u)
         _add_lanes(splat(bias), rows.shape[1] * stride + block, a, v, b, u)

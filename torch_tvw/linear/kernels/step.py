@@ -108,8 +108,9 @@ def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update)
     _, row, rate, unscale, _ = update
     at, label = node.scalars, feed.targets[row]
     target = label if rule.loss == SQUARED else 2.0 * label - 1
-    vx, cx, ux, xx = dots(feed.rows, row, rule.bias, node.v, node.c, node.u)
+    vx, cx, xx = dots(feed.rows, row, rule.bias, node.v, node.c)
     if rule.predicts:
+        ux = dots(feed.rows, row, rule.bias, node.u, node.u)[0]
         at[ERRORS] += (target - _prediction(at, rule, vx, cx, ux)) ** 2
     gradient = slope(rule.loss, at[SCALE] * vx + at[PUSH] * cx, target)
     move = gradient * (-_limit(rule, rate, xx) * unscale)
