@@ -16,7 +16,7 @@ from benchmarks.processes import Usage, tvw
 from benchmarks.timing import ratio
 
 _LAPS, _COPIES = 3, 10
-_FRACTIONS = 2_000_000, 50
+_FRACTIONS = 4_000_000, 50
 
 
 def copies(folder: Path, out: Path) -> None:
@@ -57,18 +57,18 @@ def copies(folder: Path, out: Path) -> None:
 
 
 def fractions(out: Path) -> None:
-    """Print how the peak grows with the matrix, from a quarter of the rows to all."""
+    """Print how the peak grows with the matrix, from half of the rows to all."""
     rows, width = _FRACTIONS
     columns = np.random.default_rng(0).normal(size=(width, rows)).round(6)
     table = pa.table({f"x{j}": x for j, x in enumerate(columns)} | {"y": columns[0] > columns[1]})
     matrix = 4 * rows * width
     for suffix, write in {"csv": csv.write_csv, "parquet": parquet.write_table}.items():
         peaks = []
-        for count in (rows // 4, rows):
+        for count in (rows // 2, rows):
             write(table[:count], file := out / f"fractions.{suffix}")
             words = ["--loss", "logistic", "--overwrite", "--quiet", "--out", out / "run"]
             peaks.append(tvw("train", file, *words).resident)
-        slope = (peaks[1] - peaks[0]) / (0.75 * matrix)
+        slope = (peaks[1] - peaks[0]) / (matrix / 2)
         print(
             f"  {suffix}, a matrix of {matrix / 1e6:.0f} MB: a peak of {peaks[1] / 1e6:.0f} MB, "
             f"which is {slope:.2f}× the matrix and {(peaks[1] - slope * matrix) / 1e6:.0f} MB"

@@ -119,3 +119,18 @@ def test_every_order_of_three_rows_is_equally_likely():
     split_rows(np.zeros(3), 1, "shuffle", 0, range(1)).draw(0, 0, orders)
     _, counts = np.unique(orders.reshape(-1, 3), axis=0, return_counts=True)
     assert_allclose(counts, [1000] * 6, atol=4 * np.sqrt(1000))
+
+
+def test_the_bias_is_held_back_only_beside_rare_columns_and_where_it_can_still_settle():
+    rare = scipy.sparse.random_array((400, 1000), density=0.005, random_state=0).tocsr()
+    common = rare.tolil()
+    common[:, 0] = 1
+
+    def bias_step(features, lam=1e-6, steps=10**7):
+        problem = Problem(features, np.arange(400) % 2, "hinge", lam)
+        return choose_settings(problem, measure(problem), Topology.ring(1), steps).bias_step
+
+    assert bias_step(rare) == pytest.approx(2 * rare.power(2).mean(axis=0).max())
+    assert bias_step(rare, lam=1e-3) == pytest.approx(0.1)
+    assert bias_step(rare, lam=0.1) == bias_step(rare, steps=100) == 1
+    assert bias_step(rare.toarray()) == bias_step(common.tocsr()) == 1
