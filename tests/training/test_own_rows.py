@@ -1,10 +1,25 @@
 """A process parses no more than it must, and the model doesn't show who parsed what."""
 
+import fcntl
+import time
+from contextlib import ExitStack
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.cli.runs import launch, make_rows, model_bytes, summary, tvw, write_csv
+from tests.cli.runs import (
+    children,
+    finish,
+    launch,
+    make_rows,
+    model_bytes,
+    started,
+    summary,
+    tvw,
+    wait_until,
+    write_csv,
+)
 from torch_tvw import load_model
 
 # Each process writes down the data files that it opens.
@@ -67,3 +82,35 @@ def test_dealt_parts_give_the_columns_and_the_optimum_of_one_table(tmp_path, tab
     assert whole.feature_names == parts.feature_names
     assert np.allclose(whole.decision_function(table), parts.decision_function(table), atol=5e-3)
     assert summary(tmp_path / "parts.run")["rows"] == len(table)
+
+
+@pytest.mark.parametrize("others", [["NA"], [""], ["ok", "NA"]])
+def test_a_missing_label_is_missing_in_every_part(tmp_path, table, others):
+    labels = [*np.resize(["ok", "failed"], 4000), *np.resize(others, 4000)]
+    parts = write_parts(tmp_path / "parts", table.assign(label=labels))
+    result = tvw("train", parts, "--nodes", 2, "--out", tmp_path / "run")
+    assert result.status == 0, result.err
+    assert load_model(tmp_path / "run").classes == ("failed", "ok")
+    assert summary(tmp_path / "run")["rows"] == 4000 + 2000 * ("ok" in others)
+
+
+def test_a_rank_locks_its_cache_only_once_the_ranks_before_it_have(tmp_path, table):
+    words = ["train", write_parts(tmp_path / "parts", table), "--processes", 2, "--overwrite"]
+    words += ["--cache", tmp_path / "cache", "--out", tmp_path / "run"]
+    assert launch(*words).status == 0
+    files = sorted((tmp_path / "cache").iterdir())
+    with ExitStack() as stack:
+        for file in (locks := [stack.enter_context(open(file)) for file in files]):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        process = stack.enter_context(started(*words))
+
+        def waiting():
+            opened = {file.path for rank in children(process) for file in rank.open_files()}
+            return opened & {*map(str, files)}
+
+        wait_until(waiting)
+        time.sleep(0.3)
+        assert len(waiting()) == 1
+        for file in locks:
+            file.close()
+        assert finish(process).status == 0

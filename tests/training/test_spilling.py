@@ -168,3 +168,12 @@ def test_a_size_that_is_none_is_refused(files, tmp_path, size):
     result = tvw("train", files["dense"], f"--memory={size}", "--out", tmp_path)
     assert result.status == 2
     assert "--memory" in result.err
+
+
+def test_a_test_sets_cache_is_replaced_when_training_changes(tmp_path):
+    test = write_csv(tmp_path / "test.csv", *make_rows(seed=9))
+    for seed in range(2):
+        data = write_csv(tmp_path / "rows.csv", *make_rows(seed=seed))
+        words = ["--scale", "standard", "--test", test, "--cache", tmp_path / "cache"]
+        train(data, tmp_path / "run", *words)
+        assert len([*(tmp_path / "cache").iterdir()]) == 2

@@ -52,7 +52,7 @@ def blocks(array: NDArray[Any]) -> Iterator[memoryview]:
             yield np.ascontiguousarray(array[start : start + rows]).data.cast("B")
 
 
-def mapped(path: Path) -> Arrays:
+def mapped_tensors(path: Path) -> Arrays:
     """Return a file's tensors as read-only views, whose pages are read when they are used."""
     with safe_open(path, "numpy"), path.open("rb") as file:  # The library checks the header.
         content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)

@@ -58,17 +58,24 @@ def missing_targets(cells: Cells, missing: MissingCodes) -> NDArray[np.bool_]:
     return np.array([not key for key in missing.keys_of(cells)])[cells.codes]
 
 
-def meant_as_classes(blocks: LabelBlocks) -> set[str]:
-    """Return the labels that mean missing elsewhere, but are classes among these."""
+def label_style(blocks: LabelBlocks) -> list[bool]:
+    """Return whether the labels are all two-letter codes, and if "." or another word is one."""
     keys: set[str] = set()
     for cells, _ in blocks:
         if isinstance(cells, Words) and len(keys) <= limits.MAX_CLASSES:
             keys.update(filter(None, cells.keys))
     words = {key for key in keys if parse_number(key) is None}
+    codes = words == keys and all(len(key) == 2 for key in words) and "no" not in keys
+    return [codes, "." in words, bool(words - {"."})]
+
+
+def meant_as_classes(styles: list[list[bool]]) -> set[str]:
+    """Return the labels that mean missing elsewhere, but are classes in shards of these styles."""
+    codes, dots, words = zip(*styles, strict=True)
     # Among codes such as EU and SA, NA is a place. Beside +, - is a class.
-    if words == keys and all(len(key) == 2 for key in words) and "no" not in keys:
+    if all(codes):
         return {"NA"}
-    return {"-", "."} if words != {"."} else set()
+    return {"-", "."} if any(words) or not any(dots) else set()
 
 
 @dataclass(frozen=True)

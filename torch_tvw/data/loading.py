@@ -1,6 +1,7 @@
 """From paths to the matrices that training and evaluation use."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, cast
@@ -19,6 +20,7 @@ from .labels import (
     FileLabels,
     LabelStatistics,
     label_blocks,
+    label_style,
     meant_as_classes,
     missing_classes,
     missing_targets,
@@ -27,7 +29,7 @@ from .matrices import Allocate, Dataset, build_dataset
 from .options import ReadOptions, Recipe, Share, Sharing
 from .readers.sources import NoRows, SomeParts, read_rows
 from .table import Expectation, Header, Rows, SparseRows, Table, count_rows, with_blocks
-from .unlabelled import labelled
+from .unlabelled import NoLabels, labelled
 
 
 def load_training(
@@ -42,7 +44,7 @@ def load_training(
 
     `share` takes one JSON value for each of `paths`, and returns those of all nodes in order. The
     result is in the `store`, unless `allocate` finds another place. If any node's `SomeParts` have
-    no rows, all raise `NoRows`.
+    no labelled rows, all raise `NoRows`.
     """
     spool = Spool(store)
     files = cast(
@@ -65,17 +67,21 @@ def load_training(
         target = find_target(header, recipe, first["source"])
     else:
         _refuse_table_options(first["source"], options, recipe)
-    files = [_with_labels(file, target, recipe, missing, spool) for file in files]
+    sharing = Sharing(share, len(forms), one_table=isinstance(paths[0], SomeParts))
+    files = _with_labels(files, target, recipe, missing, spool, sharing)
     labels = _agree_on_classes(files, target, recipe, share)
     kept = share([{"rows": count_rows(file), "notes": file.notes} for file in files])
     if target is not None:
         schema = TableSchema(header, target, (), missing, first["decimal"])
-        sharing = Sharing(share, len(kept), one_table=isinstance(paths[0], SomeParts))
         rows = sum(each["rows"] for each in kept)
         encoding = fit_table(cast(list[Table], files), schema, rows, recipe, sharing)
     else:
         encoding = fit_sparse(cast(list[SparseRows], files), recipe, share)
-    notes = (*encoding.notes, *(note for each in kept for note in each["notes"]))
+    notes = encoding.notes + tuple(
+        f"node {node}: {note}" if sharing.one_table else note
+        for node, each in enumerate(kept)
+        for note in each["notes"]
+    )
     encoding = replace(encoding, labels=labels, notes=notes, column_rules=recipe.column_rules)
     sources = [(FeatureMaker(file, encoding), cast(list[Any], file.blocks)) for file in files]
     dataset = build_dataset(sources, encoding, allocate or store.zeros, spool)
@@ -172,14 +178,26 @@ def _read_training(
 
 
 def _with_labels(
-    file: Rows, position: int | None, recipe: Recipe, missing: MissingCodes, spool: Spool
-) -> Rows:
+    files: list[Rows],
+    position: int | None,
+    recipe: Recipe,
+    missing: MissingCodes,
+    spool: Spool,
+    sharing: Sharing,
+) -> list[Rows]:
     find_gaps = partial(missing_targets, missing=missing)
     if not recipe.regression:
-        find_gaps = partial(missing_classes, meant=meant_as_classes(label_blocks(file, position)))
-    whole = {id(block) for block in file.blocks}
-    blocks = labelled(file, position, find_gaps).blocks
-    return with_blocks(file, [b if id(b) in whole else held_block(b, spool) for b in blocks])
+        styles = sharing.share([label_style(label_blocks(file, position)) for file in files])
+        find_gaps = partial(missing_classes, meant=meant_as_classes(styles))
+    whole, kept = {id(block) for file in files for block in file.blocks}, []
+    with suppress(*[NoLabels] * sharing.one_table):
+        for file in files:
+            rest = labelled(file, position, find_gaps).blocks
+            blocks = [block if id(block) in whole else held_block(block, spool) for block in rest]
+            kept.append(with_blocks(file, blocks))
+    if sharing.one_table and not all(sharing.share([len(kept) == len(files)] * len(files))):
+        raise NoRows("A node's parts have no labels.")
+    return kept
 
 
 def _form(file: Rows) -> dict[str, Any]:

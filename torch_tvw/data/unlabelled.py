@@ -14,6 +14,10 @@ from .table import Block, Cells, Places, SomeRows, SparseBlock, Words, with_bloc
 Mask = NDArray[np.bool_]
 
 
+class NoLabels(InputError):
+    """No row has a label."""
+
+
 def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], Mask]) -> SomeRows:
     """Return the rows but for those whose label `find_gaps` marks, which a note then counts."""
 
@@ -27,7 +31,7 @@ def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], 
             if count < len(gaps):
                 yield _select(block, ~gaps) if count else block
         if skipped and skipped == total:
-            raise InputError(
+            raise NoLabels(
                 f"{rows.source}: no row has a label. The label is the last column, unless "
                 "--target names another."
             )

@@ -65,7 +65,7 @@ class History:
     moments: Moments
 
 
-class Table(NamedTuple):
+class WholeFile(NamedTuple):
     """The targets of a whole file, and the places in it of this process's rows."""
 
     targets: NDArray[Any]
@@ -84,7 +84,7 @@ class Plan:
     settings: Settings
     epochs: int
     files: Sequence[int] | None  # The rows of each of this process's nodes, if each has a file.
-    table: Table | None = None  # If this process has only some rows of one file.
+    table: WholeFile | None = None  # If this process has only some rows of one file.
     eigenvalue: float = 0.0  # As in `Batching`.
 
     @property
@@ -148,7 +148,7 @@ def make_plan(
         eigenvalue = max(partition.concatenate([largest_eigenvalue(problem)]))
     if files is None and partition.size > 1:
         places, shards = shards.gathered(request.store)
-        table, problem = Table(problem.targets, places), problem.subset(places, request.store)
+        table, problem = WholeFile(problem.targets, places), problem.subset(places, request.store)
     shards = replace(shards, start=done)
     plan = Plan(
         request, partition, problem, shards, history, paper, epochs, files, table, eigenvalue

@@ -11,7 +11,7 @@ import stat
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +61,19 @@ def kept_file(store: Store, what: str, version: str, timeout: float) -> Iterator
         finally:
             if file.read() is None:
                 path.unlink(missing_ok=True)
+
+
+@contextmanager
+def in_turn(
+    opening: AbstractContextManager[CacheFile | None], partition: Partition
+) -> Iterator[CacheFile | None]:
+    """Let the ranks lock their own files one by one, so that no two jobs wait for each other."""
+    with ExitStack() as stack:
+        for rank in range(partition.size):
+            if rank == partition.rank:
+                file = stack.enter_context(opening)
+            partition.gather(None)
+        yield file
 
 
 @contextmanager

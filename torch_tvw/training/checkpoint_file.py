@@ -14,7 +14,7 @@ from safetensors import SafetensorError
 
 from .._support.files import replacing
 from .._support.payloads import Arrays
-from .._support.tensor_files import blocks, lay_out, mapped
+from .._support.tensor_files import blocks, lay_out, mapped_tensors
 from ..distributed.partition import nodes_dealt
 from ..errors import InputError
 
@@ -72,7 +72,7 @@ class CheckpointFile:
         """Read the note, or raise `InputError` if it is damaged or too new."""
         path = path_of(folder, position, rank)
         with _refusing_damage(path):
-            arrays = mapped(path)
+            arrays = mapped_tensors(path)
             note = json.loads(arrays.pop("note").tobytes())
             if note["format"] > FORMAT:
                 raise InputError(
@@ -96,10 +96,10 @@ class CheckpointFile:
             # Each array is checked through a mapping of its own, whose pages are then let go.
             note = dict(self.note)
             expected, checksum = note.pop("checksum"), crc32(json.dumps(note).encode())
-            arrays = mapped(self.path)
+            arrays = mapped_tensors(self.path)
             del arrays["note"]
             for name in sorted(arrays):
-                for block in blocks(mapped(self.path)[name]):
+                for block in blocks(mapped_tensors(self.path)[name]):
                     checksum = crc32(block, checksum)
             if checksum != expected:
                 raise ValueError

@@ -25,7 +25,7 @@ from ..data.readers.parts import describe_parts, find_parts
 from ..data.readers.sources import NoRows
 from ..distributed.partition import Partition
 from ..errors import InputError
-from .cache import digest, kept_file, shared_file, stamp
+from .cache import digest, in_turn, kept_file, shared_file, stamp
 from .options import TrainOptions
 
 Parse = Callable[[Allocate], tuple[Encoding, Dataset]]
@@ -132,23 +132,22 @@ class Inputs:
         """Return whether the file for these paths outlasts the run, and its opener."""
         options, partition = self._options, self._partition
         stamps = [stamp(path) for path in paths]
-        how = (
-            options.reading,
-            self._recipe,
-            known,
-            own_files and (partition.nodes, partition.node_count),
-        )
-        what, version = digest([*map(os.path.abspath, paths)], how), digest(__version__, stamps)
-        keeps = options.cache is not None and None not in stamps
-        votes = partition.concatenate([[keeps, None not in stamps, version]])
+        nodes = own_files and (partition.nodes, partition.node_count)
+        files = [*map(os.path.abspath, [options.data, *paths])]
+        what = digest(files, options.reading, self._recipe, bool(known), nodes)
+        version = digest(__version__, stamps, known)
+        mine = [options.cache is not None, None not in stamps, version]
+        named, stamped, versions = zip(*partition.concatenate([mine]), strict=True)
+        opening: AbstractContextManager[CacheFile | None] = nullcontext()
         if own_files:  # A shard's columns and scaling depend on the other shards too.
-            keeps = keeps and all(stamped for _, stamped, _ in votes)
-            version = digest([theirs for *_, theirs in votes])
-        if keeps and (own_files or all(vote[0] for vote in votes)):
+            if keeps := options.cache is not None and all(stamped):
+                opening = kept_file(self.store, what, digest(versions), options.timeout)
+            return keeps, in_turn(opening, partition) if any(named) else opening
+        if all(named) and all(stamped):
             return True, kept_file(self.store, what, version, options.timeout)
-        if own_files or partition.size == 1:
-            return False, nullcontext()
-        return False, shared_file(self.store, what + version, partition, options.timeout)
+        if partition.size > 1:
+            opening = shared_file(self.store, what + version, partition, options.timeout)
+        return False, opening
 
     def _into_file(self, file: CacheFile, parse: Parse, own_files: bool) -> Loaded:
         def allocate(shape: Any, dtype: Any) -> NDArray[Any]:

@@ -20,6 +20,7 @@ from ..linear.problem import Floats, Problem
 from .inputs import Inputs
 from .options import TrainOptions
 
+AT_THE_END = "after the last step"  # When a rank was lost, for messages.
 _BYTES_A_ROW = 32  # What gossip reads at random beside the matrix: targets, weights and the order.
 _LIGHTNING_BATCH = 256
 

@@ -14,12 +14,11 @@ from ..linear.auc import area_under_roc, pooled_auc
 from ..linear.problem import Floats, Problem
 from ..linear.scores import Scored
 from ..linear.tally import ClassTally
-from .job import Job
+from .job import AT_THE_END, Job
 
 _SKEW = 1.5  # The commonest class's rows over the rarest's.
 _BLOCK = 2**17  # Numbers that are widened to float64 at a time.
 _MOST_GATHERED = 2**19
-_WHEN = "after the last step"
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class _Rows:
         """Return `sums` over all of the rows."""
         if self.partition is None:
             return sums
-        payloads = self.partition.gather(None, {"sums": sums}, _WHEN).values()
+        payloads = self.partition.gather(None, {"sums": sums}, AT_THE_END).values()
         return np.sum([arrays["sums"] for _, arrays in payloads], axis=0)
 
     def class_sizes(self, classes: int) -> Floats:
@@ -128,7 +127,7 @@ def _auc(rows: _Rows, tally: ClassTally, present: NDArray[np.intp], sends: bool)
     if not sends:
         return pooled_auc(sides, rows.add_up)
     own = {str(place): scores for place, scores in enumerate(s for pair in sides for s in pair)}
-    parts = [arrays for _, arrays in rows.partition.gather(None, own, _WHEN).values()]
+    parts = [arrays for _, arrays in rows.partition.gather(None, own, AT_THE_END).values()]
     pooled = [np.sort(np.concatenate([part[name] for part in parts])) for name in own]
     pairs = [pair for pair in zip(pooled[::2], pooled[1::2], strict=True) if all(map(len, pair))]
     return area_under_roc(pairs) if pairs else None

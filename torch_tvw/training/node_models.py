@@ -18,10 +18,8 @@ from ..distributed.partition import RanksLost
 from ..linear.model_file import NodesWriter
 from ..linear.node_sums import stream_nodes
 from ..linear.problem import Floats
-from .job import Job
+from .job import AT_THE_END, Job
 from .objectives import NodeScorer, Objectives
-
-_WHEN = "after the last step"
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ def _pass_through(job: Job, averages: Floats, draft: Path) -> NodeModels:
     scorer, total = NodeScorer(plan), np.zeros(averages.shape[1:])
     biases = np.zeros(len(total))
     with _writer_if_first(job, nodes, draft) as writer:
-        for models in stream_nodes(plan.partition, averages, _WHEN):
+        for models in stream_nodes(plan.partition, averages, AT_THE_END):
             scorer.add(models)
             for model in models:
                 total += model
@@ -62,7 +60,7 @@ def _pass_through(job: Job, averages: Floats, draft: Path) -> NodeModels:
                 writer.add(models)
     mean = total / len(nodes)
     # A rank that takes part in this sum has finished its draft.
-    return NodeModels(mean, biases / len(nodes), scorer.pool(mean, _WHEN), draft)
+    return NodeModels(mean, biases / len(nodes), scorer.pool(mean, AT_THE_END), draft)
 
 
 @contextmanager

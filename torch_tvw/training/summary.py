@@ -20,12 +20,11 @@ from ..topology.graph import distances
 from . import folder
 from .coordinator import Coordinator, Trained
 from .diagnostics import advise_on, warn_of_gossip, warn_of_polish
-from .job import Job
+from .job import AT_THE_END, Job
 from .judging import judge
 from .node_models import pool_nodes
 
 FORMAT = 1
-_WHEN = "after the last step"
 
 
 @dataclass(frozen=True)
@@ -141,7 +140,7 @@ def _work(plan: Plan, engine: Trained, nodes: list[int], polish_bytes: int) -> d
     partition, problem = plan.partition, plan.problem
     rounds = engine.done // plan.settings.gossip_every if partition.node_count > 1 else 0
     messages = rounds * sum(len(partition.topology.neighbors(node)) for node in nodes)
-    payloads = partition.gather(engine.bytes_sent + polish_bytes, when=_WHEN).values()
+    payloads = partition.gather(engine.bytes_sent + polish_bytes, when=AT_THE_END).values()
     return {
         "epochs": plan.epochs,
         "steps": engine.done,
