@@ -1,4 +1,4 @@
-"""Four processes train one SVM, each on its own rows, and prove that it is the optimum."""
+"""Four processes train one SVM, each on its own rows, and prove it near the optimum."""
 
 import torch
 from pytorch_lightning import Trainer
@@ -9,14 +9,21 @@ import torch_tvw.lightning as tvw
 torch.manual_seed(0)  # Every process must make the same rows.
 X = torch.randn(2000, 20)
 y = X[:, :3].sum(dim=1) + torch.randn(2000) > 0
+
+
+def mistakes(model, batch):
+    inputs, labels = batch
+    return ((model(inputs)[:, 0] > 0) != labels).float()
+
+
 trainer = Trainer(
     accelerator="cpu",
     devices=4,
     max_epochs=5,
-    strategy=tvw.GossipStrategy("ring", start_method="fork"),  # In place of DDP.
+    strategy=tvw.GossipStrategy("ring", start_method="fork"),  # For DDP. Forks start quickly.
     callbacks=[
         tvw.TimeWeightedAveraging(),
-        tvw.NetworkMonitor(log_every_n_steps=10),  # Curves for TensorBoard.
+        tvw.NetworkMonitor(error=mistakes, log_every_n_steps=10),  # Curves for TensorBoard.
         tvw.Polishing(),
     ],
 )

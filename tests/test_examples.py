@@ -56,7 +56,9 @@ def curve(folder, name):
 
 def test_the_readmes_first_script_ends_proven(tmp_path):
     assert figure(run(tmp_path, EXAMPLES / "proven.py"), "Proven gap:") <= 1e-3
-    assert len(curve(tmp_path / "lightning_logs/version_0", "network/nce")) > 10
+    mistakes = curve(tmp_path / "lightning_logs/version_0", "network/nce")
+    assert len(mistakes) > 10
+    assert mistakes[-1] < min(mistakes[0], 0.25)
 
 
 def test_the_quickstart_matches_the_exact_solver_and_its_curves_fall(tmp_path):

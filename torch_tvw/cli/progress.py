@@ -85,12 +85,9 @@ def progress(hidden: bool, unit: str) -> Iterator["Show"]:
         for bar in bars.values():
             bar.close()
 
-    def announce(cached: bool) -> None:
-        later = (
-            "Later runs skip this" if cached else "To keep them, set NUMBA_CACHE_DIR to a folder"
-        )
+    def announce(message: str) -> None:
         if not hidden:
-            tqdm.write(f"Compiling the kernels for this kind of data. {later}.", sys.stderr)
+            tqdm.write(message, sys.stderr)
 
     try:
         with on_first_compilation(announce):

@@ -7,6 +7,7 @@ blocks can be read once, unless `holding` has made a list of them.
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias, TypeVar, cast
@@ -168,8 +169,11 @@ class Header:
         if wanted.isdecimal() and len(wanted) < 10 and 1 <= int(wanted) <= len(self.names):
             return int(wanted) - 1
         names = f"one of {listed(self.names, 30)}" if self.named else "no name, as it has no header"
+        keys = {name_key(name): name for name in self.names if self.named}
+        close = get_close_matches(name_key(wanted), keys, 1, 0.75)
+        hint = f"Did you mean {quoted(keys[close[0]])}? " if close else ""
         raise InputError(
-            f"{source} has no column {quoted(wanted)} for {option}. "
+            f"{source} has no column {quoted(wanted)} for {option}. {hint}"
             f"Give a position from 1 to {len(self.names):,}, or {names}."
         )
 

@@ -1,5 +1,6 @@
 """Refusing the checkpoints of another run: other options, another graph or other data."""
 
+import shlex
 from typing import Any
 
 from ..errors import InputError
@@ -18,9 +19,18 @@ def require_same_run(job: Job, files: list[CheckpointFile]) -> None:
             raise InputError(f"The run in {job.folder} {refusal}")
 
 
-_CURE = (
-    "Resume it as it was started (its config.yaml has the options), or start anew in another --out."
-)
+def _cure(job: Job) -> str:
+    words = [
+        "tvw",
+        "train",
+        "--config",
+        job.folder / "config.yaml",
+        "--out",
+        job.folder,
+        "--resume",
+    ]
+    command = shlex.join(map(str, words))
+    return f"Start anew in another --out, or resume it as it was started:\n{command}"
 
 
 def _other_options(job: Job, file: CheckpointFile, now: dict[str, Any]) -> str | None:
@@ -31,8 +41,8 @@ def _other_options(job: Job, file: CheckpointFile, now: dict[str, Any]) -> str |
     for key, value in before.items():
         if key not in ("--processes", "data") and value != now.get(key):
             if key == "graph":
-                return f"had another graph. {_CURE}"
-            return f"had {key} {_spell(value)}, not {_spell(now.get(key))}. {_CURE}"
+                return f"had another graph. {_cure(job)}"
+            return f"had {key} {_spell(value)}, not {_spell(now.get(key))}. {_cure(job)}"
     return None
 
 
@@ -52,7 +62,7 @@ def _other_data(job: Job, file: CheckpointFile, shards: list[int]) -> str | None
             f"verified on another number of processes. Resume it on {file.processes} until it has "
             "written a new checkpoint. After that, any number will do."
         )
-    return None if same else f"read other data. {_CURE}"
+    return None if same else f"read other data. {_cure(job)}"
 
 
 def _spell(value: Any) -> str:

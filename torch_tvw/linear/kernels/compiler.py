@@ -52,14 +52,16 @@ def if_array(then: Callable[..., Any], otherwise: Callable[..., Any]) -> Any:
 
 
 @contextmanager
-def on_first_compilation(announce: Callable[[bool], None]) -> Iterator[None]:
-    """If the block compiles a kernel, call `announce` once, with whether it will be cached."""
+def on_first_compilation(announce: Callable[[str], None]) -> Iterator[None]:
+    """If the block compiles a kernel, call `announce` once, with a message for the user."""
     pending = [announce]
 
     class Listener(event.Listener):
         def on_start(self, _: Any) -> None:
             if pending:
-                pending.pop()(not _UNCACHED)
+                cure = "To keep them, set NUMBA_CACHE_DIR to a folder"
+                later = cure if _UNCACHED else "Later runs skip this"
+                pending.pop()(f"Compiling the kernels for this kind of data. {later}.")
 
         def on_end(self, _: Any) -> None:
             pass

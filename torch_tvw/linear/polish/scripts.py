@@ -1,5 +1,6 @@
 """`torch_tvw.polish`: the polish for a `torch.nn.Linear` in a script of one's own."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from datetime import timedelta
@@ -16,6 +17,7 @@ from ...distributed.partition import Partition
 from ...distributed.rendezvous import Rendezvous
 from ...errors import InputError, require_count, require_nonnegative, require_positive
 from ...topology import Topology
+from ..kernels.compiler import on_first_compilation
 from ..kernels.threads import one_blas_thread
 from ..losses import loss_at_zero
 from .objective import Objective
@@ -24,6 +26,7 @@ from .script_rows import checked_rows, passes_for
 from .solver import Polish
 
 _TIMEOUT = timedelta(minutes=5)
+_log = logging.getLogger("torch_tvw")
 
 
 def polish(
@@ -67,7 +70,12 @@ def polish_rows(
     partition = Partition(Topology.exponential(rendezvous.size), rendezvous)
     try:
         options = checked(**options)
-        with torch.no_grad(), torch.autocast("cpu", enabled=False), one_blas_thread():
+        with (
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+            one_blas_thread(),
+            on_first_compilation(_log.warning if partition.rank == 0 else _log.debug),
+        ):
             return _polish(linear, *read(), options, partition)
     except BaseException as error:
         partition.leave(f"Rank {partition.rank} stopped in the polish: {error or repr(error)}")
