@@ -17,7 +17,6 @@ from torch_tvw import load_model
 
 ROWS, FEATURES, FIELDS, LAM = 10_000_000, 4_000_000, 20, 1e-6
 _BLOCK, _BITS, _VW_BIAS = 250_000, 22, 11650396
-_PLAIN = "--predict_only_model", "--quiet"
 _VW = "import sys, vowpalwabbit; vowpalwabbit.Workspace(arg_list=sys.argv[1:]).finish()"
 
 
@@ -80,11 +79,10 @@ def ours(out: Path, *words: object) -> tuple[str, Any]:
 
 
 def theirs(out: Path, *words: object) -> tuple[str, Any]:
-    """Return what Vowpal Wabbit took from the text, and its weights. Their export isn't timed."""
-    options = ["-b", _BITS, "--loss_function", "logistic", "--holdout_off", *_PLAIN]
-    usage = measure("-c", _VW, "-d", out / "clicks.vw", *options, *words, "-f", out / "vw")
-    export = ["--readable_model", text := out / "vw.txt", *_PLAIN]
-    measure("-c", _VW, "-i", out / "vw", *export)
+    """Return what Vowpal Wabbit took from the text, and its weights."""
+    options = ["-b", _BITS, "--loss_function", "logistic", "--holdout_off", "--quiet"]
+    options += ["--predict_only_model", "--readable_model", text := out / "vw.txt"]
+    usage = measure("-c", _VW, "-d", out / "clicks.vw", *options, *words)
     header = text.read_text()[:2000].partition("\n:0\n")[0].count("\n") + 2
     places, values = pd.read_csv(text, sep=":", skiprows=header, header=None).to_numpy().T
     weights = np.bincount(places.astype(int), values, 2**_BITS)
@@ -104,7 +102,7 @@ def main(out: Path) -> None:
     runs = {
         "tvw train --memory 1G": ours(out, "--memory", "1G"),
         "Vowpal Wabbit, one online pass": theirs(out),
-        "Vowpal Wabbit, --bfgs, 30 passes": theirs(out, *bfgs, 30),
+        "Vowpal Wabbit, --bfgs, 10 passes": theirs(out, *bfgs, 10),
     }
     least = least_objective(rows, labels, runs["tvw train --memory 1G"][1])
     for name, (usage, w) in runs.items():

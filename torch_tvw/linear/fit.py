@@ -52,6 +52,7 @@ def run_gossip(watcher: Watcher, done: int, saved: Arrays) -> CompiledEngine:
         engine.run(watcher.next_stop)
         if watcher.visit(engine):
             engine.regroup(partition.live_nodes())
+    engine.finish()
     return engine
 
 

@@ -72,6 +72,10 @@ class CompiledEngine:
                 self._draw_rows()
             self._advance(stop)
 
+    def finish(self) -> None:
+        """Let go of the rows. The nodes can still be read and saved."""
+        del self._feed
+
     def _draw_rows(self) -> None:
         self._feed = feed = self._feed._replace(skipped=self.done)
         threads = self._threads if feed.order.size > _LEAST_WINDOW else 1

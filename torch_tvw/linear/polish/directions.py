@@ -13,6 +13,7 @@ from .objective import Objective
 from .proximal import QuadraticModel, proximal_step
 
 _PAIRS = 10
+_ROWS_A_DIRECTION = 10
 
 
 class QuasiNewton:
@@ -25,14 +26,18 @@ class QuasiNewton:
         )
         self._zeros = np.zeros(math.prod(objective.shape), np.float32)
         if not objective.hessian_blocks:
-            self.measure(np.tile(0.1 * objective.mean_squares, objective.outputs))
+            guess = 0.1 * objective.mean_squares
+            directions = np.sum(guess / (guess + objective.lam))
+            self._has_many_rows = objective.rows > _ROWS_A_DIRECTION * directions
+            self.measure(np.tile(guess, objective.outputs))
 
     def measure(self, curvature: Floats) -> None:
         """Take the mean loss's curvature, laid out as in `Sums`."""
         objective, self._curvature = self._objective, curvature
         if not objective.hessian_blocks:
-            # Text is served best halfway between no scaling and the full diagonal.
-            self._inverse = 1 / np.sqrt(objective.lam + curvature)
+            # With few rows the Hessian has a low rank, and its diagonal is only half to be trusted.
+            root = np.sqrt(objective.lam + curvature)
+            self._inverse = 1 / (root * np.sqrt(root) if self._has_many_rows else root)
             return
         count, columns = objective.hessian_blocks, objective.shape[1]
         self._blocks = blocks = np.empty((count, columns, columns))
