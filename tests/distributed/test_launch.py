@@ -31,6 +31,9 @@ FAILED = {
     "rank 2: its process was killed by SIGKILL": [(1, KILL), (0, WITHOUT_1), (2, KILL)],
     "rank 0: its process was killed by SIGKILL": [(1, FREEZE), (0, KILL)],
 }
+if hasattr(signal, "SIGRTMIN"):  # Python has no name for the signals that follow it.
+    UNNAMED = signal.SIGRTMIN + 1
+    FAILED[f"rank 0: its process was killed by signal {UNNAMED}"] = [(0, UNNAMED)]
 
 
 def meet_fate(fates, rendezvous):

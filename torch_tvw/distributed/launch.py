@@ -106,7 +106,7 @@ class _Supervisor:
             code = self._processes[rank].exitcode or 1
             if code < 0 and -code not in _CRASH_SIGNALS:
                 self._killed.add(rank)
-            how = f"was killed by {signal.Signals(-code).name}" if code < 0 else "crashed"
+            how = f"was killed by {_signal_name(-code)}" if code < 0 else "crashed"
             hint = " The kernel does that when memory runs out." if code == -signal.SIGKILL else ""
             return Outcome(-1, f"tvw: The run lost rank {rank}: its process {how}.{hint}")
 
@@ -141,6 +141,12 @@ class _Supervisor:
             return self._killed
         order = list(self._outcomes)
         return self._killed & {*order[: order.index(self._finished[-1])], *self._given_up}
+
+
+def _signal_name(number: int) -> str:
+    with suppress(ValueError):  # Most real-time signals have none.
+        return signal.Signals(number).name
+    return f"signal {number}"
 
 
 def _is_stopped(process: BaseProcess) -> bool:
