@@ -7,9 +7,12 @@ import torch
 import torch.distributed as dist
 from numpy.testing import assert_array_equal
 
+from tests.distributed.test_peers import on_threads
 from tests.exact import Exact
 from tests.linear.polish.problems import draw
 from torch_tvw import InputError, PeerLostError, polish
+from torch_tvw.linear.kernels.threads import one_blas_thread
+from torch_tvw.linear.polish.scripts import polish_rows
 
 CASES = [
     draw(0, "hinge", 3, 90),
@@ -60,6 +63,23 @@ def test_all_ranks_end_on_the_pooled_optimum_or_hear_what_was_wrong(ranks):
     for _, (shape, lam) in everyone:
         assert "row of 6 features" in shape
         assert "disagree on lam" in lam
+
+
+def test_the_others_hear_of_an_error_that_has_no_message():
+    options = {"loss": "hinge", "lam": 0.1, "l1": 0.0, "tol": 1e-3, "max_iter": 10}
+
+    def work(rendezvous):
+        def read():
+            if rendezvous.rank == 1:
+                raise MemoryError
+            return torch.ones(4, 2), torch.ones(4)
+
+        with pytest.raises((MemoryError, PeerLostError)) as caught:
+            polish_rows(torch.nn.Linear(2, 1), read, options, rendezvous)
+        return str(caught.value)
+
+    with one_blas_thread():  # The ranks are threads, and may restore the limit in any order.
+        assert "Rank 1 stopped in the polish: MemoryError" in on_threads(work, 2)[0]
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

@@ -78,7 +78,8 @@ def polish_rows(
         ):
             return _polish(linear, *read(), options, partition)
     except BaseException as error:
-        partition.leave(f"Rank {partition.rank} stopped in the polish: {error or repr(error)}")
+        reason = str(error) or type(error).__name__
+        partition.leave(f"Rank {partition.rank} stopped in the polish: {reason}")
         raise
     finally:
         partition.leave()
