@@ -24,6 +24,10 @@ _SMALL = 8 << 20
 _ALIGNMENT = 128  # So that no load straddles two cache lines.
 
 
+class StoreError(OSError):
+    """The store's folder can't take more, which is no fault of the data being read."""
+
+
 @dataclass(frozen=True, eq=False)
 class Store:
     """Holds at most `allowance` bytes in memory. The rest goes to `folder`, or a temporary one."""
@@ -94,7 +98,7 @@ class Store:
         try:
             yield
         except OSError as error:
-            named = OSError(error.errno, error.strerror, self.place)
+            named = StoreError(error.errno, error.strerror, self.place)
             cure = "--cache" if self.folder else "TMPDIR, or for tvw train with --cache"
             named.add_note(f"The rows need room there. Name another folder with {cure}.")
             raise named from None

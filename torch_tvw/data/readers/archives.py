@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, BinaryIO
 
+from ..._support.store import StoreError
 from ...errors import InputError
 from . import limits
 from .formats import unread
@@ -55,10 +56,10 @@ def archive_parts(content: BinaryIO, source: str, kind: str, packed: int) -> Ite
             parts = choose_parts(parts, source, "Unpack it, and name the file to read.")
             limits.require_sane_expansion(source, packed, sum(part.size for part in parts))
             yield parts
+    except StoreError:
+        raise
     # A zip archive with a password or a rare compression raises a RuntimeError.
     except (zipfile.BadZipFile, tarfile.TarError, RuntimeError, *DAMAGE) as error:
-        if getattr(error, "filename", None):  # Not the archive's fault, but a full disk's.
-            raise
         raise InputError(
             f"{source} cannot be unpacked ({error}). Unpack it yourself, or get a new copy."
         ) from None

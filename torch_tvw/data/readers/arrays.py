@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ..._support.store import runs
 from ...errors import InputError
 from ..cells import tidy
 from ..table import Block, Cells, Expectation, Header, Places, SparseBlock, SparseRows, Table, Words
@@ -137,9 +138,8 @@ def block_rows(width: int) -> int:
 
 
 def _parts(source: str, rows: int, step: int) -> Iterator[tuple[slice, Places]]:
-    for start in range(0, rows, step):
-        stop = min(start + step, rows)
-        yield slice(start, stop), Places(source, range(start + 1, stop + 1), "row")
+    for run in runs(rows, step):
+        yield run, Places(source, range(run.start + 1, run.stop + 1), "row")
 
 
 def _vectors(values: NDArray[Any], source: str) -> Vectors | None:

@@ -13,12 +13,15 @@ from ..._support.store import MEMORY, Store
 from ...errors import InputError
 from ..options import ReadOptions
 from ..table import Expectation, Rows, with_blocks
-from . import arrays, binary, limits
+from . import arrays, limits
 from .arff import looks_like_arff, read_arff
 from .delimited import read_delimited
 from .formats import SAVE_AS, binary_format
 from .libsvm import looks_like_libsvm, read_libsvm
+from .npz import read_npz
+from .parquet import read_parquet
 from .parts import Part, Read, find_parts, first_part, read_parts, started
+from .samples import read_sample
 from .streams import Lines, opened, seekable, split_lines, unpack
 
 
@@ -76,7 +79,7 @@ def _not_empty(rows: Rows | None, path: str) -> Rows:
 
 def _read_path(path: str, options: ReadOptions, expected: Expectation, store: Store) -> Rows | None:
     if path.startswith("sample:"):
-        return binary.read_sample(path.removeprefix("sample:"), expected)
+        return read_sample(path.removeprefix("sample:"), expected)
     if parts := find_parts(path):
         return read_parts(parts, path, expected, _reader(path, parts, options, store))
     place = os.path.expanduser(path)
@@ -128,9 +131,9 @@ class _Reader:
 
         kind = zip_format(content, source) if kind == "zip" else kind or self.options.format
         if kind == "parquet":
-            return binary.read_parquet(content, source, expected)
+            return read_parquet(content, source, expected)
         if kind == "npz":
-            return binary.read_npz(content, source, expected, self.store)
+            return read_npz(content, source, expected, self.store)
         if kind == "xlsx":
             from .workbook import read_workbook
 

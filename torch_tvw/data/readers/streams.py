@@ -90,6 +90,7 @@ def seekable(file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store
     with store.writing():
         for chunk in chunks:
             content.write(chunk)
+        content.flush()
     return content
 
 

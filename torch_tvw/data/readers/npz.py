@@ -1,96 +1,23 @@
-"""The readers of Parquet and .npz files, and of the samples that scikit-learn ships."""
+"""The reader of .npz files, dense or sparse."""
 
 import io
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import IO, Any, BinaryIO
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..._support.store import Store, count_bytes, runs
-from ...errors import InputError, require_choice
-from ..cells import listed, tidy
-from ..table import Block, Expectation, Header, Places, Rows, Table
+from ..._support.store import Store, StoreError, count_bytes, runs
+from ...errors import InputError
+from ..cells import listed
+from ..table import Expectation, Header, Rows
 from . import limits
-from .arrays import block_rows, from_batch, from_columns, from_sparse
+from .arrays import from_columns, from_sparse
 
-SAMPLES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
-
-_ROWS_OF_LISTS = 8192
 _LARGE_ARRAY = 8 << 20
 _FEATURE_NAMES = ("x", "features", "data", "x_train", "arr_0")
 _LABEL_NAMES = ("y", "labels", "label", "target", "targets", "y_train", "arr_1")
-
-
-def read_sample(name: str, expected: Expectation) -> Table:
-    """Return one of scikit-learn's small data sets, with its labels in a last column `target`."""
-    loader = "load_" + require_choice("The name after sample:", name.replace("-", "_"), SAMPLES)
-    from sklearn import datasets
-
-    sample = getattr(datasets, loader)()
-    header = Header((*map(str, sample.feature_names), "target"))
-    return from_columns(f"sample:{name}", header, [*sample.data.T, sample.target], expected)
-
-
-def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table:
-    """Return the table in a Parquet file, without the index that pandas may have stored."""
-    from pyarrow import parquet
-
-    with _as_parquet(source):
-        file = parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 16)
-        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        names = [
-            name
-            for name in file.schema_arrow.names
-            if not (name in index and name.startswith("__"))
-        ]
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        limits.require_sane_expansion(
-            source, content.seek(0, io.SEEK_END), sum(g.total_byte_size for g in groups)
-        )
-        header = Header(tuple(map(tidy, names)))
-        declared = _declared_types(file.schema_arrow, names)
-        rows = block_rows(len(names))
-        if expected.rules > 1 and any(column.max_repetition_level for column in file.schema):
-            rows = min(rows, _ROWS_OF_LISTS)
-
-    def blocks() -> Iterator[Block]:
-        done = 0
-        with _as_parquet(source):
-            for batch in file.iter_batches(rows, columns=names, use_threads=False):
-                places = Places(source, range(done + 1, (done := done + len(batch)) + 1), "row")
-                yield from_batch(batch, places, header, expected, declared)
-
-    return Table(source, header, blocks())
-
-
-@contextmanager
-def _as_parquet(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise InputError(
-            f"{source} is not a whole Parquet file ({error}). Save it again."
-        ) from None
-
-
-def _declared_types(schema: pa.Schema, names: list[str]) -> list[str]:
-    """Return the columns' types as `Words.declared` names them."""
-    types = {field.name: str(field.type) for field in schema}
-    # Categories that are numbers show only in pandas' own description.
-    described = (schema.pandas_metadata or {}).get("columns", [])
-    categories = {
-        each.get("field_name") for each in described if each["pandas_type"] == "categorical"
-    }
-    categories |= {name for name in names if types[name].startswith("dictionary")}
-    strings = ("string", "large_string", "string_view")
-    return ["category" if n in categories else "string" * (types[n] in strings) for n in names]
 
 
 def read_npz(content: BinaryIO, source: str, expected: Expectation, store: Store) -> Rows:
@@ -134,7 +61,7 @@ def _load_arrays(content: BinaryIO, source: str, store: Store) -> dict[str, NDAr
                 )
                 for member in members
             }
-    except InputError:
+    except (InputError, StoreError):
         raise
     except (
         ValueError,
@@ -145,8 +72,6 @@ def _load_arrays(content: BinaryIO, source: str, store: Store) -> dict[str, NDAr
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        if getattr(error, "filename", None):  # Not the file's fault, but a full disk's.
-            raise
         raise InputError(
             f"{source} cannot be read as .npz ({error}). "
             "Save it again with numpy.savez, from arrays of numbers or strings."
@@ -163,9 +88,8 @@ def _read_array(file: IO[bytes], size: int, store: Store) -> NDArray[Any]:
         raise ValueError("an array holds objects, or is cut short")
     content = store.zeros(count_bytes(shape, dtype), np.uint8)
     for run in runs(len(content), 1 << 20):
-        content[run] = np.frombuffer(file.read(run.stop - run.start), np.uint8).reshape(
-            run.stop - run.start
-        )
+        count = run.stop - run.start
+        content[run] = np.frombuffer(file.read(count), np.uint8).reshape(count)  # Or it is short.
     return content.view(dtype).reshape(shape, order="F" if fortran else "C")
 
 
