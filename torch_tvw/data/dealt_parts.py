@@ -1,16 +1,15 @@
 """A folder's parts, dealt whole to the nodes, so that each process reads only its own."""
 
 import zlib
-from typing import Any
 
 import numpy as np
 
 from .._support.store import Store
+from .headers import head_from_json, head_to_json
 from .loading import training_expectation
 from .options import ReadOptions, Recipe, Share
 from .readers.parts import Part
 from .readers.sources import SomeParts, read_first_part
-from .table import Header, Rows, SparseRows, Table
 
 _LEAST_BYTES = 16 << 10  # For a node. Less may be an empty part's header, and is soon read by all.
 _LEAST_SHARE = 0.25  # Of the mean.
@@ -42,23 +41,11 @@ def own_parts(
     first = None
     if 0 in own:
         first = read_first_part(path, hands[0], options, training_expectation(recipe, path), store)
-    if (head := share([first and _to_json(first)])[0]) is None:
+    if (head := share([first and head_to_json(first)])[0]) is None:
         return None
-    return [SomeParts(path, hands[node], _from_json(head)) for node in own]
+    return [SomeParts(path, hands[node], head_from_json(head)) for node in own]
 
 
 def listing_checksum(parts: list[Part]) -> int:
     """Return a number that is the same on hosts that have the same parts."""
     return zlib.crc32(ascii([(part.name, part.size) for part in parts]).encode())
-
-
-def _to_json(rows: Rows) -> dict[str, Any]:
-    if isinstance(rows, SparseRows):
-        return {"source": rows.source, "width": rows.width}
-    return {"source": rows.source, "decimal": rows.decimal, **vars(rows.header)}
-
-
-def _from_json(head: dict[str, Any]) -> Rows:
-    if "width" in head:
-        return SparseRows(head["source"], (), head["width"])
-    return Table(head["source"], Header(tuple(head["names"]), head["named"]), (), head["decimal"])

@@ -1,11 +1,26 @@
-"""Matching the columns of two tables by name."""
+"""Comparing the heads of two files: telling one to other nodes, and matching columns by name."""
 
 import re
 from dataclasses import replace
+from typing import Any
 
 from ..errors import InputError
 from .cells import listed, name_key
-from .table import Block, Header, Table
+from .table import Block, Header, Rows, SparseRows, Table
+
+
+def head_to_json(rows: Rows) -> dict[str, Any]:
+    """Return what a file is like, without its rows."""
+    if isinstance(rows, SparseRows):
+        return {"source": rows.source, "width": rows.width}
+    return {"source": rows.source, "decimal": rows.decimal, **vars(rows.header)}
+
+
+def head_from_json(head: dict[str, Any]) -> Rows:
+    """Undo `head_to_json`."""
+    if "width" in head:
+        return SparseRows(head["source"], (), head["width"])
+    return Table(head["source"], Header(tuple(head["names"]), head["named"]), (), head["decimal"])
 
 
 def match_names(wanted: Header, given: Header) -> dict[int, int]:

@@ -13,7 +13,7 @@ from .agreement import find_target, fit_sparse, fit_table
 from .columns import CategoryColumn, MissingCodes, TextColumn
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker
-from .headers import align
+from .headers import align, head_from_json, head_to_json
 from .holding import held, held_block
 from .labels import (
     Classes,
@@ -50,29 +50,28 @@ def load_training(
     files = cast(
         list[Rows], [_read_training(path, options, recipe, store, spool) for path in paths]
     )
-    forms = share([file and _form(file) for file in files])
-    if None in forms:
+    heads = share([file and head_to_json(file) for file in files])
+    if None in heads:
         raise NoRows("A node's parts have no rows.")
-    first = forms[0]
-    for form in forms:
-        if ("names" in form) != ("names" in first):
+    first = head_from_json(heads[0])
+    for other in map(head_from_json, heads[1:]):
+        if type(other) is not type(first):
             raise InputError(
-                f"Of {first['source']} and {form['source']}, one is a table and one is sparse. "
+                f"Of {first.source} and {other.source}, one is a table and one is sparse. "
                 "Save all shards in one format, or name it with --format."
             )
     target, missing = None, MissingCodes(options.missing)
-    if "names" in first:
-        header = Header(tuple(first["names"]), first["named"])
-        files = [align(cast(Table, file), header, first["source"]) for file in files]
-        target = find_target(header, recipe, first["source"])
+    if isinstance(first, Table):
+        files = [align(cast(Table, file), first.header, first.source) for file in files]
+        target = find_target(first.header, recipe, first.source)
     else:
-        _refuse_table_options(first["source"], options, recipe)
-    sharing = Sharing(share, len(forms), one_table=isinstance(paths[0], SomeParts))
+        _refuse_table_options(first.source, options, recipe)
+    sharing = Sharing(share, len(heads), one_table=isinstance(paths[0], SomeParts))
     files = _with_labels(files, target, recipe, missing, spool, sharing)
     labels = _agree_on_classes(files, target, recipe, share)
     kept = share([{"rows": count_rows(file), "notes": file.notes} for file in files])
-    if target is not None:
-        schema = TableSchema(header, target, (), missing, first["decimal"])
+    if isinstance(first, Table):
+        schema = TableSchema(first.header, cast(int, target), (), missing, first.decimal)
         rows = sum(each["rows"] for each in kept)
         encoding = fit_table(cast(list[Table], files), schema, rows, recipe, sharing)
     else:
@@ -115,7 +114,7 @@ def read_for_model(
 
     Unless they must be `labelled`, all rows are given. The columns to `keep` stay as typed.
     """
-    source = str(data) if isinstance(data, str) else "the data"
+    source = data if isinstance(data, str) else "the data"
 
     def find_kept(header: Header) -> set[int]:
         return {header.find(name, "--keep", source) for name in keep}
@@ -198,14 +197,6 @@ def _with_labels(
     if sharing.one_table and not all(sharing.share([len(kept) == len(files)] * len(files))):
         raise NoRows("A node's parts have no labels.")
     return kept
-
-
-def _form(file: Rows) -> dict[str, Any]:
-    form = {"source": file.source}
-    if isinstance(file, SparseRows):
-        return form
-    header = file.header
-    return {**form, "names": list(header.names), "named": header.named, "decimal": file.decimal}
 
 
 def _refuse_table_options(source: str, options: ReadOptions, recipe: Recipe) -> None:
