@@ -1,1 +1,1 @@
-"""What knows nothing of training: files, memory, signals, events, payloads and tensors."""
+"""What knows nothing of training: files, memory, arrays on disk, signals, events and tensors."""

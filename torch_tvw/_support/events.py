@@ -10,6 +10,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from .files import blaming
+
 
 class EventFile:
     """A new event file in `folder`, which replaces older files' points after `first_step`.
@@ -29,8 +31,5 @@ class EventFile:
         self._append(step=step, summary=Summary(value=values))
 
     def _append(self, **fields: Any) -> None:
-        try:
-            with self._path.open("ab") as file:
-                RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(self._path)) from error
+        with blaming(self._path), self._path.open("ab") as file:
+            RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())

@@ -43,7 +43,7 @@ def draft_of(path: Path, tag: str) -> Path:
 @contextmanager
 def drafting(draft: Path, path: Path) -> Iterator[BinaryIO]:
     """Yield `draft`, which must not exist yet. It ends on the disk, or if the block fails, gone."""
-    with _blaming(path):
+    with blaming(path):
         file = draft.open("xb")
         try:
             with file:
@@ -57,14 +57,14 @@ def drafting(draft: Path, path: Path) -> Iterator[BinaryIO]:
 
 def put_in_place(draft: Path, path: Path) -> None:
     """Rename a finished draft, and flush the new name to the disk."""
-    with _blaming(path):
+    with blaming(path):
         draft.replace(path)
         sync_folder(path.parent)
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    """Make the system's errors name the file that the user knows, and not its draft."""
+def blaming(path: Path) -> Iterator[None]:
+    """Make the system's errors name the file that the user knows, and not a draft or none."""
     try:
         yield
     except OSError as error:

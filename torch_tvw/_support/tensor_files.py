@@ -54,6 +54,7 @@ def blocks(array: NDArray[Any]) -> Iterator[memoryview]:
 
 def mapped_tensors(path: Path) -> Arrays:
     """Return a file's tensors as read-only views, whose pages are read when they are used."""
+    # Not `paging.mapped`, which starts a thread: `--resume` looks at a checkpoint before it forks.
     with safe_open(path, "numpy"), path.open("rb") as file:  # The library checks the header.
         content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     first = _LENGTH.size + _LENGTH.unpack_from(content)[0]

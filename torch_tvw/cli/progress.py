@@ -1,4 +1,4 @@
-"""What a person sees while `tvw train` runs."""
+"""What a person sees while `tvw train` or `tvw experiment` runs."""
 
 import json
 import math

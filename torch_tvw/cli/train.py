@@ -22,6 +22,7 @@ from .status import Finished, attempt
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
     from ..topology.graph import Topology
+    from .progress import Console
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -150,7 +151,7 @@ def run(args: Any) -> None:
 
 
 def _as_child(
-    console: Any, options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous"
+    console: "Console", options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous"
 ) -> Outcome:
     lost: list[int] = []
     outcome = attempt(lambda: lost.extend(console.train(options, topology, rendezvous)))

@@ -63,17 +63,16 @@ class FeatureMaker:
         self._strangers = Strangers()
         self._counted: dict[int, list[Matrix]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
-        self._has_columns, self._label_title, self._missing = False, "1", MissingCodes()
+        self._label_title, self._missing = "1", MissingCodes()
         if isinstance(schema, TableSchema):
-            self._has_columns, self._missing = True, schema.missing
-            self._label_title = schema.header.title(schema.target)
+            self._label_title, self._missing = schema.header.title(schema.target), schema.missing
         if isinstance(rows, SparseRows):
             self._base = _index_base(rows, schema)
-            self.label_position = None
+            self._label_at = None
         else:
-            self._schema = schema if isinstance(schema, TableSchema) else table_schema(schema)
+            self._schema = schema if isinstance(schema, TableSchema) else _table_schema(schema)
             self._found = self._schema.require_features(rows.header, rows.source)
-            self.label_position = self._found.get(self._schema.target)
+            self._label_at = self._found.get(self._schema.target)
             starts = accumulate((column.width for column in self._schema.columns), initial=0)
             self._starts = list(zip(self._schema.columns, starts, strict=False))
             if rows.from_pandas:
@@ -91,20 +90,19 @@ class FeatureMaker:
     def labelled(self) -> Rows:
         """Return the rows that have a label."""
         rows, labels = self._rows, self._encoding.labels
-        if isinstance(rows, Table) and self.label_position is None:
-            column = f" {self._label_title}" if self._has_columns else ""
+        if isinstance(rows, Table) and self._label_at is None:
+            named = isinstance(self._encoding.schema, TableSchema)
+            column = f" {self._label_title}" if named else ""
             raise InputError(
                 f"{rows.source} lacks the label column{column}. Add it, to score the model."
             )
         if labels:
-            return labelled(
-                rows, self.label_position, partial(missing_classes, meant=labels.of_key)
-            )
-        return labelled(rows, self.label_position, partial(missing_targets, missing=self._missing))
+            return labelled(rows, self._label_at, partial(missing_classes, meant=labels.of_key))
+        return labelled(rows, self._label_at, partial(missing_targets, missing=self._missing))
 
     def targets(self, block: Block | SparseBlock) -> Floats:
         """Return the classes of a `labelled` block's rows, or the numbers to predict."""
-        cells = labels_of(self._rows, block, self.label_position)
+        cells = labels_of(self._rows, block, self._label_at)
         if labels := self._encoding.labels:
             return labels.encode(cells, block.places)
         return read_targets(cells, block.places, self._label_title, self._missing)
@@ -200,7 +198,7 @@ class FeatureMaker:
         return rows.notes + self._strangers.of_categories(rows.source, self._schema.header)
 
 
-def table_schema(schema: SparseSchema) -> TableSchema:
+def _table_schema(schema: SparseSchema) -> TableSchema:
     """Return how a model of numbered features reads a table: in order, with any label last."""
     columns = tuple(map(NumberColumn, range(schema.width)))
     return TableSchema(

@@ -1,4 +1,4 @@
-"""ColumnMoments that merge across blocks and shards, and the scaling that they give."""
+"""Moments of columns that merge across blocks and shards, and the scaling that they give."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias

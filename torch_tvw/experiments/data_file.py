@@ -31,10 +31,8 @@ class DataFile:
                     "In an experiment, such options are keys under `data` in the config."
                 )
             raise
-        assert encoding.labels is not None
-        classes = len(encoding.labels.names)
         problem = Problem(data.features, data.targets.astype("int32"), self.loss, lam)
-        return replace(problem, outputs=classes if classes > 2 else 1, bias=self.bias)
+        return replace(problem, outputs=encoding.outputs, bias=self.bias)
 
     def _recipe(self) -> Recipe:
         rows = read_rows(self.path, self.options, Expectation()) if self.layouts else None

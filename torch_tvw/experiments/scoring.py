@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._support.store import runs
 from ..linear.losses import row_losses
 from ..linear.problem import Floats, Problem
 
@@ -13,11 +14,9 @@ def mean_losses(problem: Problem, models: Floats) -> Floats:
     flat = models.reshape(-1, problem.width + 1).astype(np.float32)
     weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1]
     sums, size = np.zeros(len(models)), max(_BLOCK // len(flat), 256)
-    for start in range(0, len(problem.targets), size):
-        scores = problem.features[start : start + size] @ weights
+    for run in runs(len(problem.targets), size):
+        scores = problem.features[run] @ weights
         scores += biases
         by_model = scores.T.reshape(len(models), problem.outputs, -1)
-        sums += row_losses(problem.loss, by_model, problem.targets[start : start + size]).sum(
-            axis=1
-        )
+        sums += row_losses(problem.loss, by_model, problem.targets[run]).sum(axis=1)
     return sums / len(problem.targets)
