@@ -3,13 +3,11 @@
 from collections import defaultdict
 
 import numpy as np
-import torch
 
-from tests.distributed.test_peers import on_threads
+from tests.distributed.test_peers import Broadcast, on_threads
 from torch_tvw import Topology
 from torch_tvw.distributed.connection import Connection, Tag
 from torch_tvw.distributed.partition import Partition
-from torch_tvw.gossip.channel import Channel
 
 
 def test_every_send_has_the_size_of_its_receive(monkeypatch):
@@ -32,7 +30,7 @@ def test_every_send_has_the_size_of_its_receive(monkeypatch):
             partition.gather(None, {"values": np.ones(length * rendezvous.rank)})
             partition.all_reduce(np.ones(length), "now")
         links = partition.links
-        channel = Channel.broadcasting(links, 3, torch.float32)
+        channel = Broadcast(links, 3)
         (connection,) = links.connections.values()
         connection.send_heartbeat(1)
         channel.start(1)

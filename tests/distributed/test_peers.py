@@ -15,7 +15,7 @@ from torch_tvw import InputError, PeerLostError, Topology
 from torch_tvw.distributed.partition import Partition
 from torch_tvw.distributed.peers import PeerLinks
 from torch_tvw.distributed.rendezvous import Rendezvous
-from torch_tvw.gossip.channel import Channel
+from torch_tvw.gossip.channel import Channel, Message
 
 
 def on_threads(work, size, seconds=20.0, ranks=None):
@@ -32,11 +32,20 @@ def on_threads(work, size, seconds=20.0, ranks=None):
         return list(pool.map(one, ranks or range(size), timeout=60))
 
 
+class Broadcast(Channel):
+    """Sends the one vector `outbox` to every peer."""
+
+    def __init__(self, links, numel):
+        message, peers = Message(numel, torch.float32), links.connections
+        super().__init__(links, dict.fromkeys(peers, message), dict.fromkeys(peers, numel))
+        self.outbox = message.vector
+
+
 def ring_channel(rendezvous, tolerant=False):
     links = PeerLinks(
         rendezvous, Topology.ring(rendezvous.size).neighbors(rendezvous.rank), tolerant=tolerant
     )
-    return links, Channel.broadcasting(links, 3, torch.float32)
+    return links, Broadcast(links, 3)
 
 
 def crash(links):
@@ -115,7 +124,7 @@ def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
         try:
             if rendezvous.rank < 2:  # Rank 0 waits for 1 on the first, and 1 for 2 on the second.
                 time.sleep(rendezvous.rank / 2)
-                channel = Channel.broadcasting(both[rendezvous.rank], 1, torch.float32)
+                channel = Broadcast(both[rendezvous.rank], 1)
                 channel.start(1)
                 transfers = [(1 + rendezvous.rank, channel._posted[1 + rendezvous.rank][0][1])]
                 both[rendezvous.rank].wait(transfers, "now")
@@ -131,7 +140,7 @@ def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
 def test_ranks_that_wait_for_each_other_in_different_ways_do_not_hang():
     def work(rendezvous):
         partition = Partition(Topology.ring(2), rendezvous)
-        channel = Channel.broadcasting(partition.links, 1, torch.float32)
+        channel = Broadcast(partition.links, 1)
         if rendezvous.rank:
             return partition.gather(None)
         channel.start(1)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Collection
-from typing import Any, Self
+from typing import Any
 
 import torch
 
@@ -31,8 +31,6 @@ class Channel:
     rounds are always posted, and a round costs one trip across the network, not two.
     """
 
-    outbox: torch.Tensor
-
     def __init__(self, links: PeerLinks, outgoing: dict[int, Message], incoming: dict[int, int]):
         self.bytes_sent = 0
         self._links, self._outgoing = links, outgoing
@@ -49,18 +47,6 @@ class Channel:
         self._sends: list[tuple[int, Any]] = []
         self._step = 0
         self._partners: Collection[int] = ()
-
-    @classmethod
-    def broadcasting(cls, links: PeerLinks, numel: int, dtype: torch.dtype) -> Self:
-        """Return a channel that sends the one vector `outbox` to every peer."""
-        message = Message(numel, dtype)
-        channel = cls(
-            links,
-            dict.fromkeys(links.connections, message),
-            dict.fromkeys(links.connections, numel),
-        )
-        channel.outbox = message.vector
-        return channel
 
     def start(self, step: int, partners: Collection[int] | None = None) -> None:
         """Send to `partners`, or to all. The vectors must stay as they are until `finish`."""
