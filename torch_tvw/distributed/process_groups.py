@@ -1,6 +1,5 @@
 """torch's process groups: what they can carry, a broadcast over any of them, and their end."""
 
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -10,10 +9,9 @@ from torch import Tensor
 
 from ..errors import PeerLostError
 from .connection import gloo_backend, gloo_device
-from .rendezvous import Rendezvous
+from .rendezvous import DEFAULT_TIMEOUT, Rendezvous
 
 _GLOO = "tvw_gloo"
-_TIMEOUT = timedelta(minutes=5)
 
 
 def has_nccl(group: Any) -> bool:
@@ -29,8 +27,8 @@ def group_for_cpu(group: Any) -> Any:
     """
     if not has_nccl(group) or "cpu:" in _backends(group):
         return group or dist.group.WORLD
-    ranks = Rendezvous.of_group(group, _TIMEOUT)
-    return gloo_backend(ranks.store, ranks.rank, ranks.size, _TIMEOUT, gloo_device(ranks))
+    ranks = Rendezvous.of_group(group, DEFAULT_TIMEOUT)
+    return gloo_backend(ranks.store, ranks.rank, ranks.size, ranks.timeout, gloo_device(ranks))
 
 
 def copy_from_rank_zero(tensors: list[Tensor], group: Any) -> bool:

@@ -4,7 +4,7 @@ import json
 import os
 import socket
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, Self
@@ -14,6 +14,8 @@ import torch.distributed as dist
 
 from ..errors import InputError, PeerLostError
 from .addresses import LOOPBACK, address_towards, reachable_address
+
+DEFAULT_TIMEOUT = timedelta(minutes=5)
 
 
 class Rendezvous:
@@ -56,10 +58,8 @@ class Rendezvous:
     @classmethod
     def of_launcher(cls, rank: int, size: int, timeout: timedelta) -> Self:
         """Meet at MASTER_ADDR and MASTER_PORT, which torchrun and job scripts set."""
-        host, port = (
-            os.environ.get("MASTER_ADDR", "").strip("[]"),
-            os.environ.get("MASTER_PORT", ""),
-        )
+        host = os.environ.get("MASTER_ADDR", "").strip("[]")
+        port = os.environ.get("MASTER_PORT", "")
         if not host or not port.isdigit():
             raise InputError(
                 "RANK and WORLD_SIZE are set, but MASTER_ADDR and MASTER_PORT don't name a host "
@@ -101,6 +101,14 @@ class Rendezvous:
                         f"rank {rank} has {_brief(theirs.get(key))}. Give every rank the same."
                     )
 
+    def polls(self) -> Iterator[None]:
+        """Yield after growing pauses until the timeout. The store's own wait would block Ctrl-C."""
+        deadline, pause = time.monotonic() + self.timeout.total_seconds(), 1e-3
+        yield
+        while time.monotonic() <= deadline:
+            time.sleep(pause := min(1.3 * pause, 0.05))
+            yield
+
     def _meet(self) -> Self:
         """Move to keys that nobody has used, and find the address that the others can reach.
 
@@ -113,7 +121,7 @@ class Rendezvous:
         with self._needing_the_store():
             if self.rank == 0:
                 self._admit(lobby, token, keys)
-            admitted = self.rank == 0 or self._poll(lambda: self._knock(lobby, token, keys))
+            admitted = self.rank == 0 or any(self._knock(lobby, token, keys) for _ in self.polls())
             if not (admitted and self.store.check(keys)):
                 raise self._absence(keys)
         if not self.local:
@@ -145,16 +153,9 @@ class Rendezvous:
 
     def _await(self, keys: list[str]) -> None:
         """Wait until `keys` are set, or this rank or another gives up."""
-        self._poll(lambda: self.store.check(keys) or self.store.check(["absent"]))
-
-    def _poll(self, is_done: Callable[[], bool]) -> bool:
-        """Return whether `is_done` came true in time. The store's own wait would block Ctrl-C."""
-        deadline, pause = time.monotonic() + self.timeout.total_seconds(), 1e-3
-        while not is_done():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(pause := min(1.3 * pause, 0.05))
-        return True
+        for _ in self.polls():
+            if self.store.check(keys) or self.store.check(["absent"]):
+                return
 
     @contextmanager
     def _needing_the_store(self) -> Iterator[None]:

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from .._support.optimizers import layers_of, parameters_of
 from .._support.state_dicts import require_format, saved_step
 from ..distributed.process_groups import copy_from_rank_zero
+from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError
 from ..optimizer import TVW
 from ..topology.graph import Topology, fingerprint, is_symmetric, node_count
@@ -22,7 +23,6 @@ from .steps import StepHooks
 from .wrappers import refuse_ddp, step_despite_overflow
 
 FORMAT = 2  # It adds "copies" and "arrears". A state without them keeps format 1.
-DEFAULT_TIMEOUT = timedelta(minutes=5)
 
 
 class GossipHook:

@@ -10,8 +10,8 @@ from torch.nn.parameter import is_lazy
 from .._support.divergence import require_finite
 from .._support.tensors import flatten, shaped_like, widest_type
 from ..averaging import TimeWeightedAverage
+from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, require_count
-from ..gossip.hook import DEFAULT_TIMEOUT
 from ..gossip.steps import StepHooks
 from . import checkpoints
 from .bases import Callback

@@ -6,7 +6,6 @@ training moves, nothing is sent.
 """
 
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -67,21 +66,18 @@ class BatchCounts:
         """Return None once all ranks have come to `place`, or else a rank that is past `count`."""
         store, timeout = self._store, self._rendezvous.timeout.total_seconds()
         store.add(place, 1)
-        deadline, pause = time.monotonic() + timeout, 1e-3
-        while True:
+        for _ in self._rendezvous.polls():
             # Counts are read first: a rank that stopped here may since have gone further.
             counts = [int(each) for each in store.multi_get(self._keys)]
             if store.add(place, 0) == len(counts):
                 return None
             if max(counts) > count or store.check(["mismatch"]):
                 return counts.index(max(counts))
-            if time.monotonic() > deadline:
-                raise PeerLostError(
-                    f"Rank {self._rendezvous.rank} {what} at batch {count:,} and waited "
-                    f"{timeout:g} s for rank {counts.index(min(counts))}. See that rank's output, "
-                    "or allow a longer timeout."
-                )
-            time.sleep(pause := min(1.3 * pause, 0.05))
+        raise PeerLostError(
+            f"Rank {self._rendezvous.rank} {what} at batch {count:,} and waited {timeout:g} s "
+            f"for rank {counts.index(min(counts))}. See that rank's output, or allow a longer "
+            "timeout."
+        )
 
     def _mismatch(self, count: int, ahead: int) -> str:
         return (

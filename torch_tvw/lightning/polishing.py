@@ -8,9 +8,8 @@ from typing import Any
 import torch
 
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
-from ..distributed.rendezvous import Rendezvous
+from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
-from ..gossip.hook import DEFAULT_TIMEOUT
 from ..projections import L2Ball
 from .averaging import AveragingMixin
 from .bases import Callback

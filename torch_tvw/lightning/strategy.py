@@ -14,8 +14,9 @@ from torch.optim import Optimizer
 
 from .._support.choices import ALL_TOPOLOGIES
 from .._support.optimizers import layers_of
+from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, PeerLostError, require_choice
-from ..gossip.hook import DEFAULT_TIMEOUT, GossipHook
+from ..gossip.hook import GossipHook
 from ..gossip.rounds import GossipOptions
 from ..topology.graph import Topology, named_topology
 from . import checkpoints

@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Callable
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ from torch.nn.parameter import is_lazy
 
 from ..._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL, loss_name
 from ...distributed.partition import Partition
-from ...distributed.rendezvous import Rendezvous
+from ...distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ...errors import InputError, require_count, require_nonnegative, require_positive
 from ...topology import Topology
 from ..kernels.compiler import on_first_compilation
@@ -25,7 +24,6 @@ from .proof import shortfall
 from .script_rows import checked_rows, passes_for
 from .solver import Polish
 
-_TIMEOUT = timedelta(minutes=5)
 _log = logging.getLogger("torch_tvw")
 
 
@@ -57,7 +55,7 @@ def polish(
     True
     """
     options = {"loss": loss, "lam": lam, "l1": l1, "tol": tol, "max_iter": max_iter}
-    return polish_rows(linear, lambda: (X, y), options, Rendezvous.of_group(group, _TIMEOUT))
+    return polish_rows(linear, lambda: (X, y), options, Rendezvous.of_group(group, DEFAULT_TIMEOUT))
 
 
 def polish_rows(
@@ -69,7 +67,7 @@ def polish_rows(
     """Do as `polish` does, on the rows that `read` returns. One rank's error reaches them all."""
     partition = Partition(Topology.exponential(rendezvous.size), rendezvous)
     try:
-        options = checked(**options)
+        options = _checked(**options)
         with (
             torch.no_grad(),
             torch.autocast("cpu", enabled=False),
@@ -85,7 +83,7 @@ def polish_rows(
         partition.leave()
 
 
-def checked(loss: str, lam: float, l1: float, tol: float, max_iter: int) -> dict[str, Any]:
+def _checked(loss: str, lam: float, l1: float, tol: float, max_iter: int) -> dict[str, Any]:
     """Return the options as plain values."""
     return {
         "loss": loss_name(loss),
