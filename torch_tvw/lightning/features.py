@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from ..errors import InputError
-from .monitor import evaluating
+from .module_state import evaluating
 
 
 def read_features(trainer: Any) -> tuple[Tensor, Tensor]:
@@ -24,9 +24,9 @@ def read_features(trainer: Any) -> tuple[Tensor, Tensor]:
     ):
         raise InputError("Polishing reads one training loader, not several. Join them into one.")
     sampler = getattr(loader, "sampler", None)
-    if getattr(
-        getattr(getattr(sampler, "dataset", None), "_sampler", sampler), "replacement", False
-    ):
+    # Lightning wraps a user's own sampler, to deal its rows to the ranks.
+    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
+    if getattr(sampler, "replacement", False):
         warnings.warn(
             "The training loader draws rows with replacement, so Polishing proves the optimum of "
             "one such draw. For that of all rows, call torch_tvw.polish after fit.",

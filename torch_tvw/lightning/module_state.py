@@ -3,7 +3,8 @@
 import copy
 import hashlib
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -42,6 +43,19 @@ def load_state(module: nn.Module, state: Mapping[str, Any]) -> None:
     whole = module.state_dict()  # It carries the submodules' versions.
     whole.update(state)
     module.load_state_dict(whole, strict=False)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Keep an extra forward pass from drawing dropout masks or moving BatchNorm's statistics."""
+    training = [each for each in module.modules() if each.training]
+    for each in training:
+        each.training = False
+    try:
+        yield
+    finally:
+        for each in training:
+            each.training = True
 
 
 def digest(value: Any) -> str:

@@ -1,7 +1,6 @@
 """The callback that logs the paper's measures of a network: NCE, MSD and disagreement."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from ..losses import target_scores
 from .averaging import AveragingMixin
 from .bases import Callback
 from .linear_model import LinearMixin
+from .module_state import evaluating
 from .patches import warn_of_other_package
 
 
@@ -113,19 +113,6 @@ class MonitorMixin(Callback):
 def _average_of(trainer: Any) -> TimeWeightedAverage:
     averaging = next(each for each in trainer.callbacks if isinstance(each, AveragingMixin))
     return averaging._present_average()
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Keep the extra forward pass from drawing dropout masks or moving BatchNorm's statistics."""
-    training = [each for each in module.modules() if each.training]
-    for each in training:
-        each.training = False
-    try:
-        yield
-    finally:
-        for each in training:
-            each.training = True
 
 
 def _squared_error(module: nn.Module, batch: Any) -> Tensor:
