@@ -50,9 +50,8 @@ class Connection:
         self._heartbeat = torch.zeros(1, dtype=torch.int64)
         self._close_notice = torch.zeros(_CLOSE_NOTICE_BYTES, dtype=torch.uint8)
         self._heartbeat_arrival = self.receive(self._heartbeat, Tag.HEARTBEAT)
-        self._close_notice_arrival = self.receive(
-            self._close_notice, Tag.CLOSE_NOTICE
-        )  # Only kept alive.
+        # Nothing waits for this one, but it must be kept.
+        self._close_notice_arrival = self.receive(self._close_notice, Tag.CLOSE_NOTICE)
 
     def send(self, tensor: torch.Tensor, tag: int) -> Any:
         """Start sending a CPU tensor of the size of its receive. On macOS a shorter one hangs."""

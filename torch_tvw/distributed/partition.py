@@ -129,10 +129,8 @@ class Partition:
     def _sum_by_tree(self, vector: NDArray[Any], when: str) -> NDArray[Any]:
         """Sum, and if a link died meanwhile, sum again on a tree that goes round it."""
         while True:
-            dead, total = (
-                len(self.dead_links),
-                self._collectives.all_reduce(vector, self._tree(), when),
-            )
+            dead = len(self.dead_links)
+            total = self._collectives.all_reduce(vector, self._tree(), when)
             if self.links and self.links.tolerant:  # Only then can a loss have gone unnoticed.
                 self.gather(None, when=when)
             if len(self.dead_links) == dead:

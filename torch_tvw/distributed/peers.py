@@ -29,7 +29,7 @@ class PeerLinks:
     def __init__(
         self, rendezvous: Rendezvous, peers: Iterable[int], *, tolerant: bool = False
     ) -> None:
-        self.rank, self.size, self.tolerant = rendezvous.rank, rendezvous.size, tolerant
+        self.rank, self.tolerant = rendezvous.rank, tolerant
         self.connections = connect(rendezvous, list(peers))
         self.lost: dict[int, str] = {}
         self._patience = rendezvous.timeout.total_seconds()

@@ -66,20 +66,20 @@ class Rounds:
         self, optimizer: Optimizer, network: Network, options: GossipOptions, step: int
     ) -> None:
         self._optimizer, self._options = optimizer, options
-        self.lazy: list[Tensor] = [each for each in parameters_of(optimizer) if is_lazy(each)]
-        groups = [
+        parameters = parameters_of(optimizer)
+        self.lazy = [each for each in parameters if is_lazy(each)]
+        self._groups = groups = [
             [each for each in group["params"] if each.requires_grad and not is_lazy(each)]
             for group in optimizer.param_groups
         ]
-        self._groups = groups
         trainable = [each for group in groups for each in group]
-        self._frozen = [each for each in parameters_of(optimizer) if not each.requires_grad]
-        self._first = parameters_of(optimizer)[0]
+        self._frozen = [each for each in parameters if not each.requires_grad]
+        self._first = parameters[0]
         self._built_for = self._outline()
 
         rendezvous = Rendezvous.of_group(network.group, network.timeout)
         rendezvous.agree(_facts(optimizer, network.topology, options, step))
-        wanted = [each for each in parameters_of(optimizer) if each.requires_grad]
+        wanted = [each for each in parameters if each.requires_grad]
         _refuse_unfit(wanted, network, options, rendezvous.size)
         refuse_split_windows(optimizer, options)
         self.rank, self.size = rendezvous.rank, rendezvous.size

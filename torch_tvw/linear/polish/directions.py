@@ -77,10 +77,8 @@ class QuasiNewton:
         direction, factor = self._solve(direction), 0.0
         direction *= self._scale()
         for step, change, product in self._pairs:
-            factor, term = (
-                shares.pop() - add_and_dot(factor, term, direction, change) / product,
-                step,
-            )
+            factor = shares.pop() - add_and_dot(factor, term, direction, change) / product
+            term = step
         add_multiple(factor, term, direction)
         return direction
 

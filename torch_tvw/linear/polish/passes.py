@@ -42,11 +42,8 @@ class CompiledPasses:
         padded = -(-self._rows // LANES) * LANES
         own_targets = np.atleast_2d(problem.targets.T)
         zeros = problem.store.zeros
-        targets, weights, leverages = (
-            zeros((len(own_targets), padded)),
-            zeros(padded),
-            zeros(padded),
-        )
+        targets = zeros((len(own_targets), padded))
+        weights, leverages = zeros(padded), zeros(padded)
         targets[:, : self._rows] = own_targets
         weights[: self._rows] = 1 if problem.row_weights is None else problem.row_weights
         sizes = [padded] * 3 + [padded if problem.loss == "hinge" else 0]

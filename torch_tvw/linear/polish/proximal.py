@@ -71,8 +71,5 @@ def _solve_on_support(
         target[places] = np.where(kept, values + share * step, 0.0)
         if kept.all():
             return
-        places, slopes, hessian = (
-            places[kept],
-            (1 - share) * slopes[kept],
-            hessian[np.ix_(kept, kept)],
-        )
+        places, slopes = places[kept], (1 - share) * slopes[kept]
+        hessian = hessian[np.ix_(kept, kept)]
