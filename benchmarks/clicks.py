@@ -101,6 +101,7 @@ def main(out: Path) -> None:
     bfgs = ["--bfgs", "--l2", LAM * ROWS, "--termination", 0, *passes]
     runs = {
         "tvw train --memory 1G": ours(out, "--memory", "1G"),
+        "tvw train, in memory": ours(out),
         "Vowpal Wabbit, one online pass": theirs(out),
         "Vowpal Wabbit, --bfgs, 10 passes": theirs(out, *bfgs, 10),
     }

@@ -1,4 +1,4 @@
-"""Ten copies of Covertype, in memory, on disk and on four processes, and the peaks of reading."""
+"""Ten copies of Covertype in memory, on disk and on four processes; reading; and wide rows."""
 
 import gzip
 import json
@@ -17,6 +17,7 @@ from benchmarks.timing import ratio
 
 _LAPS, _COPIES = 3, 10
 _FRACTIONS = 4_000_000, 50
+_WIDE, _WORDS, _NODES = (20_000, 449_000), 50, 64
 
 
 def copies(folder: Path, out: Path) -> None:
@@ -75,7 +76,27 @@ def fractions(out: Path) -> None:
         )
 
 
+def wide(out: Path) -> None:
+    """Print how much of a run of many nodes on many features passes outside training."""
+    random, (rows, width) = np.random.default_rng(0), _WIDE
+    words = ((width + 1.0) ** random.random((rows, _WORDS))).astype(int)  # By Zipf's law.
+    words[0, 0] = width
+    scores = random.normal(size=width + 1)[words].sum(axis=1)
+    with (file := out / "wide.svm").open("w") as text:
+        for label, row in zip(scores > np.median(scores), words, strict=True):
+            print(int(label), *(f"{word}:1" for word in np.unique(row)), file=text)
+    common = [file, "--nodes", _NODES, "--overwrite", "--quiet", "--out", out / "run"]
+    tvw("train", *common)  # Which compiles the kernels.
+    for more in ([], ["--epochs", 1]):
+        for processes in (1, 4):
+            usage = tvw("train", *common, *more, "--processes", processes)
+            inside = json.loads((out / "run" / "summary.json").read_text())["training_seconds"]
+            name = " ".join(map(str, ["wide, --processes", processes, *more]))
+            print(f"  {name:<32}{usage}; {usage.seconds - inside:.1f} s outside training")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         copies(Path(sys.argv[1]), Path(scratch))
         fractions(Path(scratch))
+        wide(Path(scratch))

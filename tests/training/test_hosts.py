@@ -121,6 +121,30 @@ def test_both_engines_find_the_interface_between_the_hosts(ranks, hosts, disks, 
     assert model_bytes(disks[1] / "plugin") == model_bytes(disks[0] / "plugin")
 
 
+def train_on_own_parts(rank, hosts, disks):
+    hosts.enter(rank)
+    del os.environ["GLOO_SOCKET_IFNAME"], os.environ["TORCHELASTIC_USE_AGENT_STORE"]
+    os.environ.update(MASTER_ADDR=hosts.addresses[0], MASTER_PORT="29500")
+    os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1", GROUP_RANK=str(rank))
+    os.chdir(disks[rank])
+    result = tvw("train", "parts", "--nodes", 3, "--timeout", 60, "--out", "out")
+    assert result.status == 0, result.err
+
+
+def test_a_host_never_reads_the_other_hosts_parts(ranks, hosts, disks, tmp_path):
+    for folder in (tmp_path, *disks):
+        (folder / "parts").mkdir()
+    for part in range(6):
+        name = f"parts/{part}.csv"
+        content = write_csv(tmp_path / name, *make_rows(1000, seed=part)).read_bytes()
+        for host, disk in enumerate(disks):
+            (disk / name).write_bytes(content if part // 2 == host else b"?" * len(content))
+    assert tvw("train", tmp_path / "parts", "--nodes", 3, "--out", tmp_path / "a").status == 0
+    ranks.run(3, train_on_own_parts, hosts, disks, init=False)
+    for disk in disks:
+        assert model_bytes(disk / "out") == model_bytes(tmp_path / "a")
+
+
 SCRIPT = """
     import os, torch
     from pytorch_lightning import Trainer

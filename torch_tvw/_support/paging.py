@@ -12,7 +12,7 @@ import time
 from contextlib import suppress
 from weakref import WeakSet
 
-MOST_RESIDENT, _LEAST_RESIDENT = 128 << 20, 32 << 20
+MOST_RESIDENT, _LEAST_RESIDENT = 64 << 20, 32 << 20
 _PAUSE = 0.004
 
 
@@ -41,7 +41,7 @@ class _Pager:
             while self._goes_on():
                 if from_files() - others > self.resident:
                     began = time.thread_time()
-                    self._hand_back()
+                    self.hand_back()
                     others = from_files()
                     time.sleep(time.thread_time() - began)  # Huge mappings take long to go through.
                 time.sleep(_PAUSE)
@@ -52,7 +52,7 @@ class _Pager:
                 self._thread = threading.Thread()
             return bool(self._mappings)
 
-    def _hand_back(self) -> None:
+    def hand_back(self) -> None:
         with self._lock:
             mappings = list(self._mappings)
         for mapping in mappings:
@@ -66,6 +66,11 @@ _PAGER = _Pager()
 def keep_resident(nbytes: int) -> None:
     """Set about how much of all mapped files may stay in the process."""
     _PAGER.resident = min(max(nbytes, _LEAST_RESIDENT), MOST_RESIDENT)
+
+
+def hand_back_mapped() -> None:
+    """Hand back all mapped files' pages now."""
+    _PAGER.hand_back()
 
 
 def mapped(descriptor: int, start: int, size: int, *, writable: bool = False) -> mmap.mmap:

@@ -95,8 +95,8 @@ def _grid(largest: float, least: float) -> Iterator[float]:
 
 def _without(plan: Plan, hidden: NDArray[Any], lam: float) -> Plan:
     """Return the plan for a polish at `lam` that doesn't see the `hidden` rows."""
-    weights = plan.problem.store.copy(plan.problem.weights)
-    weights *= ~hidden
+    weights, given = plan.problem.store.copy(~hidden, float), plan.problem.row_weights
+    weights *= 1 if given is None else given
     problem = replace(plan.problem, lam=lam, row_weights=weights)
     return replace(
         plan,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.matrices import arrays_of, from_arrays
 from .._support.memory import hand_back_freed
+from .._support.paging import hand_back_mapped
 from ..data.encoding import Encoding
 from ..distributed.partition import Partition
 from ..errors import InputError
@@ -97,6 +98,7 @@ def make_job(
     if options.reference is not None:
         reference = scaled_coefficients(load_model(options.reference), encoding).copy()
         reference[:, -1] -= target_mean
+    hand_back_mapped()  # Such as the other processes' rows.
     return Job(
         options, folder, plan, encoding, test, reference, fingerprint, notes,
         shard_fingerprints=of_shards, spilled=spilled,
