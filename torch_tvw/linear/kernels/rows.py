@@ -161,10 +161,13 @@ def add_outer(
         b = a * splat(factor)
         if total(a * a) == 0:  # With a hinge, most classes are already right.
             continue
-        for place in range(start - _ENTRIES_AHEAD, min(start, stop - _ENTRIES_AHEAD)):
-            _fetch_weights(rows, place, stop, u, stride, block)
         for place in range(start, stop):
-            _fetch_weights(rows, place, stop, u, stride, block)
             j, x = entry(rows, row, place)
-            _add_lanes(splat(x), j * stride + block, a, v, b, u)
+            at = j * stride + block
+            prefetch(u, at)
+            store(v, at, fma(a, splat(x), load(v, at)))
+        for place in range(start, stop):
+            j, x = entry(rows, row, place)
+            at = j * stride + block
+            store(u, at, fma(b, splat(x), load(u, at)))
         _add_lanes(splat(bias), rows.shape[1] * stride + block, a, v, b, u)

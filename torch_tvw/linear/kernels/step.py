@@ -119,7 +119,12 @@ def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update)
         add(feed.rows, row, rule.bias, move, node.v, -at[SCALE_SUM] * move, node.u)
         _track_norm(at, move, vx, cx, xx)
     if rule.bias_step < 1:
-        _hold_back(node, feed.rows.shape[1], move, rule, update)
+        place = feed.rows.shape[1]
+        v, c = node.v[place], node.c[place]
+        back = _held_back(at, v, c, move, rule, update)
+        node.v[place] = v + back
+        node.u[place] -= at[SCALE_SUM] * back
+        _track_norm(at, back, v, c, 1.0)
 
 
 def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update) -> None:
@@ -135,30 +140,32 @@ def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update
         for k in range(rule.outputs):
             error = (1 if k == label else -1) - _prediction(at, rule, vx[k], cx[k], ux[k])
             at[ERRORS] += error**2 / rule.outputs
-    for k in range(rule.outputs):
-        moves[k] = at[SCALE] * vx[k] + at[PUSH] * cx[k]
+    for k in range(0, len(moves), LANES):
+        store(moves, k, at[SCALE] * load(vx, k) + at[PUSH] * load(cx, k))
     class_slopes(rule.loss, moves[: rule.outputs], label)
     for k in range(rule.outputs):
         if moves[k] != 0:
             moves[k] *= -_limit(rule, rate, xx) * unscale
             _track_norm(at, moves[k], vx[k], cx[k], xx)
     add_outer(feed.rows, row, rule.bias, moves, node.v, -at[SCALE_SUM], node.u)
-    for k in range(rule.outputs if rule.bias_step < 1 else 0):
-        _hold_back(node, feed.rows.shape[1] * len(moves) + k, moves[k], rule, update)
+    for k in range(0, len(moves) if rule.bias_step < 1 else 0, LANES):
+        place = feed.rows.shape[1] * len(moves) + k
+        v, c = load(node.v, place), load(node.c, place)
+        back = _held_back(at, v, c, load(moves, k), rule, update)
+        store(node.v, place, v + back)
+        store(node.u, place, load(node.u, place) - at[SCALE_SUM] * back)
+        at[VV] += total(back * (2.0 * v + back))
+        at[VC] += total(back * c)
 
 
 _learn = if_array(_learn_many, _learn_one)
 
 
 @inline
-def _hold_back(node: Node, place: int, move: float, rule: Rule, update: Update) -> None:
-    """Take back all but `bias_step` of what the loss's `move` and the penalty did to a bias."""
-    at, v, c = node.scalars, node.v[place], node.c[place]
+def _held_back(at: Floats, v: Any, c: Any, move: Any, rule: Rule, update: Update) -> Any:
+    """Return what undoes all but `bias_step` of the loss's `move` and the penalty on a bias."""
     before = at[SCALE] * (v - move) + at[PUSH] * c
-    back = (1 - rule.bias_step) * (update.decay * update.unscale * before - move)
-    node.v[place] = v + back
-    node.u[place] -= at[SCALE_SUM] * back
-    _track_norm(at, back, v, c, 1.0)
+    return (1 - rule.bias_step) * (update.decay * update.unscale * before - move)
 
 
 @inline
