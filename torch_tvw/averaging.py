@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from ._support.divergence import require_finite
 from ._support.state_dicts import require_format, saved_step
-from ._support.tensors import at_least_float32
+from ._support.tensors import at_least_float32, is_trainable
 from .errors import InputError, require_count
 
 FORMAT = 2  # It adds the window of `every`. A state without one keeps format 1.
@@ -57,7 +57,7 @@ class TimeWeightedAverage:
                 "update() was called inside applied(), where the model holds the average and not "
                 "the iterate. Train outside the with block."
             )
-        if self._frozen and any(map(_is_trainable, self._frozen)):
+        if self._frozen and any(map(is_trainable, self._frozen)):
             self._follow(self._kept)
         self._steps_taken += 1
         self._reading = None
@@ -154,7 +154,7 @@ class TimeWeightedAverage:
                 .detach()
                 .to(each.device, at_least_float32(each.dtype), copy=True)
                 for name, each in self._named.items()
-                if _is_trainable(each) or name in known
+                if is_trainable(each) or name in known
             }
 
     def _follow(
@@ -181,10 +181,6 @@ class TimeWeightedAverage:
         finally:
             _overwrite(held, iterates)
             self._is_applied = was_applied
-
-
-def _is_trainable(parameter: Tensor) -> bool:
-    return parameter.requires_grad and not is_lazy(parameter)
 
 
 def _overwrite(parameters: list[Tensor], values: list[Tensor]) -> None:

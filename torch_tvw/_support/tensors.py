@@ -5,6 +5,12 @@ from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+
+def is_trainable(parameter: Tensor) -> bool:
+    """Return whether a parameter takes gradients, and has been given its shape."""
+    return parameter.requires_grad and not is_lazy(parameter)
 
 
 def flatten(tensors: Iterable[Tensor]) -> Tensor:

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from .. import __version__
 from .._support.choices import COMPRESSIONS, MODES, PEER_LOSS_POLICIES
 from .._support.optimizers import parameters_of
+from .._support.tensors import is_trainable
 from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
@@ -69,8 +70,7 @@ class Rounds:
         parameters = parameters_of(optimizer)
         self.lazy = [each for each in parameters if is_lazy(each)]
         self._groups = groups = [
-            [each for each in group["params"] if each.requires_grad and not is_lazy(each)]
-            for group in optimizer.param_groups
+            [*filter(is_trainable, group["params"])] for group in optimizer.param_groups
         ]
         trainable = [each for group in groups for each in group]
         self._frozen = [each for each in parameters if not each.requires_grad]

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.nn.parameter import is_lazy
 
 from .._support.optimizers import layers_of
-from .._support.tensors import norm_of
+from .._support.tensors import is_trainable, norm_of
 from ..errors import InputError
 from ..optimizer import TVW
 from .patches import Patches
@@ -37,7 +36,7 @@ def refuse_unseen_steps(trainer: Any, patches: Patches, steps_seen: Callable[[],
 
     def run_epoch(run: Callable[[Any], None], fetcher: Any) -> None:
         parameters = trainer.lightning_module.parameters()
-        weights = [each for each in parameters if each.requires_grad and not is_lazy(each)]
+        weights = [*filter(is_trainable, parameters)]
         steps, before = steps_seen(), norm_of(weights) if weights else None
         run(fetcher)
         if (

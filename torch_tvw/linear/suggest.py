@@ -1,14 +1,13 @@
 """The data-driven settings, for people who train with `TVW` in a script of their own."""
 
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._support.choices import loss_name
-from ..distributed.rendezvous import Rendezvous
+from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
 from ..projections import L2Ball
 from ..topology.graph import Topology
@@ -18,7 +17,6 @@ from .moments import Moments, largest_eigenvalue
 from .problem import Problem
 from .settings import Batching, choose_settings
 
-_TIMEOUT = timedelta(minutes=5)
 _SAMPLE_ROWS = 4096
 # The most that one step may move the scores, where a margin is 1.
 _LARGEST_SWING = 16
@@ -51,7 +49,7 @@ def suggest_settings(
     moments, sample, greatest, longest = _survey(X, y)
     problem = Problem(sample, np.zeros(sample.shape[0]), loss, lam)
 
-    rendezvous = Rendezvous.of_group(None, _TIMEOUT)
+    rendezvous = Rendezvous.of_group(None, DEFAULT_TIMEOUT)
     facts = {"loss": [loss, softmax], "lam": lam, "batch_size": batch_size}
     rendezvous.agree(facts | {"features": problem.width})
     greatest, longest = np.max(rendezvous.share([greatest, longest if y is None else 1]), axis=0)
