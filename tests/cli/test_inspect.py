@@ -45,3 +45,10 @@ def test_a_model_without_its_scales_is_shown_on_raw_features(tmp_path):
 def test_a_model_of_version_1_is_described():
     result = tvw("inspect", Path(__file__).parents[1] / "linear/model-v1.safetensors")
     assert "+5  colour=red" in result.out
+
+
+def test_hashed_words_are_explained(tmp_path):
+    (data := tmp_path / "notes.csv").write_text("note,y\n" + "so good,1\nso bad,0\n" * 4)
+    assert tvw("train", data, "--text", "note", "--out", tmp_path / "run").status == 0
+    assert "note#N stands for the words that hash to N" in tvw("inspect", tmp_path / "run").out
+    assert "hash" not in tvw("inspect", model_file(tmp_path, TRAINING, [[-3, 0, 2, 1]])).out

@@ -57,4 +57,7 @@ def _report(model: dict[str, Any]) -> list[str]:
         lines.append(f"{bias:>+12.4g}  (bias)")
     if len(titles) > _MOST_CLASSES_SHOWN:
         lines += ["", "The other classes are too many to show. --json prints them."]
+    if model["text_columns"]:
+        name = model["text_columns"][0]
+        lines += ["", f"{name}#N stands for the words that hash to N. The model keeps no words."]
     return lines

@@ -47,9 +47,11 @@ def judge_columns(
         p: obey(_KINDS[options[p]], evidence[p]) if p in options else guess(evidence[p], rules)
         for p in positions
     }
-    if not any(verdict.kind in _USED for verdict in verdicts.values()):
-        prose = [p for p in positions if verdicts[p].kind is Kind.IDENTIFIER]
-        verdicts |= {p: Verdict(Kind.TEXT) for p in prose if evidence[p].is_prose}
+    prose = [p for p in positions if verdicts[p].kind is Kind.IDENTIFIER and evidence[p].is_prose]
+    if any(verdict.kind in _USED for verdict in verdicts.values()):
+        verdicts |= {p: replace(verdicts[p], may_be_text=True) for p in prose}
+    else:
+        verdicts |= {p: Verdict(Kind.TEXT) for p in prose}
     return verdicts, evidence
 
 

@@ -29,6 +29,7 @@ class Verdict:
     unit: str = ""
     given: bool = False
     may_be_codes: bool = False
+    may_be_text: bool = False
 
 
 @dataclass(frozen=True)

@@ -28,11 +28,16 @@ def describe(header: Header, verdicts: dict[int, Verdict], ignored: set[int]) ->
             cure = f" ({_OVERRULE[kind]})" if guessed else ""
             notes.append(f"{kind.value}: {titles(header, group)}{cure}")
     if doubtful := [p for p, verdict in verdicts.items() if verdict.may_be_codes]:
-        names = shlex.join(header.names[p] or str(p + 1) for p in doubtful[:12])
-        notes.append(f"some numbers look like codes: try --categorical {names}")
+        notes.append(f"some numbers look like codes: try --categorical {_typed(header, doubtful)}")
+    if prose := [p for p, verdict in verdicts.items() if verdict.may_be_text]:
+        notes.append(f"some text is left out: to learn from it, add --text {_typed(header, prose)}")
     if ignored:
         notes.append(f"left out by --ignore: {titles(header, sorted(ignored))}")
     return notes
+
+
+def _typed(header: Header, positions: list[int]) -> str:
+    return shlex.join(header.names[p] or str(p + 1) for p in positions[:12])
 
 
 def titles(header: Header, positions: list[int]) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._support.choices import loss_name
 from ..data.cells import name_key, unwidened
-from ..data.columns import unpadded
+from ..data.columns import TextColumn, unpadded
 from ..data.encoding import Encoding, TableSchema
 from ..data.features import FeatureMaker
 from ..data.loading import read_for_model
@@ -133,9 +133,15 @@ def describe(model: Model) -> dict[str, Any]:
     """Return what a model is, with its weights on the scaled features if it knows their scales."""
     encoding, schema = model._encoding, model._encoding.schema
     coefficients = encoding.scaling.unfold(model.weight, model.bias)
+    label, texts = None, []
+    if isinstance(schema, TableSchema):
+        names = schema.header.names
+        label = names[schema.target]
+        texts = [names[each.position] for each in schema.columns if isinstance(each, TextColumn)]
     return {
         "loss": model._loss,
-        "label": schema.header.names[schema.target] if isinstance(schema, TableSchema) else None,
+        "label": label,
+        "text_columns": texts,
         "classes": model.classes,
         "features": encoding.width,
         "scale": encoding.scale,

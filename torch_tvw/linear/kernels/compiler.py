@@ -61,7 +61,8 @@ def on_first_compilation(announce: Callable[[str], None]) -> Iterator[None]:
             if pending:
                 cure = "To keep them, set NUMBA_CACHE_DIR to a folder"
                 later = cure if _UNCACHED else "Later runs skip this"
-                pending.pop()(f"Compiling the kernels for this kind of data. {later}.")
+                what = "Compiling the kernels for this kind of data, which can take a minute"
+                pending.pop()(f"{what}. {later}.")
 
         def on_end(self, _: Any) -> None:
             pass
