@@ -10,6 +10,8 @@ import numba
 from numba.core import event
 from numba.extending import overload
 
+from .disk_cache import WAITING, cache_in_turn
+
 # Kernels allocate nothing, so numba's reference counts (`_nrt`), which cost more than a step, are
 # off. So is fast-math: every rounding is the one written, wherever a function is inlined.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -27,7 +29,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
-        compiled.enable_caching()
+        cache_in_turn(compiled)
     except RuntimeError:  # No folder is writable, not even the user's cache.
         _UNCACHED.append(compiled)
     return compiled
@@ -53,7 +55,7 @@ def if_array(then: Callable[..., Any], otherwise: Callable[..., Any]) -> Any:
 
 @contextmanager
 def on_first_compilation(announce: Callable[[str], None]) -> Iterator[None]:
-    """If the block compiles a kernel, call `announce` once, with a message for the user."""
+    """If the block waits for a kernel to compile, call `announce` once, with a message."""
     pending = [announce]
 
     class Listener(event.Listener):
@@ -67,5 +69,9 @@ def on_first_compilation(announce: Callable[[str], None]) -> Iterator[None]:
         def on_end(self, _: Any) -> None:
             pass
 
-    with event.install_listener("numba:compile", Listener()):
+    listener = Listener()
+    with (
+        event.install_listener("numba:compile", listener),
+        event.install_listener(WAITING, listener),
+    ):
         yield
