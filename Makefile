@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test flags soak bench
+.PHONY: install demo test mypy pytest flags soak bench
 
 install: .venv/installed
 
@@ -17,8 +17,14 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
+	$(MAKE) --no-print-directory --jobs 2 mypy pytest
+
+mypy: install
 	$(BIN)/mypy
-	$(BIN)/pytest -q --numprocesses 2
+
+# The tests start hundreds of processes, which without bytecode would each compile the source.
+pytest: install
+	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -q --numprocesses 3 --dist worksteal
 
 flags: install
 	$(BIN)/python docs/generate_flags.py

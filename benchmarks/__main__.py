@@ -12,10 +12,13 @@ NAMES += ("sparse_step", "bandwidth", "mixing", "large", "clicks")
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(NAMES):
         raise SystemExit(f"usage: python -m benchmarks DATA_FOLDER [{' '.join(NAMES)}]")
+    failed = []
     for name in sys.argv[2:] or NAMES:
         print(f"\n## {name}\n", flush=True)
         psutil.cpu_times_percent()
         # A process each, so that none inherits another's threads or caches.
-        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", sys.argv[1]], check=True)
+        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", sys.argv[1]]):
+            failed.append(name)
         stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
         print(f"The machine's host took back {stolen:.0f}% of the CPU time meanwhile.", flush=True)
+    raise SystemExit(f"These failed: {' '.join(failed)}" if failed else 0)
