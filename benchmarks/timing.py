@@ -50,7 +50,7 @@ def ratio(above: Sequence[float], below: Sequence[float]) -> str:
 
 def duration(laps: Sequence[float]) -> str:
     """Return the median time, in a unit that suits it."""
-    seconds = statistics.median(laps)
+    seconds = float(f"{statistics.median(laps):.3g}")  # First, as 999.7 µs are 1 ms.
     unit, factor = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
     return f"{seconds * factor:.3g} {unit}"
 
