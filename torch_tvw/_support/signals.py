@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any, NamedTuple
@@ -28,17 +28,44 @@ class Interrupted(BaseException):
 
 
 @contextmanager
-def handling(handler: Any) -> Iterator[None]:
-    """Let `handler` take both signals during the block. Only the main thread gets signals."""
-    if threading.current_thread() is not threading.main_thread():
+def handling(handler: Any, numbers: Iterable[int] = STOP_SIGNALS) -> Iterator[None]:
+    """Let `handler` take these signals during the block. Only the main thread gets signals."""
+    if not _on_main_thread():
         yield
         return
-    previous = {number: signal.signal(number, handler) for number in STOP_SIGNALS}
+    previous = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield
     finally:
         for number, old in previous.items():
             signal.signal(number, old)
+
+
+@contextmanager
+def deferring() -> Iterator[Callable[[], None]]:
+    """Hold back what the signals' handlers raise, until the block ends or calls what it gets."""
+    handlers = {n: each for n in STOP_SIGNALS if callable(each := signal.getsignal(n))}
+    held: list[BaseException] = []
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        try:
+            handlers[signal.Signals(number)](number, frame)
+        except BaseException as stop:
+            held.append(stop)
+
+    def raise_held() -> None:
+        if held and _on_main_thread():
+            raise held[0]
+
+    try:
+        with handling(hold, handlers):
+            yield raise_held
+    finally:
+        raise_held()
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 def stop_now(number: int, frame: FrameType | None) -> None:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numba
 from numba.core import event
 from numba.extending import overload
 
+from ..._support.signals import deferring
 from .disk_cache import WAITING, cache_in_turn
 
 # Kernels allocate nothing, so numba's reference counts (`_nrt`), which cost more than a step, are
@@ -32,7 +34,14 @@ def kernel(function: Callable[..., Any]) -> Any:
         cache_in_turn(compiled)
     except RuntimeError:  # No folder is writable, not even the user's cache.
         _UNCACHED.append(compiled)
+    compiled.compile = partial(_stopping_between_passes, compiled.compile)
     return compiled
+
+
+def _stopping_between_passes(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Compile or load a kernel. In llvmlite, Ctrl-C would be dropped, or leave its lock held."""
+    with deferring() as raise_held, event.install_listener("numba:run_pass", _AtStart(raise_held)):
+        return compile_for(signature)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -58,20 +67,27 @@ def on_first_compilation(announce: Callable[[str], None]) -> Iterator[None]:
     """If the block waits for a kernel to compile, call `announce` once, with a message."""
     pending = [announce]
 
-    class Listener(event.Listener):
-        def on_start(self, _: Any) -> None:
-            if pending:
-                cure = "To keep them, set NUMBA_CACHE_DIR to a folder"
-                later = cure if _UNCACHED else "Later runs skip this"
-                what = "Compiling the kernels for this kind of data, which can take a minute"
-                pending.pop()(f"{what}. {later}.")
+    def announce_once() -> None:
+        if pending:
+            cure = "To keep them, set NUMBA_CACHE_DIR to a folder"
+            later = cure if _UNCACHED else "Later runs skip this"
+            what = "Compiling the kernels for this kind of data, which can take a minute"
+            pending.pop()(f"{what}. {later}.")
 
-        def on_end(self, _: Any) -> None:
-            pass
-
-    listener = Listener()
+    listener = _AtStart(announce_once)
     with (
         event.install_listener("numba:compile", listener),
         event.install_listener(WAITING, listener),
     ):
         yield
+
+
+class _AtStart(event.Listener):
+    def __init__(self, act: Callable[[], None]) -> None:
+        self._act = act
+
+    def on_start(self, _: Any) -> None:
+        self._act()
+
+    def on_end(self, _: Any) -> None:
+        pass
