@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_digits
 
 from tests.exact import Exact
 from tests.linear.polish.problems import LOSSES, draw, solve, solver_for
@@ -57,6 +58,20 @@ def test_a_saved_polish_goes_on_bit_for_bit_from_any_iteration(
         broken.iterate()
     assert_array_equal(broken.model, whole.model)
     assert broken.gap == whole.gap
+
+
+@pytest.mark.parametrize(("loss", "lam"), [("logistic", 1e-6), ("squared-hinge", 1e-4)])
+def test_steps_without_a_search_do_not_run_away_on_rare_columns(loss, lam):
+    X, y = load_digits(return_X_y=True)  # Some pixels are set in a few rows only.
+    exact = Exact((X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-9), y, loss, lam, 0.0, None)
+    solver, values = solve(exact, 0.0, cap=0), []
+    while not solver.proves(1e-3):
+        assert solver.iterations < 70
+        solver.iterate()
+        saved, solver = solver.save(), solver_for(exact)
+        solver.load(saved)
+        values.append(exact.value(saved["weights"].reshape(exact.shape)))
+    assert np.sum(np.divide(values[1:], values[:-1]) > 1.2) <= 1
 
 
 @pytest.mark.parametrize(("width", "form"), [(3, "dense"), (1200, "sparse")])

@@ -36,6 +36,7 @@ class _State:
     curvature_mass: float = 0.0
     curvature_floor: float = 0.0  # As a share of f.
     trusted: bool = False  # Whether the next step can have the length 1 without a search.
+    misled: bool = False  # Whether such a step ever failed to lower f. Then all are searched.
 
 
 class Polish:
@@ -121,6 +122,7 @@ class Polish:
         after = self._step(direction, length, may_store=self._hinge, exact_zeros=length == 1)
         pair = ((state.weights, weights), (after, gradient))
         self._curvature.learn(*(_plus(new, -1.0, old, np.float32) for new, old in pair))
+        state.misled |= state.trusted and state.best is not state.weights
         state.trusted = self._is_trusted(length, abs(dot(after, direction)) / (abs(slope) or 1.0))
 
     def round(self, rounding: Callable[[Floats], Floats]) -> None:
@@ -142,6 +144,7 @@ class Polish:
 
     def load(self, arrays: Arrays) -> None:
         """Go on from what `save` returned."""
+        arrays = {"misled": np.array([False])} | arrays  # A checkpoint may lack it.
         for prefix, part in self._parts():
             for name, old in vars(part).items():
                 saved = arrays[prefix + name]
@@ -157,7 +160,7 @@ class Polish:
 
     def _is_trusted(self, length: float, slope_left: float) -> bool:
         """Return whether the last step, and the share of its slope left, vouch for the next."""
-        if self._hinge or self.objective.l1 or not self._curvature.is_scaled:
+        if self._state.misled or self._hinge or self.objective.l1 or not self._curvature.is_scaled:
             return False
         if self.objective.newton:
             return abs(length - 1) < 0.25 and slope_left < 0.25
