@@ -7,6 +7,7 @@ from jsonargparse import ArgumentParser
 
 from .config import add_switch
 from .predict import add_model
+from .terminal import printable
 
 _WEIGHTS_SHOWN, _WEIGHTS_SHOWN_OF_EACH = 20, 5
 _MOST_CLASSES_SHOWN = 30
@@ -27,10 +28,7 @@ def run(args: Any) -> None:
     if args.json:
         print(json.dumps(model, default=lambda array: array.tolist()))
     else:
-        # A name from a user's file must not steer the terminal.
-        print(
-            "\n".join(line if line.isprintable() else repr(line)[1:-1] for line in _report(model))
-        )
+        print("\n".join(map(printable, _report(model))))
 
 
 def _report(model: dict[str, Any]) -> list[str]:

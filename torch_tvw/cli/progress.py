@@ -1,51 +1,13 @@
-"""What a person sees while `tvw train` or `tvw experiment` runs."""
+"""The bars that a person sees while `tvw train` or `tvw experiment` runs."""
 
-import json
 import math
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from .summary import describe
-
 if TYPE_CHECKING:
-    from ..distributed.rendezvous import Rendezvous
-    from ..topology.graph import Topology
     from ..training.coordinator import Show
-    from ..training.options import TrainOptions
-
-
-@dataclass(frozen=True)
-class Console:
-    """Progress goes to standard error, from one process a host. The summary is the output."""
-
-    quiet: bool
-    as_json: bool
-    began: float
-
-    def train(
-        self, options: "TrainOptions", topology: "Topology", rendezvous: "Rendezvous | None"
-    ) -> list[int]:
-        """Train in view, and return the ranks that were seen to fail."""
-        from ..training.run import train
-
-        hidden = self.quiet or os.environ.get("LOCAL_RANK", "0") != "0"
-        if options.resume and options.out and not hidden and not os.path.exists(options.out):
-            print(f"There is no run in {options.out} to resume, so one begins.", file=sys.stderr)
-        with progress(hidden, "step") as show:
-            summary = train(options, topology, rendezvous, show, self.began)
-        if summary is None:
-            return []
-        for warning in summary["warnings"]:
-            print(f"tvw: warning: {warning}", file=sys.stderr)
-        if self.as_json:
-            print(json.dumps(summary, indent=2))
-        elif not self.quiet:
-            print(describe(summary))
-        return [each["rank"] for each in summary["lost"] if each["failed"]]
 
 
 @contextmanager

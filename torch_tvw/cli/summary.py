@@ -4,6 +4,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from .terminal import printable
+
 _REJOINED = "A rank lacked its checkpoint, so the polish began again from the others' weights."
 
 
@@ -43,7 +45,7 @@ def describe(summary: dict[str, Any]) -> str:
         ("model", str(out / "model.safetensors")),
         ("curves", f"tensorboard --logdir {shlex.quote(summary['tensorboard'])}"),
     ]
-    return "\n".join(f"{label:<12}{_printable(text)}" for label, text in lines)
+    return "\n".join(f"{label:<12}{printable(text)}" for label, text in lines)
 
 
 def _count(summary: dict[str, Any], things: str) -> str:
@@ -118,8 +120,3 @@ def _size(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:,.1f} TB"
-
-
-def _printable(text: str) -> str:
-    """Keep a column's name from steering the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

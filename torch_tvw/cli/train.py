@@ -1,114 +1,46 @@
-"""`tvw train`: its options, and how its processes are started."""
+"""`tvw train`: how its processes are started, and what each prints."""
 
+import json
 import os
+import sys
 import time
 from datetime import timedelta
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jsonargparse import ArgumentParser
-
-from .._support.choices import TOPOLOGIES
 from .._support.signals import Outcome
-from ..data.options import SCALES
 from ..errors import InputError
 from ..training.options import LISTS, TrainOptions, flag
 from . import command_parser
-from .config import add_option, add_switch, with_config
-from .reading import add_read_options
+from .config import with_config
+from .progress import progress
 from .status import Finished, attempt
+from .summary import describe
+from .train_flags import add_arguments
 
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
     from ..topology.graph import Topology
-    from .progress import Console
+
+__all__ = ["add_arguments", "run"]
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    """Add the options. Their defaults are `TrainOptions`'s."""
-    parser.usage = "tvw train DATA [options]"
-    parser.epilog = "Example: tvw train sample:digits --loss logistic --nodes 8 --out runs/digits"
-    # fmt: off
-    option = partial(add_option, parser.add_argument_group("Data"))
-    option("data", "DATA", "a table, a LIBSVM file, a folder or pattern of parts, or sample:NAME "
-           "for a data set that scikit-learn ships; with {node} in the path, node 0, 1, … each "
-           "reads its own file",
-           nargs="?")
-    option("--test", "DATA", "held-out rows to score the model on")
-    option("--holdout", "FRACTION", "keep this share of the rows back, and score the model on them",
-           type=float)
-    option("--target", "COLUMN", "the label column, by name or by position from 1 (the last)")
-    option("--positive", "LABEL", "train this class against the rest")
-    option("--ignore", "COLUMN", "columns to leave out", nargs="+")
-    option("--categorical", "COLUMN", "columns whose values are categories", nargs="+")
-    option("--numeric", "COLUMN", "columns whose values are numbers", nargs="+")
-    option("--text", "COLUMN", "columns of free text, whose words are hashed", nargs="+")
-    option("--scale", "NAME", f"one of {', '.join(SCALES)} (auto)")
-    add_read_options(parser)
+class _Output(NamedTuple):
+    """Progress goes to standard error, from one process a host. The summary is the output."""
 
-    option = partial(add_option, parser.add_argument_group("Model"))
-    option("--loss", "NAME", "hinge, squared-hinge, logistic, or squared for regression (hinge)")
-    option("--lam", "NUMBER", "the strength of the L2 penalty, or auto to choose it by the loss on "
-           "held-out folds (1e-4)")
-    option("--l1", "NUMBER", "the strength of an L1 penalty, which gives zeros (0)", type=float)
-    option("--class-weight", "balanced", "make every class weigh the same")
-
-    option = partial(add_option, parser.add_argument_group("Network"))
-    option("--nodes", "N", "nodes of the graph (4, or the processes if there are more; with "
-           "--resume, the run's)", type=int)
-    option("--processes", "N", "processes on this machine (1; one a node with --engine lightning); "
-           "under torchrun, leave it out", type=int)
-    option("--topology", "GRAPH", f"{', '.join(TOPOLOGIES)}, or a file of edges (ring)")
-    option("--mode", "NAME", "diffusion or consensus (diffusion)")
-    option("--split", "NAME", "how one file is dealt: shuffle, contiguous or by-label (shuffle)")
-
-    option = partial(add_option, group := parser.add_argument_group("Training"))
-    option("--tol", "GAP", "polish until f/f* − 1 ≤ GAP is proven, or none for gossip alone "
-           "(1e-3, but none with --epochs, --paper or --radius)")
-    option("--max-iter", "N", "the most iterations of the polish (1000)", type=int)
-    option("--epochs", "N", "passes of gossip over the data (1 before a polish, and otherwise 5; "
-           "more for a small file)", type=int)
-    option("--gossip-every", "STEPS", "steps between rounds (chosen from the data)", type=int)
-    option("--radius", "NUMBER", "of the ball that holds the weights (from the data)", type=float)
-    add_switch(group, "--paper", "the paper's Algorithm 1 to the letter: no ceiling on the step, "
-               "no row limit, no drift correction, gossip at every step")
-    option("--engine", "NAME", "compiled: CPU, one row a step; or lightning: batches, GPUs "
-           "(compiled)")
-    option("--batch-size", "ROWS", "rows a step for --engine lightning (256)", type=int)
-    option("--accelerator", "NAME", "cpu, gpu or auto, for --engine lightning (cpu)")
-    option("--seed", "N", "fixes the split and the order of the rows (0)", type=int)
-
-    option = partial(add_option, parser.add_argument_group("Large data"))
-    option("--memory", "SIZE", "the most that a process may hold of the rows, such as 300M or 8G; "
-           "the rest stays on disk (what fits)")
-    option("--cache", "DIR", "keep the parsed rows here, for later runs too (a temporary folder)")
-
-    option = partial(add_option, group := parser.add_argument_group("Long runs"))
-    option("--checkpoint-every", "EPOCHS", "(about every 30 seconds, and at the end)", type=int)
-    add_switch(group, "--resume", "go on from the newest whole checkpoint in --out, on any number "
-               "of processes")
-    option("--timeout", "SECONDS", "how long a silent rank is waited for (300)", type=float)
-    option("--on-peer-loss", "NAME", "raise: all stop; continue: the survivors finish (raise)")
-
-    option = partial(add_option, group := parser.add_argument_group("Output"))
-    option("--out", "DIR", "the folder for the model, summary and curves (a new one under runs/)")
-    add_switch(group, "--overwrite", "replace an earlier run in --out")
-    option("--reference", "MODEL", "log the MSD to this model")
-    option("--config", "FILE", "a YAML file of options, which the command line overrides")
-    add_switch(group, "--json", "print the summary as JSON")
-    add_switch(group, "--quiet", "print no progress, and no summary but that of --json")
-    # fmt: on
+    quiet: bool
+    as_json: bool
+    began: float
 
 
 def run(args: Any) -> None:
     """Train here, as one rank of a launcher's job, or on local processes."""
     from ..topology.edge_list import DEFAULT_NODES, topology_from
     from ..topology.graph import node_count
-    from .progress import Console
 
     given = with_config(command_parser("train"), args)
-    console = Console(given.pop("quiet", False), given.pop("json", False), time.time())
+    output = _Output(given.pop("quiet", False), given.pop("json", False), time.time())
     if "data" not in given:
         hint = ", as in `tvw train sample:breast_cancer`"
         if lists := [flag(name) for name in LISTS if name in given]:
@@ -134,27 +66,49 @@ def run(args: Any) -> None:
     _require_nodes_for(processes, node_count(topology), one_each, options.resume)
 
     if processes == 1:
-        console.train(options, topology, None)
+        _train(output, options, topology, None)
         return
     from ..distributed.launch import run_locally
     from ..distributed.rendezvous import Rendezvous
 
     timeout = timedelta(seconds=options.timeout)
     if launched:
-        console.train(options, topology, Rendezvous.of_launcher(rank, launched, timeout))
+        _train(output, options, topology, Rendezvous.of_launcher(rank, launched, timeout))
     else:
         # Imported once here, and not in every child.
         for module in ("run", "lightning_engine") if one_each else ("run",):
             import_module(f"torch_tvw.training.{module}")
-        work = partial(_as_child, console, options, topology)
+        work = partial(_as_child, output, options, topology)
         raise Finished(run_locally(work, processes, timeout, options.on_peer_loss == "continue"))
 
 
+def _train(
+    output: _Output, options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous | None"
+) -> list[int]:
+    """Train in view, and return the ranks that were seen to fail."""
+    from ..training.run import train
+
+    hidden = output.quiet or os.environ.get("LOCAL_RANK", "0") != "0"
+    if options.resume and options.out and not hidden and not os.path.exists(options.out):
+        print(f"There is no run in {options.out} to resume, so one begins.", file=sys.stderr)
+    with progress(hidden, "step") as show:
+        summary = train(options, topology, rendezvous, show, output.began)
+    if summary is None:
+        return []
+    for warning in summary["warnings"]:
+        print(f"tvw: warning: {warning}", file=sys.stderr)
+    if output.as_json:
+        print(json.dumps(summary, indent=2))
+    elif not output.quiet:
+        print(describe(summary))
+    return [each["rank"] for each in summary["lost"] if each["failed"]]
+
+
 def _as_child(
-    console: "Console", options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous"
+    output: _Output, options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous"
 ) -> Outcome:
     lost: list[int] = []
-    outcome = attempt(lambda: lost.extend(console.train(options, topology, rendezvous)))
+    outcome = attempt(lambda: lost.extend(_train(output, options, topology, rendezvous)))
     return outcome._replace(lost=tuple(lost))
 
 
