@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -85,3 +86,12 @@ class Interrupts:
         # A child gets one Ctrl-C twice: from the terminal, and from its parent.
         elif time.monotonic() > self._first_at + 1:
             stop_now(number, frame)
+
+    def votes(self) -> list[bool]:
+        """Return a flag for each stop signal, to ride on a sum over the ranks."""
+        return [self.signal == number for number in STOP_SIGNALS]
+
+
+def voted_signal(sums: Iterable[float]) -> int:
+    """Return the signal that any rank has had, or 0, from the sums of their `votes`."""
+    return max(compress(STOP_SIGNALS, sums), default=0)

@@ -3,6 +3,7 @@
 One process alone never imports torch.
 """
 
+import os
 from bisect import bisect_right
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,11 @@ _AT_FIRST = "before the first step"
 
 class RanksLost(Exception):
     """Ranks were lost during a sum, which therefore covers other rows than the earlier ones."""
+
+
+def local_processes() -> int:
+    """Return how many of the job's processes share this host."""
+    return int(os.environ.get("LOCAL_WORLD_SIZE", 1))
 
 
 def nodes_dealt(nodes: int, rank: int, size: int) -> range:

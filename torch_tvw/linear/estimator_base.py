@@ -86,11 +86,8 @@ class Estimator(BaseEstimator):
             require_rounds(plan)
         engine = run_gossip(watcher := Watcher(plan), plan.history.steps, arrays)
         averages = engine.averages()
-        model, gap, iterations = (
-            averages.mean(axis=0) if len(averages) > 1 else averages[0],
-            None,
-            0,
-        )
+        model = averages.mean(axis=0) if len(averages) > 1 else averages[0]
+        gap, iterations = None, 0
         if request.tol is not None:
             with one_blas_thread():
                 polish = run_polish(watcher, averages, {})

@@ -25,6 +25,5 @@ def unpack(state: dict[str, Any]) -> tuple[History, Arrays]:
     if state["format"] > FORMAT:
         raise InputError("This estimator was saved by a later torch-tvw. Upgrade torch-tvw.")
     moments = Moments.from_array(state["moments"])
-    return History(state["steps"], state["total_weight"], state["target_mean"], moments), state[
-        "arrays"
-    ]
+    history = History(state["steps"], state["total_weight"], state["target_mean"], moments)
+    return history, state["arrays"]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.store import runs
-from .kernels.preprocessing import shuffle
+from .kernels.shuffling import shuffle
 
 FOLDS = 5
 # Streams of the shuffle that no node's order of rows uses.

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from .._support.tensor_rows import from_tensor
 from ..errors import InputError
 
 _STREAM_ROWS = 100_000
@@ -49,12 +50,7 @@ def _block(X: Any, y: Any) -> tuple[Any, Any]:
 
 def _numbers(values: Any) -> Any:
     if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
-        if values.layout != torch.strided:
-            values = values.to_sparse_coo().coalesce()
-            entries = values.values().double().numpy(), values.indices().numpy()
-            return scipy.sparse.csr_array(entries, shape=values.shape)
-        return (values if values.dtype == torch.float64 else values.float()).numpy()
+        values = from_tensor(values)
     if scipy.sparse.issparse(values):
         # SciPy sorts indices in place, and they would be shared with the caller's matrix.
         return scipy.sparse.csr_array(values.copy(), dtype=np.float64)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .kernels.preprocessing import sum_squares
+from .kernels.columns import sum_squares
 from .kernels.state import aligned_zeros, kernel_rows, read_only, vector_size
 from .kernels.threads import for_each
 from .problem import Floats, Problem

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.matrices import rows_a_run, take_rows
-from .._support.store import MEMORY, Store
+from .._support.store import MEMORY, Store, runs
 from .losses import row_losses
 
 Floats = NDArray[np.float64]
@@ -65,14 +65,16 @@ class Problem:
     def loss_sums(self, models: Floats, rows: NDArray[Any] | None = None) -> Floats:
         """Return each model's weighted loss, summed over `rows`, or over all."""
         sums = np.zeros(len(models))
-        for block, scores in self._scores(models, rows):
+        for block, scores in self.scores(models, rows):
             losses = row_losses(self.loss, scores, self.targets[block])
             sums += (
                 losses.sum(axis=1) if self.row_weights is None else losses @ self.row_weights[block]
             )
         return sums
 
-    def _scores(self, models: Floats, rows: NDArray[Any] | None) -> Iterator[tuple[Any, Floats]]:
+    def scores(
+        self, models: Floats, rows: NDArray[Any] | None = None
+    ) -> Iterator[tuple[Any, Floats]]:
         """Yield blocks of rows with their scores, shaped (models, outputs, rows)."""
         flat = models.reshape(-1, self.width + 1)
         weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1:]
@@ -80,8 +82,8 @@ class Problem:
         size = max(
             min(_BLOCK // len(flat), rows_a_run(self.features, _BLOCK * (1 if dense else 8))), 256
         )
-        for start in range(0, len(self.targets) if rows is None else len(rows), size):
-            block = slice(start, start + size) if rows is None else rows[start : start + size]
+        for run in runs(len(self.targets if rows is None else rows), size):
+            block = run if rows is None else rows[run]
             features = self.features[block].astype(np.float64, copy=False)
             scores = weights.T @ features.T if dense else (features @ weights).T
             yield block, (scores + biases).reshape(len(models), self.outputs, -1)

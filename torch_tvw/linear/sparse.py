@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .kernels.preprocessing import repeats
+from .kernels.columns import repeats
 from .kernels.state import kernel_rows
 
 

@@ -6,14 +6,13 @@ polish, what they would tell each other rides on its sums.
 """
 
 import time
-from itertools import compress
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._support.payloads import Arrays
-from .._support.signals import STOP_SIGNALS, Interrupted, Interrupts
+from .._support.signals import Interrupted, Interrupts, voted_signal
 from ..distributed.partition import RanksLost
 from ..linear.fit import Watcher
 from ..linear.polish.objective import Objective, Passes
@@ -72,7 +71,7 @@ class Coordinator(Watcher):
         self.rejoined = bool(start.step and not start.gossip)  # In this start or an earlier one.
         self.lost_at: dict[int, int] = {}  # By which step each lost rank was missed.
         self.polish_bytes = 0
-        self._flags = np.zeros(len(STOP_SIGNALS) + 2)
+        self._flags = np.zeros(len(interrupts.votes()) + 2)
         self.interrupts = interrupts
         self.curves = Curves(job, start.position)
         self._job, self._show = job, show
@@ -132,8 +131,8 @@ class Coordinator(Watcher):
 
     def all_reduce(self, vector: Floats) -> Floats:
         now, before = time.monotonic(), self.plan.partition.bytes_sent
-        flags = [self.interrupts.signal == number for number in STOP_SIGNALS]
-        flags += [self._is_overdue(now), now - self._synced_at > _CURVE_SECONDS]
+        stale = now - self._synced_at > _CURVE_SECONDS
+        flags = [*self.interrupts.votes(), self._is_overdue(now), stale]
         try:
             sums = super().all_reduce(np.append(vector, flags))
         finally:
@@ -150,9 +149,8 @@ class Coordinator(Watcher):
             self._has_point = False
             return
         self.curves.note_polish(self.steps + 1 + polish.iterations, polish)
-        *signals, overdue, stale = self._flags
-        stop = max(compress(STOP_SIGNALS, signals), default=0)
-        every = self._job.options.checkpoint_every
+        *votes, overdue, stale = self._flags
+        stop, every = voted_signal(votes), self._job.options.checkpoint_every
         if stop or overdue or is_last or (every and polish.iterations % every == 0):
             self._save(Checkpoint(self._last.step, self._last.gossip, polish.save()))
         elif stale:

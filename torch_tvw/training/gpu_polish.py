@@ -1,8 +1,8 @@
 """The polish's passes for `tvw train --accelerator gpu`."""
 
-import numpy as np
 import torch
 
+from .._support.tensor_rows import to_tensor
 from ..distributed.gpus import deal_gpus, visible_gpus
 from ..distributed.partition import Partition
 from ..linear.polish.objective import Objective
@@ -16,14 +16,7 @@ def gpu_passes(partition: Partition, problem: Problem, objective: Objective) -> 
     indices = deal_gpus(partition.concatenate([visible_gpus()])).indices
     if not indices:
         return None
-    if isinstance(problem.features, np.ndarray):
-        inputs = torch.from_numpy(problem.features)
-    else:
-        entries = problem.features.tocoo()
-        inputs = torch.sparse_coo_tensor(
-            torch.tensor(np.stack(entries.coords)), entries.data, entries.shape
-        )
     scores = torch.empty(len(problem.targets), problem.outputs, dtype=torch.float64)
     desired = target_scores(problem.loss, scores, torch.tensor(problem.targets))
-    inputs, weights = inputs.to(f"cuda:{indices[partition.rank]}"), torch.tensor(problem.weights)
-    return TorchPasses(objective, inputs, desired, weights, problem.bias)
+    inputs = to_tensor(problem.features).to(f"cuda:{indices[partition.rank]}")
+    return TorchPasses(objective, inputs, desired, torch.tensor(problem.weights), problem.bias)

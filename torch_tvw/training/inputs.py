@@ -23,7 +23,7 @@ from ..data.matrices import Allocate, Dataset
 from ..data.options import Recipe
 from ..data.readers.parts import describe_parts, find_parts
 from ..data.readers.sources import NoRows
-from ..distributed.partition import Partition
+from ..distributed.partition import Partition, local_processes
 from ..errors import InputError
 from .cache import digest, in_turn, kept_file, shared_file, stamp
 from .options import TrainOptions
@@ -190,8 +190,7 @@ class _NoRoom(Exception):
 
 def _make_store(options: TrainOptions) -> Store:
     if options.memory is None:
-        processes = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        most = int(memory.USABLE * memory.memory_bytes()) // processes
+        most = int(memory.USABLE * memory.memory_bytes()) // local_processes()
     else:
         most = memory.parse_size("--memory", options.memory)
     paging.keep_resident(passing := min(most // 4, paging.MOST_RESIDENT))

@@ -42,6 +42,11 @@ class Job:
     shard_fingerprints: tuple[int, ...] = ()  # Of each of its nodes', if they have their own files.
     spilled: bool = False  # Whether any process's rows are on disk.
 
+    def allow_losses(self) -> None:
+        """From now on, go on without a lost rank, if the user has asked for that."""
+        if links := self.plan.partition.links:
+            links.tolerant = self.options.on_peer_loss == "continue"
+
 
 def make_job(
     options: TrainOptions,

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.matrices import rows_a_run
 from .._support.store import runs
 from ..distributed.partition import Partition
 from ..linear.auc import area_under_roc, pooled_auc
@@ -17,7 +16,6 @@ from ..linear.tally import ClassTally
 from .job import AT_THE_END, Job
 
 _SKEW = 1.5  # The commonest class's rows over the rarest's.
-_BLOCK = 2**17  # Numbers that are widened to float64 at a time.
 _MOST_GATHERED = 2**19
 
 
@@ -44,17 +42,8 @@ class _Rows:
 
     def scored(self, model: Floats) -> Iterator[Scored]:
         """Yield the model's scores, block by block."""
-        problem, weights = self.problem, np.ascontiguousarray(model[:, :-1].T)
-        size = rows_a_run(problem.features, _BLOCK)
-        for run in runs(len(problem.targets), size * max(_BLOCK // (size * problem.outputs), 1)):
-            features = problem.features[run]
-            parts = [
-                features[part].astype(np.float64) @ weights
-                for part in runs(features.shape[0], size)
-            ]
-            yield Scored(
-                np.concatenate(parts) + model[:, -1], problem.targets[run], None, problem.loss
-            )
+        for block, scores in self.problem.scores(model[None]):
+            yield Scored(scores[0].T, self.problem.targets[block], None, self.problem.loss)
 
 
 def judge(job: Job, model: Floats) -> dict[str, Any]:

@@ -1,11 +1,10 @@
 """`--lam auto` in a run: progress, and a Ctrl-C that stops all ranks at the same sum."""
 
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
-from .._support.signals import STOP_SIGNALS, Interrupted, Interrupts
+from .._support.signals import Interrupted, Interrupts, voted_signal
 from ..linear.fit import Watcher
 from ..linear.lam_path import LamPath, choose_lam
 from ..linear.plan import Plan
@@ -16,11 +15,9 @@ from .job import Job
 
 def search_lam(job: Job, interrupts: Interrupts, show: Show) -> LamPath:
     """Return the path that chooses λ. All ranks must call this together."""
-    plan = job.plan
-    if links := plan.partition.links:
-        links.tolerant = job.options.on_peer_loss == "continue"
+    job.allow_losses()
     watch = partial(_Interruptible, interrupts=interrupts)
-    return choose_lam(plan, watch, lambda fits, lam: show(fits, 0, lam=lam))
+    return choose_lam(job.plan, watch, lambda fits, lam: show(fits, 0, lam=lam))
 
 
 class _Interruptible(Watcher):
@@ -31,8 +28,8 @@ class _Interruptible(Watcher):
         self._interrupts = interrupts
 
     def all_reduce(self, vector: Floats) -> Floats:
-        flags = [self._interrupts.signal == number for number in STOP_SIGNALS]
-        sums = self.plan.partition.all_reduce(np.append(vector, flags), "while choosing λ")
-        if stop := max(compress(STOP_SIGNALS, sums[len(vector) :]), default=0):
+        votes = self._interrupts.votes()
+        sums = self.plan.partition.all_reduce(np.append(vector, votes), "while choosing λ")
+        if stop := voted_signal(sums[len(vector) :]):
             raise Interrupted(stop, "Stopped while choosing λ.")
         return sums[: len(vector)]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from .._support.tensor_rows import to_tensor
 from ..lightning import LinearModel
 from ..linear.plan import Plan
 from ..losses import row_losses
@@ -59,13 +59,6 @@ class Batches:
     def _batch(self, rows: Any) -> tuple[Tensor, ...]:
         batch = self._plan.problem.subset(rows)
         features = batch.features.astype(np.float64)
-        weights = batch.weights
         squares = (features * features).sum(axis=1) + 1
-        if isinstance(features, np.ndarray):
-            inputs = torch.from_numpy(features)
-        else:
-            entries = features.tocoo()
-            places = torch.from_numpy(np.stack(entries.coords))
-            inputs = torch.sparse_coo_tensor(places, entries.data, entries.shape)
-        others = (batch.targets, weights * self._plan.shards.weights(), squares)
-        return inputs, *map(torch.from_numpy, others)
+        weights = batch.weights * self._plan.shards.weights()
+        return tuple(map(to_tensor, (features, batch.targets, weights, squares)))

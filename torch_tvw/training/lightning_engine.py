@@ -46,7 +46,7 @@ class LightningEngine(Callback):
             "average": self._averaging._average,
         }
         if self.done:
-            states = _restore(json.loads(self._saved["layout"].tobytes()), self._saved)
+            states = _states(self._saved)
             self._errors = states["errors"]
             for name, part in self._parts.items():
                 part.load_state_dict(states[name])
@@ -86,18 +86,13 @@ class LightningEngine(Callback):
         return arrays | {"layout": np.frombuffer(layout.encode(), np.uint8)}
 
 
-class FinishedEngine:
-    """What a `LightningEngine` that has no steps left would show, read from its checkpoint."""
+def saved_averages(saved: Arrays) -> Floats:
+    """Return the `averages` of the engine that has `saved` this."""
+    return torch.column_stack([*_states(saved)["average"]["averages"].values()]).numpy()[None]
 
-    bytes_sent = 0
 
-    def __init__(self, done: int, saved: Arrays) -> None:
-        self.done, self._saved = done, saved
-
-    def averages(self) -> Floats:
-        """Return the node's average, shaped (1, outputs, features + 1)."""
-        states = _restore(json.loads(self._saved["layout"].tobytes()), self._saved)
-        return torch.column_stack([*states["average"]["averages"].values()]).numpy()[None]
+def _states(saved: Arrays) -> Any:
+    return _restore(json.loads(saved["layout"].tobytes()), saved)
 
 
 def _lay_out(state: Any, arrays: Arrays) -> Any:

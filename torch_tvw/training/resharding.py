@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._support.payloads import Arrays
 from ..errors import InputError
 from ..linear.plan import Plan
-from ..linear.polish.objective import Objective
+from ..linear.polish.objective import kept_for_rows
 from .checkpoint_file import POLISH, ROW_NODES, CheckpointFile
 
 _BLOCK = 2**16  # Rows.
@@ -39,11 +39,11 @@ def gossip_state(plan: Plan, parts: Parts) -> Arrays:
 
 def polish_state(plan: Plan, parts: Parts) -> Arrays:
     """Return the polish's arrays: those that all ranks hold alike, and those of its own rows."""
-    (file, arrays), loss = parts[0], plan.problem.loss
+    file, arrays = parts[0]
     saved = {k.removeprefix(POLISH): v for k, v in arrays.items() if k.startswith(POLISH)}
     if not saved:
         return {}
-    of_rows = Objective(loss, 0.0, 0.0, 1, 0, 0.0, np.zeros(0), 0.0).kept_for_rows
+    of_rows = kept_for_rows(plan.problem.loss)
     state = {name: array if name in of_rows else array.copy() for name, array in saved.items()}
     if file.processes == plan.partition.size:
         return state

@@ -6,7 +6,7 @@ one, a polish starts again from the newest weights on any rank's disk.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..linear.lam_path import LamPath
-from ..linear.problem import Floats
 from ..linear.settings import Settings
 from .checkpoint_file import POLISH, CheckpointFile, listed, saved_note
 from .checkpoints import Checkpoint
@@ -62,27 +61,6 @@ def resume(job: Job) -> tuple[Job, Checkpoint]:
         "disk that the hosts share, or start as many ranks as before, each on its own host and "
         "with its own --out. Or start anew with --overwrite."
     )
-
-
-@dataclass
-class WithoutGossip:
-    """Stands in for the engine, whose state was lost with a host. All nodes hold one model."""
-
-    done: int
-    models: Floats
-    bytes_sent = 0
-
-    @classmethod
-    def at(cls, job: Job, start: Checkpoint) -> "WithoutGossip":
-        """Return the nodes at the best weights of the polish in `start`."""
-        model = start.polish["best"].reshape(job.plan.problem.outputs, -1)
-        return cls(
-            start.step, np.broadcast_to(model, (len(job.plan.partition.nodes), *model.shape))
-        )
-
-    def averages(self) -> Floats:
-        """Return the model once for each of this process's nodes."""
-        return self.models
 
 
 def _usable_sets(

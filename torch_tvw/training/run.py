@@ -3,17 +3,20 @@
 import os
 import time
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .. import __version__
 from .._support.signals import Interrupted, Interrupts, handling
-from ..distributed.partition import Partition
+from ..distributed.partition import Partition, local_processes
 from ..errors import PeerLostError
 from ..linear.fit import run_gossip, run_polish
 from ..linear.kernels.threads import available_threads, one_blas_thread
 from ..linear.plan import require_rounds, with_lam
+from ..linear.problem import Floats
 from ..topology.edge_list import topology_from
 from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary
@@ -23,7 +26,7 @@ from .coordinator import Coordinator, Show, Trained
 from .job import Job, make_job
 from .lam_search import search_lam
 from .options import TrainOptions, flag
-from .resume import WithoutGossip, resume, saved_nodes
+from .resume import resume, saved_nodes
 
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
@@ -77,7 +80,7 @@ def _train(
         from .lightning_trainer import require_accelerator
 
         require_accelerator(options.accelerator)
-    threads = max(available_threads() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
+    threads = max(available_threads() // local_processes(), 1)
     notes = partition.concatenate(saved_note(out)) if options.resume else []
     job = make_job(options, out, partition, threads, notes[0] if notes else None)
     if not options.resume:
@@ -137,18 +140,31 @@ def _finish(
 
 
 def _run_engine(job: Job, coordinator: Coordinator, start: Checkpoint) -> Trained:
-    if links := job.plan.partition.links:
-        links.tolerant = job.options.on_peer_loss == "continue"
-    if coordinator.rejoined:
-        return WithoutGossip.at(job, start)
+    job.allow_losses()
+    if coordinator.rejoined:  # Gossip's state was lost with a host, so all nodes hold one model.
+        model = start.polish["best"].reshape(job.plan.problem.outputs, -1)
+        nodes = len(job.plan.partition.nodes)
+        return _Finished(start.step, np.broadcast_to(model, (nodes, *model.shape)))
     if job.options.engine == "lightning":
-        from .lightning_engine import FinishedEngine, LightningEngine
+        from .lightning_engine import LightningEngine, saved_averages
 
         if start.step == coordinator.steps:
-            return FinishedEngine(start.step, start.gossip)
+            return _Finished(start.step, saved_averages(start.gossip))
         plugin = LightningEngine(job, coordinator, start.step, start.gossip)
         plugin.fit()
         return plugin
     engine = run_gossip(coordinator, start.step, start.gossip)
     coordinator.end_gossip(engine)  # It may have had no step left to take.
     return engine
+
+
+@dataclass
+class _Finished:
+    """Stands in for an engine that has no step left to take."""
+
+    done: int
+    models: Floats
+    bytes_sent = 0
+
+    def averages(self) -> Floats:
+        return self.models

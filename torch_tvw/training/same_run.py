@@ -20,16 +20,8 @@ def require_same_run(job: Job, files: list[CheckpointFile]) -> None:
 
 
 def _cure(job: Job) -> str:
-    words = [
-        "tvw",
-        "train",
-        "--config",
-        job.folder / "config.yaml",
-        "--out",
-        job.folder,
-        "--resume",
-    ]
-    command = shlex.join(map(str, words))
+    config, out = str(job.folder / "config.yaml"), str(job.folder)
+    command = shlex.join(["tvw", "train", "--config", config, "--out", out, "--resume"])
     return f"Start anew in another --out, or resume it as it was started:\n{command}"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._support.store import MEMORY, Store, runs
-from ..kernels.preprocessing import Indices, draw, shuffle
+from ..kernels.shuffling import Indices, draw, shuffle
 from ..problem import Floats
 
 # In stored numbers: a block is one quick read of a disk, and all nodes' windows are held at once.
@@ -139,11 +139,6 @@ def _deal_blocks(
 
 
 def _shuffled(items: NDArray[Any], seed: int, stream: int, turn: int) -> Indices:
-    shuffle(
-        items.astype(np.int32, copy=False),
-        seed,
-        stream,
-        turn,
-        order := np.empty(len(items), np.int32),
-    )
+    order = np.empty(len(items), np.int32)
+    shuffle(items.astype(np.int32, copy=False), seed, stream, turn, order)
     return order

@@ -21,8 +21,8 @@ from .intrinsics import (
     store,
     total,
 )
-from .preprocessing import scramble
 from .rows import entry, fetch, multiply, span
+from .shuffling import scramble
 from .state import Floats
 
 _AHEAD = 1024  # Numbers. The CPU's own prefetching stops at each page's end.

@@ -56,11 +56,6 @@ class Objective:
         """Whether the blocks are the whole Hessian, so that L-BFGS has nothing to add."""
         return self.hessian_blocks == self.outputs and not self.softmax
 
-    @property
-    def kept_for_rows(self) -> tuple[str, ...]:
-        """The names under which `Passes` save what they keep."""
-        return ("scores", "slopes", "multipliers") if self.loss == "hinge" else ("scores", "slopes")
-
     @cached_property
     def mean_squares(self) -> Floats:
         """Each column's mean square."""
@@ -135,3 +130,8 @@ class Passes(Protocol):
 
     def load(self, arrays: Arrays) -> None:
         """Go on from what `save` returned."""
+
+
+def kept_for_rows(loss: str) -> tuple[str, ...]:
+    """Return the names under which `Passes` save what they keep."""
+    return ("scores", "slopes", "multipliers") if loss == "hinge" else ("scores", "slopes")

@@ -19,7 +19,7 @@ from ..kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector
 from ..problem import Floats, Problem
 from .exact_sums import offset, power_above
 from .hessian import HessianSample, Room
-from .objective import Objective, Step, Sums
+from .objective import Objective, Step, Sums, kept_for_rows
 from .smoothing import FIRST_MULTIPLIER
 
 # A block is about this many numbers, so that it is still in the cache when it is read again.
@@ -142,10 +142,8 @@ class CompiledPasses:
         row_terms.store_multipliers(self._state, 0, len(self._state.weights), smoothing)
 
     def save(self) -> Arrays:
-        return {
-            name: getattr(self._state, name)[:, : self._rows]
-            for name in self._objective.kept_for_rows
-        }
+        names = kept_for_rows(self._objective.loss)
+        return {name: getattr(self._state, name)[:, : self._rows] for name in names}
 
     def load(self, arrays: Arrays) -> None:
         for name, array in self.save().items():

@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
+from ..._support.tensor_rows import from_tensor
 from ...errors import InputError
 from ...losses import row_losses, target_scores
 from ..moments import measure
@@ -58,14 +59,7 @@ def passes_for(
 def _matrix(inputs: Any) -> Any:
     """Return a C-ordered or CSR matrix without repeated entries. The caller's stays as it is."""
     if isinstance(inputs, Tensor):
-        inputs = inputs.detach().cpu()
-        inputs = inputs if inputs.dtype == torch.float64 else inputs.float()
-        if inputs.layout == torch.strided:
-            return np.ascontiguousarray(inputs.numpy())
-        inputs = inputs.to_sparse_coo().coalesce()
-        inputs = scipy.sparse.coo_array(
-            (inputs.values().numpy(), inputs.indices().numpy()), inputs.shape
-        )
+        inputs = from_tensor(inputs)
     if isinstance(inputs, np.ndarray):
         return np.ascontiguousarray(inputs)
     return canonical(_floats(scipy.sparse.csr_array(inputs)))

@@ -6,10 +6,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..._support.payloads import Arrays
+from ..._support.store import runs
 from ..._support.tensors import widest_type
 from ..kernels.row_terms import RARE_LEVERAGE
 from ..problem import Floats
-from .objective import Objective, Step, Sums
+from .objective import Objective, Step, Sums, kept_for_rows
 from .smoothing import FIRST_MULTIPLIER
 
 _BLOCK = 2**24  # The numbers that are widened to float64 at once.
@@ -25,7 +26,8 @@ class TorchPasses:
         self._desired = desired.to(inputs.device, widest_type(inputs.device))
         self._weights = weights.to(self._desired)[:, None]
         self._blocks = _blocks(inputs, densify=objective.hessian_blocks > 0)
-        self._kept = {name: torch.zeros_like(self._desired) for name in objective.kept_for_rows}
+        names = kept_for_rows(objective.loss)
+        self._kept = {name: torch.zeros_like(self._desired) for name in names}
         if "multipliers" in self._kept:
             self._kept["multipliers"] += FIRST_MULTIPLIER
         self._moves = torch.zeros_like(self._desired)
@@ -129,11 +131,11 @@ def _blocks(inputs: Tensor, densify: bool) -> list[tuple[slice, Tensor]]:
     rows, width = inputs.shape
     dense = inputs.layout == torch.strided
     size = max(_BLOCK // max(width, 1) if dense or densify else rows, 1)
-    runs = [slice(start, min(start + size, rows)) for start in range(0, max(rows, 1), size)]
+    spans = list(runs(rows, size)) or [slice(0, 0)]
     if dense:
-        return [(run, inputs[run]) for run in runs]
+        return [(run, inputs[run]) for run in spans]
     inputs = inputs.to_sparse_coo().coalesce()
-    return [(run, inputs.narrow_copy(0, run.start, run.stop - run.start)) for run in runs]
+    return [(run, inputs.narrow_copy(0, run.start, run.stop - run.start)) for run in spans]
 
 
 def _to_numpy(tensor: Tensor) -> Floats:
