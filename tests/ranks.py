@@ -2,7 +2,6 @@
 
 import contextlib
 import faulthandler
-import gc
 import multiprocessing
 import os
 import pickle
@@ -15,10 +14,6 @@ from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.connection import wait
 from pathlib import Path
-
-# Optimizers import torch._dynamo on first use, which takes seconds.
-PRELOADED = ["pytest", "torch", "torch._dynamo", "pytorch_lightning", "lightning.pytorch"]
-PRELOADED += ["numba", "pandas", "scipy.optimize", "jsonargparse"]  # A second of each `tvw train`.
 
 
 @dataclass
@@ -40,7 +35,7 @@ class Ranks:
 
     def __init__(self):
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload(PRELOADED)
+        self._context.set_forkserver_preload(["tests.preloaded"])
 
     def run(self, size, function, *args, **kwargs):
         """Return each rank's result. Fails if any rank raises or dies."""
@@ -112,7 +107,6 @@ def _serve(rank, size, port, init, gpus, job, file):
     os.environ.update({name: str(value) for name, value in variables.items()})
     faulthandler.register(signal.SIGUSR2)
     torch.set_num_threads(1)
-    gc.freeze()  # Or each collection would walk, and so copy, all that the server imported.
     try:
         function, args, kwargs = pickle.loads(job)
         if gpus:
