@@ -27,7 +27,8 @@ class Ranks:
     """Calls `function(rank, *args, **kwargs)` in `size` processes that form the default group.
 
     The function must stand at the top level of a module. `limit` is in seconds, for the whole
-    launch. With `init=False` only torchrun's variables are set, and no group is made.
+    launch. With `init=False` only torchrun's variables are set, and no group is made. With
+    `init=None` not even those are, as in processes that a user has started.
 
     With `gpus=N` the machine has N pretend GPUs (see `tests/gpu`). Unless `init=False`, rank r's
     current device is then GPU r, and the default group is NCCL's.
@@ -104,7 +105,8 @@ def _serve(rank, size, port, init, gpus, job, file):
         variables["GLOO_SOCKET_IFNAME"] = "lo"
         with contextlib.suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    os.environ.update({name: str(value) for name, value in variables.items()})
+    if init is not None:
+        os.environ.update({name: str(value) for name, value in variables.items()})
     faulthandler.register(signal.SIGUSR2)
     torch.set_num_threads(1)
     try:

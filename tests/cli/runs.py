@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from io import StringIO
+from tempfile import TemporaryFile
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,7 @@ from safetensors.numpy import load_file
 from scipy.optimize import minimize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.ranks import Ranks
 from torch_tvw.cli import main
 
 LIMIT = 120
@@ -104,6 +106,24 @@ def finish(process):
 def launch(*words, **options):
     with started(*words, **options) as process:
         return finish(process)
+
+
+def forked(*words):
+    """Do as `launch` does, in a process that has made its imports already."""
+    (result,) = Ranks().run(1, _run_into_files, words, init=None)
+    assert "Traceback" not in result.err, result.err
+    return result
+
+
+def _run_into_files(_, words):
+    with TemporaryFile("w+") as out, TemporaryFile("w+") as err:
+        os.dup2(out.fileno(), sys.stdout.fileno())  # The processes of a run inherit them.
+        os.dup2(err.fileno(), sys.stderr.fileno())
+        status = main([str(word) for word in words])
+        for stream, file in ((sys.stdout, out), (sys.stderr, err)):
+            stream.flush()
+            file.seek(0)
+        return SimpleNamespace(status=status, out=out.read(), err=err.read())
 
 
 def children(process):

@@ -15,9 +15,9 @@ from tests.cli.runs import (
     checkpoint_steps,
     children,
     finish,
+    forked,
     is_alive,
     job_variables,
-    launch,
     logistic_gap,
     make_rows,
     started,
@@ -127,7 +127,7 @@ def test_a_rank_that_thaws_and_finishes_first_leaves_the_majority_alone(data, tm
         assert finish(parent).status == 0
     assert summary(out)["ranks"] == [0, 2]
     # The last checkpoint that all ranks hold is from before the loss.
-    assert launch(*words, "--resume", "--checkpoint-every", 100).status == 0
+    assert forked(*words, "--resume", "--checkpoint-every", 100).status == 0
     assert summary(out)["ranks"] == [0, 1, 2]
     assert not any(out.glob("parts/*"))
 

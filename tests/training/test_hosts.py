@@ -2,11 +2,12 @@
 
 import os
 import socket
-import textwrap
 import time
 from contextlib import ExitStack
 
 import pytest
+import torch
+from pytorch_lightning import Trainer
 
 from tests.cli.runs import (
     finish,
@@ -19,6 +20,7 @@ from tests.cli.runs import (
     write_csv,
 )
 from tests.hosts import Hosts
+from torch_tvw.lightning import GossipStrategy, LinearModel, TimeWeightedAveraging
 
 
 @pytest.fixture
@@ -55,16 +57,8 @@ def test_under_torchrun_each_host_ends_with_the_model(hosts, disks, tmp_path):
     torchrun = f"-m torch.distributed.run --nnodes 2 --master-addr {hosts.addresses[0]} --node-rank"
 
     def words(host):
-        return [
-            *torchrun.split(),
-            host,
-            "-m",
-            "torch_tvw",
-            "train",
-            "rows-{node}.csv",
-            *train,
-            "out",
-        ]
+        command = "-m torch_tvw train rows-{node}.csv"
+        return [*torchrun.split(), host, *command.split(), *train, "out"]
 
     with ExitStack() as stack:
         results = [finish(each) for each in on_hosts(stack, hosts, disks, words, [{}, {}])]
@@ -145,28 +139,19 @@ def test_a_host_never_reads_the_other_hosts_parts(ranks, hosts, disks, tmp_path)
         assert model_bytes(disk / "out") == model_bytes(tmp_path / "a")
 
 
-SCRIPT = """
-    import os, torch
-    from pytorch_lightning import Trainer
-    from torch_tvw.lightning import GossipStrategy, LinearModel, TimeWeightedAveraging
-
-    target = 1.0 + 2 * int(os.environ["NODE_RANK"])
+def fit_on_host(rank, hosts, variables):
+    hosts.enter(rank)
+    os.environ.update(variables[rank], NODE_RANK=str(rank), GLOO_SOCKET_IFNAME="eth0")
     model = LinearModel(1, loss="squared", lam=2.0)
-    trainer = Trainer(accelerator="cpu", devices=1, num_nodes=2, strategy=GossipStrategy("ring"),
-                      callbacks=[TimeWeightedAveraging()], max_epochs=1, barebones=True)
-    trainer.fit(model, torch.utils.data.DataLoader([(torch.zeros(1), target)] * 400))
-    print(model.linear.bias.item())
-"""
+    trainer = Trainer(
+        accelerator="cpu", devices=1, num_nodes=2, strategy=GossipStrategy("ring"),
+        callbacks=[TimeWeightedAveraging()], max_epochs=1, barebones=True,
+    )  # fmt: skip
+    trainer.fit(model, torch.utils.data.DataLoader([(torch.zeros(1), 1.0 + 2 * rank)] * 400))
+    return model.linear.bias.item()
 
 
-def test_a_lightning_script_with_num_nodes_gives_each_host_the_model(hosts, disks):
-    for disk in disks:
-        (disk / "script.py").write_text(textwrap.dedent(SCRIPT))
-    variables = [
-        env | {"NODE_RANK": env["RANK"], "GLOO_SOCKET_IFNAME": "eth0"}
-        for env in job_variables(2, hosts.addresses[0])
-    ]
-    with ExitStack() as stack:
-        ranks = on_hosts(stack, hosts, disks, lambda _: ["script.py"], variables)
-        first, second = (float(finish(each).out) for each in ranks)
+def test_a_lightning_script_with_num_nodes_gives_each_host_the_model(ranks, hosts):
+    variables = job_variables(2, hosts.addresses[0])
+    first, second = ranks.run(2, fit_on_host, hosts, variables, init=None)
     assert first == second == pytest.approx(1.0, abs=1e-3)  # minimizes ½Σ(d − b)² + b², d = 1, 3

@@ -11,6 +11,7 @@ import pytest
 from tests.cli.runs import (
     children,
     finish,
+    forked,
     launch,
     make_rows,
     model_bytes,
@@ -97,7 +98,7 @@ def test_a_missing_label_is_missing_in_every_part(tmp_path, table, others):
 def test_a_rank_locks_its_cache_only_once_the_ranks_before_it_have(tmp_path, table):
     words = ["train", write_parts(tmp_path / "parts", table), "--processes", 2, "--overwrite"]
     words += ["--cache", tmp_path / "cache", "--out", tmp_path / "run"]
-    assert launch(*words).status == 0
+    assert forked(*words).status == 0
     files = sorted((tmp_path / "cache").iterdir())
     with ExitStack() as stack:
         for file in (locks := [stack.enter_context(open(file)) for file in files]):

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from tests.cli.runs import (
     coefficients,
     curves,
+    forked,
     launch,
     logistic_gap,
     make_rows,
@@ -30,7 +31,7 @@ def test_the_model_is_the_same_bit_for_bit_on_any_number_of_processes(
     assert tvw(*command, tmp_path / "1").status == 0
     for processes in counts:
         out = tmp_path / str(processes)
-        result = launch(*command, out, "--processes", processes)
+        result = forked(*command, out, "--processes", processes)
         assert (result.status, result.out.count("objective  ")) == (0, 1), result.err
         assert model_bytes(out) == model_bytes(tmp_path / "1")
         assert summary(out)["objective"] == pytest.approx(summary(tmp_path / "1")["objective"])
@@ -40,14 +41,16 @@ def test_the_model_is_the_same_bit_for_bit_on_any_number_of_processes(
 
 
 @pytest.mark.parametrize(
-    ("classes", "words"),
-    [(2, "--loss squared-hinge --class-weight balanced"), (3, "--mode consensus")],
+    ("classes", "words", "run"),
+    [(2, "--loss squared-hinge --class-weight balanced", launch), (3, "--mode consensus", forked)],
 )
-def test_the_lightning_engine_gives_the_compiled_model_up_to_rounding(tmp_path, classes, words):
+def test_the_lightning_engine_gives_the_compiled_model_up_to_rounding(
+    tmp_path, classes, words, run
+):
     data = write_csv(tmp_path / "rows.csv", *make_rows(100, classes))
     command = ["train", data, "--epochs", 3, "--nodes", 3, "--gossip-every", 2, *words.split()]
     assert tvw(*command, "--out", tmp_path / "a").status == 0
-    result = launch(*command, "--out", tmp_path / "b", "--engine", "lightning", "--batch-size", 1)
+    result = run(*command, "--out", tmp_path / "b", "--engine", "lightning", "--batch-size", 1)
     assert result.status == 0, result.err
     ours, theirs = (coefficients(tmp_path / name, "nodes") for name in "ab")
     assert_allclose(theirs, ours, atol=1e-10, rtol=0)
@@ -64,7 +67,7 @@ def test_private_shards_reach_the_pooled_optimum_on_any_number_of_processes(tmp_
     assert tvw(*command, tmp_path / "raw", "--scale", "none").status == 0
     assert logistic_gap(tmp_path / "raw", X, y, 1e-4) < 1e-2
     assert tvw(*command, tmp_path / "1").status == 0
-    assert launch(*command, tmp_path / "3", "--processes", 3).status == 0
+    assert forked(*command, tmp_path / "3", "--processes", 3).status == 0
     assert model_bytes(tmp_path / "1") == model_bytes(tmp_path / "3")
 
     write_csv(tmp_path / "part-4.csv", X, y)

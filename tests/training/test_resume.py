@@ -12,7 +12,7 @@ from tests.cli.runs import (
     coefficients,
     curves,
     finish,
-    launch,
+    forked,
     make_rows,
     model_bytes,
     started,
@@ -79,22 +79,25 @@ def test_after_a_kill_in_mid_write_the_resumed_model_is_the_unbroken_one(
     assert not list(tmp_path.rglob("*.part"))
 
 
-@pytest.mark.parametrize(("stop", "processes"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
-def test_a_signal_stops_the_run_at_a_checkpoint(data, tmp_path, stop, processes):
-    # A signal is heard at the next sync, about a second on, so the run must last well beyond.
-    words = ["train", data, "--epochs", 200_000, "--processes", processes, "--out"]
-    assert tvw(*words[:4], "--out", tmp_path / "whole").status == 0
-    out = tmp_path / "broken"
-    with started(*words, out, start_new_session=True) as process:
+def signalled(words, out, stop):
+    with started(*words, "--out", out, start_new_session=True) as process:
         wait_until(lambda: any(out.glob("tensorboard/events*")))
         os.killpg(process.pid, stop)  # As a terminal does.
-        result = finish(process)
-    assert (result.status, result.err.count("--resume")) == (128 + stop, 1)
-    (step,) = set(checkpoint_steps(out))
-    assert f"Stopped at step {step:,} of 30,000,000" in result.err
-    with started(*words, out, "--resume") as process:
-        assert finish(process).status == 0
-    assert model_bytes(out) == model_bytes(tmp_path / "whole")
+        return finish(process)
+
+
+def test_a_signal_stops_the_run_at_a_checkpoint(data, tmp_path):
+    # A signal is heard at the next sync, about a second on, so the run must last well beyond.
+    train = ["train", data, "--epochs", 200_000]
+    assert tvw(*train, "--out", tmp_path / "whole").status == 0
+    for stop, processes in ((signal.SIGINT, 2), (signal.SIGTERM, 1)):
+        words, out = [*train, "--processes", processes], tmp_path / stop.name
+        result = signalled(words, out, stop)
+        assert (result.status, result.err.count("--resume")) == (128 + stop, 1)
+        (step,) = set(checkpoint_steps(out))
+        assert f"Stopped at step {step:,} of 30,000,000" in result.err
+        assert forked(*words, "--out", out, "--resume").status == 0
+        assert model_bytes(out) == model_bytes(tmp_path / "whole")
 
 
 def test_a_folder_that_a_run_is_writing_to_is_refused(data, tmp_path):
@@ -194,8 +197,8 @@ def test_a_run_stored_in_format_1_resumes(tmp_path, monkeypatch, name, steps):
     shutil.copy(STORED / "run-v1/rows.csv", tmp_path)
     monkeypatch.chdir(tmp_path)
     common = ["train", "--config", "config.yaml", "--epochs", 6]
-    assert launch(*common, "--out", ".", "--resume").status == 0
-    assert launch(*common, "--out", "whole").status == 0
+    assert forked(*common, "--out", ".", "--resume").status == 0
+    assert forked(*common, "--out", "whole").status == 0
     assert min(curves(tmp_path)["nce"]) > steps  # It went on, and did not start again.
     assert_allclose(coefficients(tmp_path), coefficients(tmp_path / "whole"), atol=1e-12)
 

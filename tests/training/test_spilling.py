@@ -9,7 +9,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from tests.cli.runs import (
     coefficients,
-    launch,
+    forked,
     logistic_gap,
     make_rows,
     model_bytes,
@@ -68,7 +68,7 @@ def test_gossip_by_blocks_is_near_a_full_shuffle_on_a_sorted_file(files, tmp_pat
 
 def test_a_spilled_model_depends_on_neither_the_memory_nor_the_processes(files, tmp_path):
     train(files["sparse"], tmp_path / "one", *SMALL)
-    train(files["sparse"], tmp_path / "two", "--memory", "700K", "--processes", 2, run=launch)
+    train(files["sparse"], tmp_path / "two", "--memory", "700K", "--processes", 2, run=forked)
     assert summary(tmp_path / "two")["spilled"]
     assert model_bytes(tmp_path / "one") == model_bytes(tmp_path / "two")
 
