@@ -10,6 +10,7 @@ import torch
 from pytorch_lightning import Trainer
 
 from tests.cli.runs import (
+    LIMIT,
     finish,
     job_variables,
     make_rows,
@@ -54,17 +55,20 @@ def on_hosts(stack, hosts, disks, words, variables):
 
 def test_under_torchrun_each_host_ends_with_the_model(hosts, disks, tmp_path):
     train = ["--nodes", 2, "--epochs", 20, "--out"]
-    torchrun = f"-m torch.distributed.run --nnodes 2 --master-addr {hosts.addresses[0]} --node-rank"
+    torchrun = "-m torch.distributed.run --nnodes 2 --redirects 2 --log-dir logs --master-addr"
 
     def words(host):
-        command = "-m torch_tvw train rows-{node}.csv"
-        return [*torchrun.split(), host, *command.split(), *train, "out"]
+        job = [*torchrun.split(), hosts.addresses[0], "--node-rank", host]
+        return [*job, "-m", "torch_tvw", "train", "rows-{node}.csv", *train, "out"]
 
     with ExitStack() as stack:
-        results = [finish(each) for each in on_hosts(stack, hosts, disks, words, [{}, {}])]
+        agents = on_hosts(stack, hosts, disks, words, [{}, {}])
+        said = [agent.communicate(timeout=LIMIT)[1] for agent in agents]
     assert tvw("train", tmp_path / "rows-{node}.csv", *train, tmp_path / "alone").status == 0
-    for result, disk in zip(results, disks, strict=False):
-        assert result.status == 0, result.err
+    for agent, err, disk in zip(agents, said, disks, strict=False):
+        # The rank's own errors, as torchrun logs one of its own if the other agent leaves first.
+        (log,) = (path.read_text() for path in disk.glob("logs/**/stderr.log"))
+        assert (agent.returncode, "Traceback" in log) == (0, False), err + log
         assert model_bytes(disk / "out") == model_bytes(tmp_path / "alone")
 
 
