@@ -105,11 +105,8 @@ def test_without_a_polish_a_run_says_that_it_is_unproven_and_when_it_is_bad(data
     for options in (["--epochs", 50], ["--tol", "none"], ["--radius", 50]):
         result = tvw(*words, *options)
         assert ("unproven" in result.out, "warning" in result.err) == (True, False)
-        assert [summary(tmp_path)[key] for key in ("gap", "tol", "polish_iterations")] == [
-            None,
-            None,
-            0,
-        ]
+        facts = summary(tmp_path)
+        assert (facts["gap"], facts["tol"], facts["polish_iterations"]) == (None, None, 0)
     assert "worse than all zeros" in tvw(*words, "--paper", "--epochs", 1).err
     assert (
         "nodes disagree"

@@ -63,7 +63,5 @@ class CacheFile:
         description = json.loads(text)
         if description["size"] + length + _END.size != size:
             return None
-        layout = description["layout"]
-        return description["note"], [
-            np.ndarray(shape, kind, content, at) for at, shape, kind in layout
-        ]
+        arrays = [np.ndarray(shape, kind, content, at) for at, shape, kind in description["layout"]]
+        return description["note"], arrays
