@@ -88,7 +88,7 @@ def test_a_reference_keeps_its_scores_under_another_scaling(tmp_path, saved):
 @pytest.mark.parametrize(
     ("options", "what"),
     [
-        ({"ignore": ("a",)}, "columns"),
+        ({"ignore": ("a",)}, "columns, such as .a."),
         ({"positive": "1"}, "classes"),
         ({"scale": "rows"}, "scaling"),
     ],

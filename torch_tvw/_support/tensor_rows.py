@@ -22,8 +22,8 @@ def from_tensor(tensor: Tensor) -> Any:
     """Return an array, which may be on the tensor's memory, or a CSR matrix. Both hold floats."""
     tensor = tensor.detach().cpu()
     tensor = tensor if tensor.dtype == torch.float64 else tensor.float()
-    if tensor.layout == torch.strided:
-        return tensor.numpy()
+    if tensor.layout == torch.strided or tensor.dense_dim():
+        return tensor.to_dense().numpy()
     entries = tensor.to_sparse_coo().coalesce()
     return scipy.sparse.csr_array(
         (entries.values().numpy(), entries.indices().numpy()), entries.shape

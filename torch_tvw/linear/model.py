@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.choices import loss_name
-from ..data.cells import name_key, unwidened
+from ..data.cells import name_key, quoted, unwidened
 from ..data.columns import TextColumn, unpadded
 from ..data.encoding import Encoding, TableSchema
 from ..data.features import FeatureMaker
@@ -160,8 +160,12 @@ def model_from_scaled(encoding: Encoding, loss: str, coefficients: Floats) -> Mo
 def scaled_coefficients(model: Model, encoding: Encoding) -> Floats:
     """Return the coefficients, bias last, that give `model`'s scores on another run's features."""
     theirs = model._encoding
+    columns = _columns(theirs), _columns(encoding)
+    odd = [
+        quoted(name) for name in sorted({name for name, _ in {*columns[0]} ^ {*columns[1]}}) if name
+    ]
     differences = {
-        "columns": _feature_names(theirs) != _feature_names(encoding),
+        f"columns, such as {odd[0]}" if odd else "columns": columns[0] != columns[1],
         "classes": _class_keys(theirs) != _class_keys(encoding),
         "scaling of rows": (theirs.scale == "rows") != (encoding.scale == "rows"),
     }
@@ -174,20 +178,17 @@ def scaled_coefficients(model: Model, encoding: Encoding) -> Floats:
     return encoding.scaling.unfold(model.weight, model.bias)
 
 
-def _feature_names(encoding: Encoding) -> object:
+def _columns(encoding: Encoding) -> list[tuple[str, object]]:
+    """Return each column's name, with all that decides its features."""
     schema = encoding.schema
     if not isinstance(schema, TableSchema):
-        return schema
-    return [
-        (
-            name_key(schema.header.names[column.position]),
-            type(column),
-            column.width,
-            [unpadded(category) for category in getattr(column, "categories", ())],
-            getattr(column, "unit_length", False),
-        )
-        for column in schema.columns
-    ]
+        return [("", schema)]
+    return [(name_key(schema.header.names[each.position]), _kind(each)) for each in schema.columns]
+
+
+def _kind(column: Any) -> object:
+    categories = tuple(map(unpadded, getattr(column, "categories", ())))
+    return type(column), column.width, categories, getattr(column, "unit_length", False)
 
 
 def _class_keys(encoding: Encoding) -> dict[str, int] | None:

@@ -93,6 +93,7 @@ def test_rows_may_come_in_any_form_and_stay_as_they_are():
         np.asfortranarray(exact.X),
         unsorted,
         tensor.to_sparse(),
+        tensor.to_sparse(1),
         tensor.to_sparse_csr(),
     ):
         model, gap = polished(exact, X, (2 * exact.y[::-1] - 1)[::-1], tol=1e-8)
