@@ -50,6 +50,13 @@ class TimeWeightedAverage:
         self._reading: dict[str, Tensor] | None = None
         self._follow({})
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_kept" not in state:  # A pickle of version 1 has no window.
+            del vars(self)["_averages"]
+            self._every, self._window_start = 1, self._steps_taken
+            self._follow(vars(self).pop("_by_name"))
+
     def update(self) -> None:
         """Take in the new iterate: w̄ ← t/(t+2) · w̄ + 2/(t+2) · w. Call it after each step."""
         if self._is_applied:

@@ -83,6 +83,9 @@ class GossipHook:
         self._loaded: Mapping[str, Any] | None = None  # Waits for the next step.
         self._overwritten: list[int] | None = None  # Versions of the weights from rank 0.
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_options": state.get("_rule")} | state)  # Version 1 has a `_rule`.
+
     def register(self, optimizer: Optimizer) -> Self:
         """Join the other ranks, which must all call this, and return the hook.
 

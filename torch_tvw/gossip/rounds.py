@@ -51,6 +51,9 @@ class GossipOptions:
         return self.on_peer_loss == "continue"
 
 
+Rule = GossipOptions  # As pickles of version 1 name it.
+
+
 @dataclass(frozen=True)
 class Network:
     """The graph, and the process group whose ranks are its nodes."""

@@ -34,6 +34,9 @@ class AveragingMixin(Callback):
         self._step_hooks: list[StepHooks] = []
         self._is_fitting = self._delivered = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_every": 1, "_step_hooks": []} | state)  # Version 1 lacks these.
+
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._is_fitting = stage == "fit"
         if not self._is_fitting:

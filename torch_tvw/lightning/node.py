@@ -40,6 +40,9 @@ class NodeState:
         self._optimization: list[dict[str, Any]] = []
         self._random: Mapping[str, Any] | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(NodeState()) | state)  # A pickle of version 1 has fewer fields.
+
     def prepare(self, trainer: Any) -> None:
         """Remember the last fit's optimizers, which Lightning is about to build anew."""
         self._started &= trainer.lightning_module is self._module
@@ -159,6 +162,9 @@ class NodeState:
         if self._random is not None:
             set_random_state(trainer, self._random)
             self._random = None
+
+
+Node = NodeState  # As pickles of version 1 name it.
 
 
 def _typed_like(value: Any, entry: Any) -> Any:

@@ -60,6 +60,9 @@ class GossipMixin(DDPStrategy):
         self._hook_states: list[dict[str, Any]] = []
         self._bytes_sent = 0  # By this rank, in the fits that have ended.
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_options": state.get("_rule")} | state)  # Version 1 has a `_rule`.
+
     def __repr__(self) -> str:
         # The other package's Trainer rejects a strategy with no more than this.
         return f"<{type(self).__name__} for the Trainer of {package_of(self)}. {PACKAGES}>"
