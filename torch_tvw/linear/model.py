@@ -161,11 +161,9 @@ def scaled_coefficients(model: Model, encoding: Encoding) -> Floats:
     """Return the coefficients, bias last, that give `model`'s scores on another run's features."""
     theirs = model._encoding
     columns = _columns(theirs), _columns(encoding)
-    odd = [
-        quoted(name) for name in sorted({name for name, _ in {*columns[0]} ^ {*columns[1]}}) if name
-    ]
+    odd = min((name for name, _ in {*columns[0]} ^ {*columns[1]} if name), default="")
     differences = {
-        f"columns, such as {odd[0]}" if odd else "columns": columns[0] != columns[1],
+        f"columns, such as {quoted(odd)}" if odd else "columns": columns[0] != columns[1],
         "classes": _class_keys(theirs) != _class_keys(encoding),
         "scaling of rows": (theirs.scale == "rows") != (encoding.scale == "rows"),
     }
