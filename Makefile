@@ -23,6 +23,9 @@ mypy: install
 	$(BIN)/mypy
 
 # The tests start hundreds of processes, which without bytecode would each compile the source.
+# The idle threads of torch and BLAS must sleep, or they would spin on the other workers' cores.
+pytest: export OMP_WAIT_POLICY = passive
+pytest: export OPENBLAS_THREAD_TIMEOUT = 4
 pytest: install
 	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -q --numprocesses 3 --dist worksteal
 
