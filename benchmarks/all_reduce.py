@@ -18,8 +18,8 @@ from scipy.optimize import minimize
 
 from benchmarks import covertype
 from torch_tvw import polish
-from torch_tvw.linear.engine.shards import split_rows
-from torch_tvw.linear.polish.solver import Polish
+from torch_tvw.solvers.polish.solver import Polish
+from torch_tvw.solvers.sgd.shards import split_rows
 
 GAP = 1e-3
 

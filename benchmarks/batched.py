@@ -24,7 +24,7 @@ from torch.nn.utils import parameters_to_vector
 
 from benchmarks.covertype import LAM, OPTIMA
 from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology, suggest_settings
-from torch_tvw.linear.engine.shards import split_rows
+from torch_tvw.solvers.sgd.shards import split_rows
 
 GAP = 1e-2
 Plan = dict[str, Any]

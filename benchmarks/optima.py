@@ -14,7 +14,7 @@ import torch
 from benchmarks import datasets
 from torch_tvw import load_model, polish
 from torch_tvw.cli import main
-from torch_tvw.linear.polish.solver import Polish
+from torch_tvw.solvers.polish.solver import Polish
 
 
 def write(path: Path, X: Any, y: Any) -> None:

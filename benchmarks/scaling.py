@@ -14,11 +14,11 @@ from benchmarks import covertype
 from benchmarks.timing import duration, race, ratio, report
 from torch_tvw import Topology, TVWClassifier
 from torch_tvw.distributed.partition import Partition
-from torch_tvw.linear.engine.compiled import CompiledEngine
-from torch_tvw.linear.engine.shards import split_rows
-from torch_tvw.linear.moments import measure
-from torch_tvw.linear.problem import Problem
-from torch_tvw.linear.settings import choose_settings, count_steps
+from torch_tvw.objective.problem import Problem
+from torch_tvw.solvers.moments import measure
+from torch_tvw.solvers.sgd.engine import CompiledEngine
+from torch_tvw.solvers.sgd.settings import choose_settings, count_steps
+from torch_tvw.solvers.sgd.shards import split_rows
 
 
 def epoch(X: Any, y: Any, loss: str, threads: int) -> Callable[[], None]:

@@ -13,8 +13,8 @@ for name in (
     "torch_tvw.cli.train",
     "torch_tvw.training.run",
     "torch_tvw.training.lightning_engine",
-    "torch_tvw.linear.engine.halo",
-    "torch_tvw.linear.polish.scripts",
+    "torch_tvw.solvers.sgd.halo",
+    "torch_tvw.linear.polishing",
     "pytest",
     "tests.cli.runs",
 ):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .gossip.hook import GossipHook
     from .linear.estimators import TVWClassifier, TVWRegressor
     from .linear.model_file import load_model
-    from .linear.polish.scripts import polish
+    from .linear.polishing import polish
     from .linear.suggest import suggest_settings
     from .optimizer import TVW
     from .projections import Box, L1Ball, L2Ball, Simplex
@@ -45,7 +45,7 @@ _MODULES = {
     "gossip.hook": ["GossipHook"],
     "linear.estimators": ["TVWClassifier", "TVWRegressor"],
     "linear.model_file": ["load_model"],
-    "linear.polish.scripts": ["polish"],
+    "linear.polishing": ["polish"],
     "linear.suggest": ["suggest_settings"],
     "optimizer": ["TVW"],
     "projections": ["Box", "L1Ball", "L2Ball", "Simplex"],

@@ -12,8 +12,8 @@ from torch_tvw.experiments.methods import Case, Method
 from torch_tvw.experiments.population import Population, Signal
 from torch_tvw.experiments.scoring import mean_losses
 from torch_tvw.experiments.trials import Curve, run_trials
-from torch_tvw.linear.engine.shards import split_rows
-from torch_tvw.linear.problem import Problem
+from torch_tvw.objective.problem import Problem
+from torch_tvw.solvers.sgd.shards import split_rows
 
 SIGNAL = Signal(5, 0.1, (-15, 10), (0.5, 1.5))
 

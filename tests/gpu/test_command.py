@@ -14,7 +14,7 @@ from tests.cli.runs import coefficients, make_rows, summary, tvw, write_csv
 from tests.gpu import nccl
 from tests.gpu.machine import no_host_sync
 from torch_tvw import DivergenceError
-from torch_tvw.linear.polish.torch_passes import TorchPasses
+from torch_tvw.solvers.polish.torch_passes import TorchPasses
 from torch_tvw.training.coordinator import Coordinator
 
 # For each job: its file, its --accelerator, and each rank's CUDA_VISIBLE_DEVICES.

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from tests.cli.runs import make_rows
 from torch_tvw import InputError, Topology, TVWClassifier, TVWRegressor
 from torch_tvw._support.choices import loss_name
-from torch_tvw.linear.problem import Problem
+from torch_tvw.objective.problem import Problem
 
 # scikit-learn excuses its own SGD models from these: a weight of 2 is not two steps.
 EXCUSED = {

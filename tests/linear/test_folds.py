@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from torch_tvw.linear.auc import area_under_roc, pooled_auc
-from torch_tvw.linear.folds import FOLDS, fold_numbers, held_out_rows
+from torch_tvw.solvers.cross_validation import FOLDS, fold_numbers, held_out_rows
 
 
 @pytest.mark.parametrize("seed", range(5))

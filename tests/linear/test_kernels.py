@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.paper import algorithm_1, ball
 from torch_tvw import Topology
 from torch_tvw.distributed.partition import Partition
-from torch_tvw.linear.engine.compiled import CompiledEngine
-from torch_tvw.linear.engine.shards import split_rows
-from torch_tvw.linear.problem import Problem
-from torch_tvw.linear.settings import Settings
+from torch_tvw.objective.problem import Problem
+from torch_tvw.solvers.sgd.engine import CompiledEngine
+from torch_tvw.solvers.sgd.settings import Settings
+from torch_tvw.solvers.sgd.shards import split_rows
 from torch_tvw.topology.graph import drift_gain
 
 TASKS = [("squared", 1)] + [(x, k) for x in ("hinge", "squared-hinge", "logistic") for k in (1, 3)]

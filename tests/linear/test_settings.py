@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import hinge_loss, log_loss
 
 from torch_tvw import InputError, Topology, suggest_settings
-from torch_tvw.linear.engine.shards import split_rows
-from torch_tvw.linear.moments import largest_eigenvalue, measure
-from torch_tvw.linear.problem import Problem
-from torch_tvw.linear.settings import choose_epochs, choose_settings
+from torch_tvw.objective.problem import Problem
+from torch_tvw.solvers.moments import largest_eigenvalue, measure
+from torch_tvw.solvers.sgd.settings import choose_epochs, choose_settings
+from torch_tvw.solvers.sgd.shards import split_rows
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(90, 13)) * np.logspace(-3, 1, 13) * (RANDOM.random((90, 13)) < 0.6)

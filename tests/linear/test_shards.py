@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torch_tvw._support.store import MEMORY
-from torch_tvw.linear.engine.shards import Blocks, split_rows
+from torch_tvw.solvers.sgd.shards import Blocks, split_rows
 
 
 def drawn(shards, i, skipped, count):

@@ -15,7 +15,8 @@ from tests.exact import Exact
 from torch_tvw import Topology
 from torch_tvw.distributed.partition import Partition
 from torch_tvw.distributed.rendezvous import Rendezvous
-from torch_tvw.linear import model_file, node_sums
+from torch_tvw.linear import model_file
+from torch_tvw.solvers import node_sums
 from torch_tvw.training import objectives
 
 NODES, SIZE = 13, 50_000

@@ -17,8 +17,8 @@ from tests.cli.runs import (
     write_csv,
 )
 from tests.training.test_polish import die, interrupt, into, models
-from torch_tvw.linear import lam_path
-from torch_tvw.linear.folds import fold_numbers, held_out_rows
+from torch_tvw.solvers import cross_validation
+from torch_tvw.solvers.cross_validation import fold_numbers, held_out_rows
 from torch_tvw.training import run
 
 RAW = ["--scale", "none"]
@@ -170,14 +170,14 @@ def test_what_cannot_be_judged_is_refused(tmp_path):
 
 def train_all(rank, commands, victim=None, blow=None):
     """Run the commands on one fold, as large files are. The `victim` strikes itself at λ = 0.3."""
-    without = lam_path._without
+    without = cross_validation._without
 
     def struck(plan, hidden, lam):
         if (rank, lam) == (victim, 0.3):
             blow(plan)
         return without(plan, hidden, lam)
 
-    with patch.multiple(lam_path, _without=struck, _ENOUGH_ROWS=10):
+    with patch.multiple(cross_validation, _without=struck, _ENOUGH_ROWS=10):
         return [tvw("train", *words) for words in commands]
 
 

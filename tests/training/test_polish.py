@@ -23,7 +23,7 @@ from tests.exact import Exact
 from tests.linear.polish.problems import draw
 from tests.ranks import Died
 from tests.training.test_resume import STORED
-from torch_tvw.linear.polish.solver import Polish
+from torch_tvw.solvers.polish.solver import Polish
 
 SHORT = ["--scale", "none", "--lam", 0.01]
 

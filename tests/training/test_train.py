@@ -22,9 +22,9 @@ from tests.cli.runs import (
 )
 from tests.linear.test_kernels import transcription
 from torch_tvw import Topology
-from torch_tvw.linear.engine.shards import split_rows
-from torch_tvw.linear.problem import Problem
-from torch_tvw.linear.settings import Settings
+from torch_tvw.objective.problem import Problem
+from torch_tvw.solvers.sgd.settings import Settings
+from torch_tvw.solvers.sgd.shards import split_rows
 
 X, Y = make_rows()
 

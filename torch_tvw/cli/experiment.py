@@ -28,7 +28,7 @@ def run(args: Any) -> None:
     from ..experiments.output import prepare, write_results
     from ..experiments.studies import run_experiment
     from ..experiments.tables import tables
-    from ..linear.kernels.threads import available_threads
+    from ..kernels.compiler.threads import available_threads
 
     config = Path(args.config)
     experiment = read_experiment(config, args.data, args.trials)

@@ -15,7 +15,7 @@ def progress(hidden: bool, unit: str) -> Iterator["Show"]:
     """Yield a function that draws a bar for each stage, and say so if kernels are compiled."""
     from tqdm import tqdm
 
-    from ..linear.kernels.compiler import on_first_compilation
+    from ..kernels.compiler.jit import on_first_compilation
 
     bars: dict[str, Any] = {}
 

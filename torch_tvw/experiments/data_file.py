@@ -7,7 +7,7 @@ from ..data.options import ReadOptions, Recipe
 from ..data.readers.sources import read_rows
 from ..data.table import Expectation, Table
 from ..errors import InputError
-from ..linear.problem import Problem
+from ..objective.problem import Problem
 
 
 @dataclass(frozen=True)

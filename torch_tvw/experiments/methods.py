@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 
 from ..distributed.partition import Partition
-from ..linear.engine.compiled import CompiledEngine
-from ..linear.engine.shards import Shards
-from ..linear.kernels.state import LAST, TIME_WEIGHTED, UNIFORM, Rule
-from ..linear.moments import Moments
-from ..linear.problem import Problem
-from ..linear.settings import Settings, choose_radius, choose_settings
+from ..kernels.state import LAST, TIME_WEIGHTED, UNIFORM, Rule
+from ..objective.problem import Problem
+from ..solvers.moments import Moments
+from ..solvers.sgd.engine import CompiledEngine
+from ..solvers.sgd.settings import Settings, choose_radius, choose_settings
+from ..solvers.sgd.shards import Shards
 from ..topology.graph import Topology, node_count
 
 PAPER_STEP, CLASSIC_STEP, AUTO_STEP = STEPS = ("2/(lam*(t+1))", "1/(lam*t)", "auto")

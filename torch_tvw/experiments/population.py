@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linear.engine.shards import own_shards
-from ..linear.moments import measure
-from ..linear.problem import Floats, Problem
+from ..objective.problem import Floats, Problem
+from ..solvers.moments import measure
+from ..solvers.sgd.shards import own_shards
 from .methods import Samples
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._support.store import runs
-from ..linear.losses import row_losses
-from ..linear.problem import Floats, Problem
+from ..objective.losses import row_losses
+from ..objective.problem import Floats, Problem
 
 _BLOCK = 2**16
 

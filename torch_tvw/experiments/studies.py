@@ -9,9 +9,9 @@ import numpy as np
 from .. import bounds
 from .._support.memory import require_memory
 from ..errors import InputError
-from ..linear.engine.shards import split_rows
-from ..linear.moments import Moments, measure
-from ..linear.problem import Problem
+from ..objective.problem import Problem
+from ..solvers.moments import Moments, measure
+from ..solvers.sgd.shards import split_rows
 from .config import Experiment
 from .data_file import DataFile
 from .graphs import sigma

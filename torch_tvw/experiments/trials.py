@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..linear.engine.compiled import CompiledEngine
-from ..linear.problem import Floats
+from ..objective.problem import Floats
+from ..solvers.sgd.engine import CompiledEngine
 from .methods import Case
 
 Progress = Callable[[int, int], None]

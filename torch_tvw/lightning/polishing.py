@@ -82,7 +82,7 @@ class PolishingMixin(Callback):
             self._patches.undo()
 
     def _polish(self, trainer: Any, module: Any) -> float:
-        from ..linear.polish.scripts import polish_rows  # Only now is the compiler imported.
+        from ..linear.polishing import polish_rows  # Only now is the compiler imported.
 
         group, linear = _parameter_group(trainer), copy.deepcopy(module.linear)
         options = {"loss": module._loss, "lam": group["lam"], "l1": 0.0, **self._limits}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .._support.store import runs
-from .problem import Floats
+from ..objective.problem import Floats
 
 Sides = tuple[Floats, Floats]
 """The sorted scores of the negative rows, and of the positive ones."""

@@ -16,13 +16,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
 from ..distributed.partition import Partition
 from ..errors import InputError, require_count, require_nonnegative, require_positive
+from ..kernels.compiler.threads import available_threads, one_blas_thread
+from ..objective.problem import Floats, Problem
+from ..solvers.plan import History, Request, make_plan, require_rounds
+from ..solvers.polish.proof import shortfall
+from ..solvers.solve import Watcher, run_gossip, run_polish
 from ..topology.graph import Topology, named_topology, node_count, require_fixed
 from . import estimator_state
-from .fit import Watcher, run_gossip, run_polish
-from .kernels.threads import available_threads, one_blas_thread
-from .plan import History, Request, make_plan, require_rounds
-from .polish.proof import shortfall
-from .problem import Floats, Problem
 from .sparse import canonical
 
 _FLOATS = [np.float64, np.float32]

@@ -4,8 +4,8 @@ from typing import Any
 
 from .._support.payloads import Arrays
 from ..errors import InputError
-from .moments import Moments
-from .plan import History
+from ..solvers.moments import Moments
+from ..solvers.plan import History
 
 FORMAT = 1
 

@@ -10,9 +10,9 @@ from sklearn.utils.metaestimators import available_if
 
 from .._support.choices import DEFAULT_MAX_ITER, loss_name
 from ..errors import InputError
+from ..objective.problem import Floats
 from ..topology.graph import Topology
 from .estimator_base import Estimator
-from .problem import Floats
 from .targets import class_indices, find_classes, sample_weights, weigh_classes
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .kernels.columns import repeats
-from .kernels.state import kernel_rows
+from ..kernels.columns import repeats
+from ..kernels.state import kernel_rows
 
 
 def canonical(matrix: Any) -> Any:

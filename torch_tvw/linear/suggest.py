@@ -9,13 +9,13 @@ import scipy.sparse
 from .._support.choices import loss_name
 from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
+from ..objective.losses import curvature_bound
+from ..objective.problem import Problem
 from ..projections import L2Ball
+from ..solvers.moments import Moments, largest_eigenvalue
+from ..solvers.sgd.settings import Batching, choose_settings
 from ..topology.graph import Topology
 from .given_rows import blocks_of_rows
-from .losses import curvature_bound
-from .moments import Moments, largest_eigenvalue
-from .problem import Problem
-from .settings import Batching, choose_settings
 
 _SAMPLE_ROWS = 4096
 # The most that one step may move the scores, where a margin is 1.

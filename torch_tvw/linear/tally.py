@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from .._support.spool import Spool
 from .._support.store import Store
 from ..data.scaling import ColumnMoments
+from ..objective.problem import Floats
 from .auc import Sides, area_under_roc
-from .problem import Floats
 from .scores import Scored
 
 

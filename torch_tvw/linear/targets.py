@@ -8,7 +8,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array
 
 from ..errors import InputError
-from .problem import Floats
+from ..objective.problem import Floats
 
 _SMALL_RANGE = 1024
 

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from .._support.payloads import Arrays
 from .._support.signals import Interrupted, Interrupts, voted_signal
 from ..distributed.partition import RanksLost
-from ..linear.fit import Watcher
-from ..linear.polish.objective import Objective, Passes
-from ..linear.polish.solver import Polish
-from ..linear.problem import Floats, Problem
+from ..objective.problem import Floats, Problem
+from ..solvers.polish.objective import Objective, Passes
+from ..solvers.polish.solver import Polish
+from ..solvers.solve import Watcher
 from .checkpoints import Checkpoint, Checkpoints
 from .curves import Curves
 from .job import Job

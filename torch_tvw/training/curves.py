@@ -10,9 +10,9 @@ from .._support.events import EventFile
 from .._support.store import runs
 from ..distributed.partition import RanksLost
 from ..errors import DivergenceError
-from ..linear.polish.solver import Polish
-from ..linear.problem import Floats, squared_norms
+from ..objective.problem import Floats, squared_norms
 from ..schedule import step_size
+from ..solvers.polish.solver import Polish
 from .folder import lock
 from .job import Job
 from .objectives import sample_rows

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..linear.polish.proof import shortfall
-from ..linear.polish.solver import Polish
+from ..solvers.polish.proof import shortfall
+from ..solvers.polish.solver import Polish
 from .objectives import Objectives
 
 # Shares of the objective, and a score's root mean square without the bias.

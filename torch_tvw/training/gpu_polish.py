@@ -5,10 +5,10 @@ import torch
 from .._support.tensor_rows import to_tensor
 from ..distributed.gpus import deal_gpus, visible_gpus
 from ..distributed.partition import Partition
-from ..linear.polish.objective import Objective
-from ..linear.polish.torch_passes import TorchPasses
-from ..linear.problem import Problem
 from ..losses import target_scores
+from ..objective.problem import Problem
+from ..solvers.polish.objective import Objective
+from ..solvers.polish.torch_passes import TorchPasses
 
 
 def gpu_passes(partition: Partition, problem: Problem, objective: Objective) -> TorchPasses | None:

@@ -12,12 +12,11 @@ from .._support.paging import hand_back_mapped
 from ..data.encoding import Encoding
 from ..distributed.partition import Partition
 from ..errors import InputError
-from ..linear.folds import FOLDS, held_out_rows
-from ..linear.lam_path import LamPath
 from ..linear.model import scaled_coefficients
 from ..linear.model_file import load_model
-from ..linear.plan import Plan, Request, make_plan
-from ..linear.problem import Floats, Problem
+from ..objective.problem import Floats, Problem
+from ..solvers.cross_validation import FOLDS, LamPath, held_out_rows
+from ..solvers.plan import Plan, Request, make_plan
 from .inputs import Inputs
 from .options import TrainOptions
 

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from .._support.store import runs
 from ..distributed.partition import Partition
 from ..linear.auc import area_under_roc, pooled_auc
-from ..linear.problem import Floats, Problem
 from ..linear.scores import Scored
 from ..linear.tally import ClassTally
+from ..objective.problem import Floats, Problem
 from .job import AT_THE_END, Job
 
 _SKEW = 1.5  # The commonest class's rows over the rarest's.

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from .._support.signals import Interrupted, Interrupts, voted_signal
-from ..linear.fit import Watcher
-from ..linear.lam_path import LamPath, choose_lam
-from ..linear.plan import Plan
-from ..linear.problem import Floats
+from ..objective.problem import Floats
+from ..solvers.cross_validation import LamPath, choose_lam
+from ..solvers.plan import Plan
+from ..solvers.solve import Watcher
 from .coordinator import Show
 from .job import Job
 

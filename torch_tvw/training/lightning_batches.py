@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._support.tensor_rows import to_tensor
 from ..lightning import LinearModel
-from ..linear.plan import Plan
 from ..losses import row_losses
 from ..projections import L2Ball
+from ..solvers.plan import Plan
 
 _LEAST_WINDOW = 2**16
 

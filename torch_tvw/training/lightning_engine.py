@@ -13,8 +13,8 @@ from torch import Tensor
 from .._support.payloads import Arrays
 from .._support.signals import handling
 from ..lightning import TimeWeightedAveraging
-from ..linear.problem import Floats
 from ..losses import target_scores
+from ..objective.problem import Floats
 from .coordinator import Coordinator
 from .job import Job
 from .lightning_batches import Batches, WeighingModel

@@ -16,8 +16,8 @@ import numpy as np
 from .._support.files import draft_of, drafting
 from ..distributed.partition import RanksLost
 from ..linear.model_file import NodesWriter
-from ..linear.node_sums import stream_nodes
-from ..linear.problem import Floats
+from ..objective.problem import Floats
+from ..solvers.node_sums import stream_nodes
 from .job import AT_THE_END, Job
 from .objectives import NodeScorer, Objectives
 

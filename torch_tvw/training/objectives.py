@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.store import runs
-from ..linear.losses import loss_at_zero
-from ..linear.plan import Plan
-from ..linear.problem import Floats, Problem
+from ..objective.losses import loss_at_zero
+from ..objective.problem import Floats, Problem
+from ..solvers.plan import Plan
 
 # Scoring every node on every row may take about this many products, a fraction of a second's.
 _MOST_PRODUCTS = 2**27

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .._support.payloads import Arrays
 from ..errors import InputError
-from ..linear.plan import Plan
-from ..linear.polish.objective import kept_for_rows
+from ..solvers.plan import Plan
+from ..solvers.polish.objective import kept_for_rows
 from .checkpoint_file import POLISH, ROW_NODES, CheckpointFile
 
 _BLOCK = 2**16  # Rows.

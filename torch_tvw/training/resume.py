@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..linear.lam_path import LamPath
-from ..linear.settings import Settings
+from ..solvers.cross_validation import LamPath
+from ..solvers.sgd.settings import Settings
 from .checkpoint_file import POLISH, CheckpointFile, listed, saved_note
 from .checkpoints import Checkpoint
 from .folder import RESULTS, default_folder
@@ -93,7 +93,7 @@ def _from_set(job: Job, files: list[CheckpointFile]) -> tuple[Job, Checkpoint]:
     if job.options.engine == "lightning" or not in_place:
         gossip = {name: array.copy() for name, array in gossip.items()}
     if resized and partition.links and job.options.on_peer_loss == "continue" and "c" in gossip:
-        from ..linear.engine.drift_shares import drift_shares
+        from ..solvers.sgd.halo import drift_shares
 
         rule = plan.settings.rule(plan.problem, partition.topology)
         gossip |= drift_shares(partition, rule, step, gossip)

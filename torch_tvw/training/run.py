@@ -13,10 +13,10 @@ from .. import __version__
 from .._support.signals import Interrupted, Interrupts, handling
 from ..distributed.partition import Partition, local_processes
 from ..errors import PeerLostError
-from ..linear.fit import run_gossip, run_polish
-from ..linear.kernels.threads import available_threads, one_blas_thread
-from ..linear.plan import require_rounds, with_lam
-from ..linear.problem import Floats
+from ..kernels.compiler.threads import available_threads, one_blas_thread
+from ..objective.problem import Floats
+from ..solvers.plan import require_rounds, with_lam
+from ..solvers.solve import run_gossip, run_polish
 from ..topology.edge_list import topology_from
 from ..topology.graph import Topology, fingerprint, node_count
 from . import folder, summary

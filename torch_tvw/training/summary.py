@@ -13,9 +13,9 @@ from .._support.files import put_in_place, write_atomically
 from ..distributed.partition import Partition
 from ..linear.model import model_from_scaled
 from ..linear.model_file import save_model, save_nodes
-from ..linear.plan import Plan
-from ..linear.polish.solver import Polish
-from ..linear.problem import Floats
+from ..objective.problem import Floats
+from ..solvers.plan import Plan
+from ..solvers.polish.solver import Polish
 from ..topology.graph import distances
 from . import folder
 from .coordinator import Coordinator, Trained

@@ -5,11 +5,11 @@ import scipy.sparse
 import torch
 
 from tests.exact import Exact
-from torch_tvw.linear.polish.objective import Objective
-from torch_tvw.linear.polish.passes import CompiledPasses
-from torch_tvw.linear.polish.solver import Polish
-from torch_tvw.linear.polish.torch_passes import TorchPasses
-from torch_tvw.linear.problem import Problem
+from torch_tvw.objective.problem import Problem
+from torch_tvw.solvers.polish.objective import Objective
+from torch_tvw.solvers.polish.passes import CompiledPasses
+from torch_tvw.solvers.polish.solver import Polish
+from torch_tvw.solvers.polish.torch_passes import TorchPasses
 
 LOSSES = ("hinge", "squared-hinge", "logistic", "squared")
 

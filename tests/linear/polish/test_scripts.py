@@ -11,8 +11,8 @@ from tests.distributed.test_peers import on_threads
 from tests.exact import Exact
 from tests.linear.polish.problems import draw
 from torch_tvw import InputError, PeerLostError, polish
-from torch_tvw.linear.kernels.threads import one_blas_thread
-from torch_tvw.linear.polish.scripts import polish_rows
+from torch_tvw.kernels.compiler.threads import one_blas_thread
+from torch_tvw.linear.polishing import polish_rows
 
 CASES = [
     draw(0, "hinge", 3, 90),

@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 from tests.exact import Exact
 from tests.linear.polish.problems import LOSSES, draw, solve, solver_for
 from torch_tvw._support.payloads import Payload
-from torch_tvw.linear.polish import objective, passes
+from torch_tvw.solvers.polish import objective, passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR", "error::RuntimeWarning")
 

@@ -1,0 +1,1 @@
+"""What keeps numba, LLVM and threads away from the maths."""

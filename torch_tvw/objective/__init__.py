@@ -1,0 +1,1 @@
+"""What is minimized: the mean of a loss over rows, plus a penalty."""

@@ -1,0 +1,142 @@
+"""The passes as torch operations, for rows on a GPU. Their sums are ordinary ones."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..._support.payloads import Arrays
+from ..._support.store import runs
+from ..._support.tensors import widest_type
+from ...kernels.row_terms import RARE_LEVERAGE
+from ...objective.problem import Floats
+from .objective import Objective, Step, Sums, kept_for_rows
+from .smoothing import FIRST_MULTIPLIER
+
+_BLOCK = 2**24  # The numbers that are widened to float64 at once.
+
+
+class TorchPasses:
+    """`Passes` over dense or sparse `inputs`. `desired` has a target, or ±1, for each output."""
+
+    def __init__(
+        self, objective: Objective, inputs: Tensor, desired: Tensor, weights: Tensor, bias: bool
+    ) -> None:
+        self._objective, self._bias = objective, float(bias)
+        self._desired = desired.to(inputs.device, widest_type(inputs.device))
+        self._weights = weights.to(self._desired)[:, None]
+        self._blocks = _blocks(inputs, densify=objective.hessian_blocks > 0)
+        names = kept_for_rows(objective.loss)
+        self._kept = {name: torch.zeros_like(self._desired) for name in names}
+        if "multipliers" in self._kept:
+            self._kept["multipliers"] += FIRST_MULTIPLIER
+        self._moves = torch.zeros_like(self._desired)
+        self._rarity = torch.zeros_like(self._weights)
+        if objective.hessian_blocks and objective.loss != "squared":
+            leverages = self._multiply(objective.leverage_weights[None], squared=True)
+            self._rarity = ((leverages + 1 / objective.shape[1]) / RARE_LEVERAGE).clamp(max=1)
+
+    def aim(self, direction: Floats) -> None:
+        self._moves = self._multiply(direction.reshape(self._objective.shape))
+
+    def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
+        ends = (self._kept["scores"] + length * self._moves for length in lengths.tolist())
+        weighted = self._weights * self._moves
+        return _to_numpy(
+            torch.stack([(self._terms(end, smoothing)[1] * weighted).sum() for end in ends])
+        )
+
+    def step(self, step: Step) -> Sums:
+        kept, weights = self._kept, self._weights
+        kept["scores"] = scores = kept["scores"] + step.length * self._moves
+        losses, slopes, curvatures = self._terms(scores, step.smoothing)
+        scalars = [(weights * each).sum() for each in (losses, slopes.abs(), curvatures)]
+        change = weights * slopes - (0 if step.from_scratch else kept["slopes"])
+        kept["slopes"] = weights * slopes
+        curvature = scores.new_zeros(0)
+        if step.curvature:
+            least = self._rarity * (slopes.abs() + step.curvature_floor) / (2 + scores.abs() / 4)
+            curvatures = weights * curvatures.maximum(least)
+            blocks = self._objective.hessian_blocks
+            curvature = self._hessian(curvatures) if blocks else self._accumulate(curvatures, True)
+        return Sums(*map(_to_numpy, (torch.stack(scalars), self._accumulate(change), curvature)))
+
+    def store_multipliers(self, smoothing: float) -> None:
+        self._kept["multipliers"] = self._terms(self._kept["scores"], smoothing)[1].abs()
+
+    def save(self) -> Arrays:
+        return {name: tensor.T.cpu().numpy() for name, tensor in self._kept.items()}
+
+    def load(self, arrays: Arrays) -> None:
+        for name, tensor in self._kept.items():
+            tensor.copy_(torch.tensor(arrays[name].T))
+
+    def _terms(self, scores: Tensor, smoothing: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the losses, slopes and curvatures, as in `kernels.row_terms`."""
+        loss, desired = self._objective.loss, self._desired
+        if loss == "squared":
+            return (scores - desired).square(), 2 * (scores - desired), torch.full_like(scores, 2)
+        if self._objective.softmax:
+            logs, is_class = scores.log_softmax(dim=1), (desired + 1) / 2
+            return -logs * is_class, logs.exp() - is_class, logs.exp() * (1 - logs.exp())
+        margins = desired * scores
+        if loss == "logistic":
+            mistaken = (-margins).sigmoid()
+            return -logsigmoid(margins), -desired * mistaken, mistaken * margins.sigmoid()
+        shortfalls = (1 - margins).relu()
+        if loss == "squared-hinge":
+            return shortfalls.square(), -2 * desired * shortfalls, 2 * shortfalls.sign()
+        pulls = self._kept["multipliers"] + (1 - margins) / smoothing
+        curved = ((pulls > 0) & (pulls <= 1)).to(scores.dtype)
+        return shortfalls, -desired * pulls.clamp(0, 1), curved / smoothing
+
+    def _widened(self, block: Tensor, squared: bool = False) -> Tensor:
+        block = block.to(self._desired.dtype)
+        return block * block if squared else block
+
+    def _multiply(self, model: Floats, squared: bool = False) -> Tensor:
+        weights = torch.tensor(model.T).to(self._desired)
+        parts = [self._widened(block, squared) @ weights[:-1] for _, block in self._blocks]
+        return torch.cat(parts) + self._bias * weights[-1]
+
+    def _accumulate(self, factors: Tensor, squared: bool = False) -> Tensor:
+        sums = sum(
+            self._widened(block, squared).t() @ factors[rows] for rows, block in self._blocks
+        )
+        return torch.cat([torch.as_tensor(sums), self._bias * factors.sum(dim=0, keepdim=True)]).T
+
+    def _hessian(self, curvatures: Tensor) -> Tensor:
+        count, columns = self._objective.hessian_blocks, self._objective.shape[1]
+        if count < curvatures.shape[1]:
+            curvatures = curvatures.mean(dim=1, keepdim=True)
+        sums = curvatures.new_zeros(count, columns, columns)
+        for rows, block in self._blocks:
+            block = self._widened(block.to_dense())
+            block = torch.cat([block, block.new_full((len(block), 1), self._bias)], dim=1)
+            for k in range(count):
+                sums[k] += block.T @ (curvatures[rows, k, None] * block)
+        i, j = np.tril_indices(columns)
+        return sums.cpu()[:, i, j]
+
+
+def column_squares(inputs: Tensor) -> Floats:
+    """Return the sum of each column's squares."""
+    blocks = (block.to(widest_type(inputs.device)) for _, block in _blocks(inputs, densify=False))
+    parts = [(block * block).sum(dim=0).to_dense() for block in blocks]
+    return _to_numpy(torch.stack(parts).sum(dim=0))
+
+
+def _blocks(inputs: Tensor, densify: bool) -> list[tuple[slice, Tensor]]:
+    """Return runs of rows, small enough to widen, and if need be to make dense."""
+    rows, width = inputs.shape
+    dense = inputs.layout == torch.strided
+    size = max(_BLOCK // max(width, 1) if dense or densify else rows, 1)
+    spans = list(runs(rows, size)) or [slice(0, 0)]
+    if dense:
+        return [(run, inputs[run]) for run in spans]
+    inputs = inputs.to_sparse_coo().coalesce()
+    return [(run, inputs.narrow_copy(0, run.start, run.stop - run.start)) for run in spans]
+
+
+def _to_numpy(tensor: Tensor) -> Floats:
+    return tensor.cpu().double().numpy().ravel()

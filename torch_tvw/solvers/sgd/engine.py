@@ -1,0 +1,162 @@
+"""The compiled engine: one process's nodes, driven through the kernels."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._support.payloads import Arrays
+from ...distributed.partition import Partition
+from ...kernels import rounds, state
+from ...kernels.compiler.threads import for_each, on_workers
+from ...kernels.state import Feed, Graph, Rule, aligned_zeros, kernel_rows, read_only, unpadded
+from ...objective.problem import Floats, Problem
+from ...topology.graph import mixing_weights
+from .shards import Shards
+
+if TYPE_CHECKING:
+    from .halo import Halo
+
+# Below these counts of numbers, between rounds and in one call, threads cost more than they win.
+_LEAST_ROUND, _LEAST_CALL = 2**13, 2**20
+# One call does about this much at most, so that Ctrl-C is soon heard.
+_MOST_CALL = 2**29
+# Rows are drawn an epoch at a time, and at least this many. From blocks, at most this many.
+_LEAST_WINDOW, _MOST_WINDOW = 2**16, 2**21
+
+
+class CompiledEngine:
+    """Nodes that start at zero and take one row a step."""
+
+    def __init__(
+        self, problem: Problem, rule: Rule, partition: Partition, shards: Shards, threads: int = 1
+    ) -> None:
+        self.done = 0
+        self._rule, self._shards, self._threads, self._width = rule, shards, threads, problem.width
+        self._graph, ghosts = _local_graph(partition)
+        nodes = len(partition.nodes)
+        self._state = state.zero_state(nodes, len(ghosts), problem.width, problem.outputs)
+        self._halo: Halo | None = None
+        if ghosts:
+            from . import halo
+
+            self._halo = halo.Halo(partition, ghosts, self._state, self._graph, rule, self._width)
+
+        rows = len(problem.targets)
+        window = max(-(-sum(shards.sizes) // len(shards.sizes)), _LEAST_WINDOW // nodes, 1)
+        if shards.blocks:
+            window = min(
+                window, max(_MOST_WINDOW // nodes, shards.blocks.rows * shards.blocks.window)
+            )
+        targets = problem.targets
+        self._feed = Feed(
+            kernel_rows(problem.features),
+            read_only(targets if targets.dtype == float else problem.store.copy(targets, float)),
+            read_only(np.empty(0) if problem.row_weights is None else problem.row_weights),
+            shards.weights(),
+            np.empty((nodes, window), np.int32),
+            skipped=-window,
+        )
+        self._step_work = nodes * (problem.features.size // rows + 32) * problem.outputs
+
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes that this process's rounds have sent to other processes."""
+        return self._halo.bytes_sent if self._halo else 0
+
+    def run(self, stop: int) -> None:
+        """Take steps until `stop` are done."""
+        while self.done < stop:
+            if self.done >= self._feed.skipped + self._feed.order.shape[1]:
+                self._draw_rows()
+            self._advance(stop)
+
+    def finish(self) -> None:
+        """Let go of the rows. The nodes can still be read and saved."""
+        del self._feed
+
+    def _draw_rows(self) -> None:
+        self._feed = feed = self._feed._replace(skipped=self.done)
+        threads = self._threads if feed.order.size > _LEAST_WINDOW else 1
+        for_each(lambda i: self._shards.draw(i, self.done, feed.order[i]), len(feed.order), threads)
+
+    def _advance(self, stop: int) -> None:
+        """Take the steps that one call can: those in the window, and before a remote round."""
+        rule, feed, done = self._rule, self._feed, self.done
+        exchange = rounds.next_round(done, rule.gossip_every, rule.consensus)
+        window_end = feed.skipped + feed.order.shape[1]
+        stop = min(stop, window_end, done + _MOST_CALL // self._step_work + 1)
+        stop = min(stop, exchange) if self._halo else stop
+        worthwhile = (
+            self._step_work * rule.gossip_every >= _LEAST_ROUND
+            and self._step_work * (stop - done) >= _LEAST_CALL
+        )
+        work = partial(rounds.advance, self._state, feed, rule, self._graph, done, stop)
+        on_workers(work, len(feed.order), self._threads if worthwhile else 1)
+        self.done = stop
+        if self._halo and stop == exchange:
+            self._halo.exchange(stop)
+            rounds.mix(self._state, rule, self._graph)
+
+    def iterates(self) -> Floats:
+        """Return each node's w, shaped (nodes, outputs, features + 1)."""
+        return self._read(averaged=False)
+
+    def averages(self) -> Floats:
+        """Return what each node predicts with, shaped (nodes, outputs, features + 1)."""
+        return self._read(averaged=self._rule.averaging != state.LAST)
+
+    def _read(self, averaged: bool) -> Floats:
+        out = aligned_zeros(*self._state.u.shape)
+        rounds.read(self._state, self._rule, self.done, averaged, out)
+        return unpadded(out, self._width, self._rule.outputs).transpose(0, 2, 1)
+
+    def errors(self) -> Floats:
+        """Return each node's sum over steps of its prediction's mean squared error."""
+        return self._state.scalars[:, state.ERRORS].copy()
+
+    def regroup(self, survivors: Sequence[int]) -> None:
+        """Aim at the optimum of the surviving nodes' rows, with a new average."""
+        self._feed.node_weights[:] = self._shards.weights(survivors)
+        self._state.u[:] = 0
+        self._state.scalars[:, [state.SCALE_SUM, state.PUSH_SUM, state.MASS]] = 0
+
+    def adopt(self, model: Floats) -> None:
+        """Make `model` every node's iterate and average, with no drift."""
+        v, u, c, pull, scalars, _ = self._state
+        unpadded(v, self._width, self._rule.outputs)[:] = model.T
+        u[:], c[:], pull[:] = scalars[:, [state.MASS]] * v, 0, 0
+        scalars[:, [state.PUSH, state.SCALE_SUM, state.PUSH_SUM, state.VC, state.CC]] = 0
+        scalars[:, state.SCALE], scalars[:, state.VV] = 1, np.square(model).sum()
+
+    def save(self) -> Arrays:
+        """Return views of all that the later steps depend on."""
+        v, u, c, pull, scalars, _ = self._state
+        arrays = {"v": v[: len(u)], "u": u, "scalars": scalars}
+        if self._rule.drift_gain:
+            arrays["c"] = c
+        if self._rule.consensus:
+            arrays["pull"] = pull
+        return arrays | (self._halo.save() if self._halo else {})
+
+    def load(self, done: int, arrays: Arrays) -> None:
+        """Go on from what `save` returned after `done` steps."""
+        for name, array in self.save().items():
+            array[...] = arrays[name]
+        self.done = done
+        self._feed = self._feed._replace(skipped=-self._feed.order.shape[1])
+
+
+def _local_graph(partition: Partition) -> tuple[Graph, list[int]]:
+    """Return the edges into this process's nodes, and the outside nodes that they touch."""
+    topology, nodes = partition.topology, partition.nodes
+    ghosts = sorted({j for i in nodes for j in topology.neighbors(i) if j not in nodes})
+    place = {node: row for row, node in enumerate([*nodes, *ghosts])}
+    incoming = [[(j, w) for j, w in mixing_weights(topology, i).items() if j != i] for i in nodes]
+    graph = Graph(
+        np.cumsum([0, *map(len, incoming)], dtype=np.int64),
+        np.array([place[j] for edges in incoming for j, _ in edges], np.int64),
+        np.array([weight for edges in incoming for _, weight in edges], np.float64),
+    )
+    return graph, ghosts
