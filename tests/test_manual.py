@@ -10,6 +10,7 @@ import torch
 
 from docs import generate_flags
 from tests.cli.runs import tvw
+from tests.interface import public_objects
 from torch_tvw import __version__
 from torch_tvw.cli import COMMANDS, command_parser
 
@@ -92,13 +93,9 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_api_page_names_every_public_name():
+    """So no name becomes public unawares."""
     page = (ROOT / "docs/api.md").read_text()
-    lines = (ROOT / "tests/public_names.txt").read_text().splitlines()
-    names = {
-        re.split(r"[( ]", line)[0].rpartition(".")[2]
-        for line in lines
-        if not line.startswith("tvw ")
-    }
+    names = {name.rpartition(".")[2].removesuffix("()") for name, _ in public_objects()}
     assert {name for name in names if not re.search(rf"\b{name}\b", page)} == set()
 
 

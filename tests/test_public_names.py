@@ -1,63 +1,117 @@
-"""What is released stays for good. Add lines to public_names.txt; never change or remove one."""
+"""A program written against a release keeps working: today's interface accepts each release's.
 
+New names, flags and optional arguments need no change here. test_manual.py has them documented.
+"""
+
+import hashlib
 import inspect
-from dataclasses import fields
-from importlib import import_module
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-import torch_tvw
-from torch_tvw.cli import COMMANDS, command_parser
-from torch_tvw.linear.model import Model
-from torch_tvw.training.options import TrainOptions
+import pytest
 
-MODULES = ("torch_tvw", "torch_tvw.bounds", "torch_tvw.lightning", "torch_tvw.lightning.pytorch")
+from tests import interface
 
-
-def is_ours(thing):
-    return getattr(thing, "__module__", "").startswith("torch_tvw")
-
-
-def public_things():
-    """Yield each exported name, and each member that we add to the bases of other libraries."""
-    exported = {
-        f"{name}.{each}": getattr(module, each)
-        for name, module in zip(MODULES, map(import_module, MODULES), strict=True)
-        for each in module.__all__
-    }
-    for name, thing in (exported | {"load_model()": Model}).items():
-        yield name, thing
-        if inspect.isclass(thing):
-            foreign = {each for base in thing.__mro__ if not is_ours(base) for each in vars(base)}
-            ours = {each for base in thing.__mro__ if is_ours(base) for each in vars(base)}
-            for member in sorted(ours - foreign):
-                if not member.startswith(("_", "set_")):  # scikit-learn generates set_…_request.
-                    yield f"{name}.{member}", getattr(thing, member)
+ROOT = Path(__file__).parents[1]
+# Each release's commit, and the start of its list's SHA-256. Neither ever changes.
+RELEASES = {
+    "0.1": ("0b6cd116107ee3a110810f947db68f3faf3a5678", "8298d2c51392e7d0"),
+    "0.2": ("6d1b8d2878769e2371592115bc6f580836168e53", "4cc458f1879765b5"),
+}
 
 
-def signature(thing):
-    if not callable(thing) or thing in (Model, torch_tvw.Topology):  # Users don't call these two.
-        return ""
-    if inspect.isclass(thing) and issubclass(thing, Exception):
-        return f" < {thing.__base__.__name__}"
-    bare = inspect.signature(thing).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in bare if p.name != "self"]))
+def frozen_list(version):
+    return (ROOT / f"tests/releases/{version}/interface.txt").read_text(encoding="utf-8")
 
 
-def flags():
-    defaults = {each.name: each.default for each in fields(TrainOptions) if each.name != "data"}
-    for command in COMMANDS:
-        for action in command_parser(command)._actions:
-            default = defaults.get(action.dest) if command == "train" else None
-            words = ["tvw", command, *(action.option_strings[-1:] or [action.dest.upper()])]
-            words += [f"takes {1 if action.nargs is None else action.nargs}"]
-            yield " ".join(words + [f"default {default!r}"] * bool(default))
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_call_and_flag_is_accepted(version):
+    released = interface.from_text(frozen_list(version))
+    assert interface.broken_promises(released, interface.describe()) == []
 
 
-def test_names_signatures_and_flags_are_the_released_ones():
-    found = [name + signature(thing) for name, thing in public_things()] + list(flags())
-    assert sorted(found) == Path(__file__).with_name("public_names.txt").read_text().splitlines()
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_frozen_list_has_not_been_edited(version):
+    _, checksum = RELEASES[version]
+    assert hashlib.sha256(frozen_list(version).encode()).hexdigest()[:16] == checksum
+
+
+def describe_package_in(_, archive):
+    for name in [name for name in sys.modules if name.partition(".")[0] == "torch_tvw"]:
+        del sys.modules[name]
+    shutil.unpack_archive(archive, archive.parent)
+    sys.path.insert(0, str(archive.parent))
+    return interface.describe()
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_frozen_list_is_what_its_commit_gives(version, ranks, tmp_path):
+    commit, _ = RELEASES[version]
+    archive = tmp_path / "release.zip"
+    command = ["git", "-C", ROOT, "archive", "--output", archive, commit, "torch_tvw"]
+    if not shutil.which("git") or subprocess.run(command, timeout=60).returncode:
+        pytest.skip("this copy of the project lacks the release's commit")
+    (described,) = ranks.run(1, describe_package_in, archive, init=None)
+    assert interface.to_text(described) == frozen_list(version)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("(a, b=1, *, c, d=f(2))", "(a, b=1, *, c, d=f(2))"),
+        ("(a)", "(a, b=1, *, c=None)"),
+        ("(a, b)", "(a, b=None)"),
+        ("(*, a=1, b=2)", "(*, b=2, new=0, a=1)"),
+        ("(a, *, b=1)", "(a, b=1)"),
+        ("(a, /)", "(renamed)"),
+        ("(a)", "(a, *more, **options)"),
+        ("(a, **options)", "(a, *, b=1, **renamed)"),
+        ("caught as A Exception", "caught as A B Exception"),
+    ],
+)
+def test_the_checker_accepts_additions(old, new):
+    assert interface.broken_promises({"f": old}, {"f": new, "added": "(a)"}) == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("(a, b)", "(b, a)"),
+        ("(a, b)", "(a)"),
+        ("(a)", "(renamed)"),
+        ("(a)", "(a, /)"),
+        ("(a, b=1)", "(a, new=0, b=1)"),
+        ("(a, b=1)", "(a, *, b=1)"),
+        ("(a=1)", "(a=2)"),
+        ("(a=1)", "(a=True)"),
+        ("(a=None)", "(a)"),
+        ("(*, a=1)", "(*, a='1')"),
+        ("(*, a=1)", "(**options)"),
+        ("(a)", "(a, b)"),
+        ("(a)", "(a, *, b)"),
+        ("(a, **options)", "(a)"),
+        ("(a, *more)", "(a, b=1, *more)"),
+        ("(a)", "exists"),
+        ("exists", "()"),
+        ("caught as A ValueError Exception", "caught as A Exception"),
+        ("takes 1, default 4", "takes 1, default 8"),
+        ("switch", "takes ?, default None"),
+    ],
+)
+def test_the_checker_refuses_what_would_break_a_call(old, new):
+    assert interface.broken_promises({"f": old}, {"f": new}) == [f"f was `{old}`, and is `{new}`"]
+
+
+def test_the_checker_refuses_a_removed_name():
+    assert interface.broken_promises({"f": "()"}, {}) == ["f was `()`, and is `gone`"]
 
 
 def test_every_public_name_has_a_docstring():
-    documented = (t for t in public_things() if callable(t[1]) or hasattr(t[1], "__get__"))
-    assert [name for name, thing in documented if not inspect.getdoc(thing)] == []
+    undocumented = [
+        name
+        for name, thing in interface.public_objects()
+        if (callable(thing) or hasattr(thing, "__get__")) and not inspect.getdoc(thing)
+    ]
+    assert undocumented == []
