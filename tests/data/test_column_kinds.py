@@ -12,8 +12,7 @@ from pyarrow import parquet
 from scipy import sparse
 from sklearn.preprocessing import OneHotEncoder, maxabs_scale, normalize, scale
 
-from tests.data.files import csv_text, dense, load, write
-from tests.data.test_agreement import load_apart
+from tests.data.files import csv_text, dense, load, load_apart, write
 from torch_tvw import InputError, load_model
 from torch_tvw.data.loading import load_labelled, load_training
 from torch_tvw.data.options import ReadOptions, Recipe

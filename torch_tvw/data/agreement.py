@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import chain
 from operator import add
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._support.memory import require_memory
 from ..errors import InputError
 from .column_choice import judge_columns
-from .column_kinds import Evidence, Kind
+from .column_kinds import Evidence, Kind, Verdict
 from .column_notes import describe, titles
 from .column_statistics import count_values
 from .columns import CategoryColumn, Column, NumberColumn, TextColumn, VectorColumn, unpadded
@@ -62,9 +63,7 @@ def fit_sparse(files: list[SparseRows], recipe: Recipe, share: Share) -> Encodin
             )
             for file in files
         ]
-        moments = reduce(
-            add, map(ColumnMoments.from_json, share([m.to_json(scale) for m in local]))
-        )
+        moments = _pooled(local, scale, share)
         scaling = Scaling.fit(scale, moments, rows, slice(None), schema.width)
     note = (
         f"numbers: {schema.width:,} features from index {base}, {values / rows:,.0f} set in a row"
@@ -101,43 +100,28 @@ def fit_table(
 
     numeric = [NumberColumn(p, unit=verdicts[p].unit) for p in of_kind(Kind.NUMBER)]
     vectors = [_vector_column(p, evidence[p], rows, recipe, source) for p in of_kind(Kind.VECTOR)]
-    textual = of_kind(Kind.CATEGORY, Kind.COMMON_CATEGORY)
     columns: dict[int, Column] = {p: TextColumn(p) for p in of_kind(Kind.TEXT)}
     columns |= {column.position: column for column in vectors}
-    if not (numeric or textual or columns):
+    categorical = {p: verdicts[p] for p in of_kind(Kind.CATEGORY, Kind.COMMON_CATEGORY)}
+    categories, incomplete = _agree_on_categories(tables, schema, categorical, recipe, sharing)
+    columns |= {column.position: column for column in categories}
+    if incomplete:
+        notes.append(
+            f"left out values that no shard has twice: {titles(header, incomplete)} "
+            "(keep all with --categorical)"
+        )
+    if not (numeric or any(column.width for column in columns.values())):
         raise InputError(
             f"{source} has no column to learn from, beside the label. "
             + ("; ".join(notes[1:]) + "." if notes[1:] else "If it has several, give --delimiter.")
         )
 
-    scale, exact = "standard" if recipe.scale == "auto" else recipe.scale, recipe.column_rules > 1
+    scale = "standard" if recipe.scale == "auto" else recipe.scale
     measured = [column for column in vectors if column.fills or scale == "maxabs"]
-    least = {p: 2 if verdicts[p].kind is Kind.COMMON_CATEGORY else 1 for p in textual}
-    summaries = sharing.share(
-        [
-            {
-                "moments": _moments(table, numeric, measured, schema).to_json(scale),
-                "categories": [
-                    dict(count_values(table, p, schema.missing, exact))
-                    if sharing.one_table
-                    else _categories(table, p, least[p], schema, exact)
-                    for p in textual
-                ],
-            }
-            for table in tables
-        ]
+    moments = _pooled(
+        [_moments(t, numeric, measured, schema) for t in tables], scale, sharing.share
     )
-    moments = reduce(add, (ColumnMoments.from_json(summary["moments"]) for summary in summaries))
     columns |= _with_means(numeric, measured, moments.mean.tolist())
-    for index, position in enumerate(textual):
-        counts: Counter[str] = Counter()
-        for summary in summaries:
-            counts.update(summary["categories"][index])
-        enough = least[position] if sharing.one_table else 1
-        categories = [key for key, count in counts.items() if count >= enough]
-        _require_few_categories(len(categories), header.title(position), source)
-        ordered = sorted(categories, key=lambda key: (unpadded(key), key))
-        columns[position] = CategoryColumn(position, tuple(ordered), exact)
     schema = replace(schema, columns=tuple(columns[position] for position in sorted(columns)))
 
     ends = dict(zip(sorted(columns), np.cumsum([c.width for c in schema.columns]), strict=True))
@@ -157,7 +141,11 @@ def _vector_column(
     position: int, evidence: Evidence, rows: int, recipe: Recipe, source: str
 ) -> VectorColumn:
     """Return a column that is stored and scaled as a LIBSVM file of its vectors would be."""
-    width = evidence.most("longest")
+    if not (width := evidence.most("longest")):  # Every shard has withheld its sizes.
+        raise InputError(
+            f"{source}: column {position + 1} holds lists of unequal length. Pad them to one "
+            "length, or leave the column out with --ignore."
+        )
     if not fits_dense(rows, width, evidence.total("entries")):
         if recipe.scale != "standard":
             return VectorColumn(position, width, unit_length=recipe.scale == "auto")
@@ -197,13 +185,50 @@ def _with_means(
     return columns
 
 
-def _categories(
-    table: Table, position: int, least: int, schema: TableSchema, exact: bool
-) -> list[str]:
-    counts = count_values(table, position, schema.missing, exact)
-    categories = sorted(key for key, count in counts.items() if count >= least)
-    _require_few_categories(len(categories), table.header.title(position), table.source)
-    return categories
+def _pooled(local: list[ColumnMoments], scale: str, share: Share) -> ColumnMoments:
+    return reduce(add, map(ColumnMoments.from_json, share([each.to_json(scale) for each in local])))
+
+
+def _agree_on_categories(
+    tables: list[Table],
+    schema: TableSchema,
+    verdicts: dict[int, Verdict],
+    recipe: Recipe,
+    sharing: Sharing,
+) -> tuple[list[CategoryColumn], list[int]]:
+    """Return the columns of these `verdicts`, and the positions of those that hide a value.
+
+    A value that one row alone has may be a cell in the wrong place. So a private shard keeps it
+    back, unless the user or the file has declared the column's values to be categories.
+    """
+    exact, hides = recipe.column_rules > 1, sharing.hides_lone_values(recipe)
+    min_rows = {p: 2 if v.kind is Kind.COMMON_CATEGORY else 1 for p, v in verdicts.items()}
+    guarded = [p for p, v in verdicts.items() if hides and not (v.given or v.declared)]
+    hidden: list[dict[int, set[str]]] = [{} for _ in tables]
+
+    def summarize(node: int, position: int) -> dict[str, int] | list[str]:
+        counts = count_values(tables[node], position, schema.missing, exact)
+        if sharing.one_table:
+            return counts
+        keys = {key for key, count in counts.items() if count >= min_rows[position]}
+        _require_few_categories(len(keys), schema.header.title(position), tables[node].source)
+        if position in guarded:
+            hidden[node][position] = {key for key in keys if key and counts[key] == 1}
+        return sorted(keys - hidden[node].get(position, set()))
+
+    shards = sharing.share([[summarize(node, p) for p in verdicts] for node in range(len(tables))])
+    columns = {}
+    for position, *summaries in zip(verdicts, *shards, strict=True):
+        counts: Counter[str] = Counter()
+        for summary in summaries:
+            counts.update(summary)
+        enough = min_rows[position] if sharing.one_table else 1
+        keys = [key for key, count in counts.items() if count >= enough]
+        _require_few_categories(len(keys), schema.header.title(position), tables[0].source)
+        ordered = sorted(keys, key=lambda key: (unpadded(key), key))
+        columns[position] = CategoryColumn(position, tuple(ordered), exact)
+    own = [[p for p, keys in each.items() if keys - {*columns[p].categories}] for each in hidden]
+    return list(columns.values()), sorted(set(chain(*sharing.share(own))))
 
 
 def _require_few_categories(count: int, title: str, source: str) -> None:

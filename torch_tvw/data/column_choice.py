@@ -6,7 +6,7 @@ from ..errors import InputError
 from .column_kinds import Evidence, Kind, Verdict, guess, obey
 from .column_statistics import MOST_VALUES, ColumnStatistics, TextCounts, count_cells, count_text
 from .encoding import TableSchema
-from .options import Recipe, Share, Sharing
+from .options import Recipe, Sharing
 from .table import Table
 
 _KINDS = {"--categorical": Kind.CATEGORY, "--numeric": Kind.NUMBER, "--text": Kind.TEXT}
@@ -26,7 +26,7 @@ def judge_columns(
     rules, missing, share = recipe.column_rules, schema.missing, sharing.share
     counted = [p for p in positions if options.get(p) not in ("--categorical", "--text")]
     local = [{p: count_cells(table, p, missing, rules) for p in counted} for table in tables]
-    evidence = dict.fromkeys(positions, Evidence([])) | _pool(local, share)
+    evidence = dict.fromkeys(positions, Evidence([])) | _pool(local, recipe, sharing)
     if sharing.one_table:  # Its columns must not depend on how it is cut.
         worded = [p for p in counted if evidence[p].spelled or evidence[p].total("words")]
         most = MOST_VALUES // sharing.shards
@@ -37,7 +37,7 @@ def judge_columns(
     spelled = [p for p in positions if evidence[p].spelled and len(evidence[p].shards) > 1]
     if spelled and rules > 1:
         local = [{p: count_text(t, p, missing).statistics() for p in spelled} for t in tables]
-        evidence |= _pool(local, share)
+        evidence |= _pool(local, recipe, sharing)
     if len(positions) == 1:
         # A lone column of 1, 2, 3, ... is all there is to learn from.
         shards = evidence[positions[0]].shards
@@ -55,8 +55,12 @@ def judge_columns(
     return verdicts, evidence
 
 
-def _pool(local: list[dict[int, ColumnStatistics]], share: Share) -> dict[int, Evidence]:
-    shards = share([list(map(asdict, shard.values())) for shard in local])
+def _pool(
+    local: list[dict[int, ColumnStatistics]], recipe: Recipe, sharing: Sharing
+) -> dict[int, Evidence]:
+    if sharing.hides_lone_values(recipe):
+        local = [{p: counts.without_lone_values() for p, counts in own.items()} for own in local]
+    shards = sharing.share([list(map(asdict, shard.values())) for shard in local])
     return {
         position: Evidence([ColumnStatistics(**shard[index]) for shard in shards])
         for index, position in enumerate(local[0])

@@ -23,11 +23,12 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Verdict:
-    """A column's kind and unit. `given` says that the user chose the kind."""
+    """A column's kind and unit. The user may have `given` the kind, or the file `declared` it."""
 
     kind: Kind
     unit: str = ""
     given: bool = False
+    declared: bool = False
     may_be_codes: bool = False
     may_be_text: bool = False
 
@@ -49,7 +50,7 @@ class Evidence:
     @property
     def unit(self) -> str:
         """The unit that most words have in every shard, if there is one."""
-        units = {counts.unit for counts in self.shards if counts.words}
+        units = {c.unit for c in self.shards if c.words and c.unit is not None}
         return units.pop() if len(units) == 1 else ""
 
     @property
@@ -65,7 +66,7 @@ class Evidence:
 
 def obey(kind: Kind, evidence: Evidence) -> Verdict:
     """Return the verdict on a column whose kind the user gave."""
-    if kind is Kind.NUMBER and evidence.most("longest"):
+    if kind is Kind.NUMBER and (evidence.most("longest") or evidence.total("ragged")):
         return Verdict(Kind.VECTOR, given=True)
     return Verdict(kind, evidence.unit if kind is Kind.NUMBER else "", given=True)
 
@@ -77,6 +78,8 @@ def guess(evidence: Evidence, rules: int) -> Verdict:
     first of them, in the process that can name its line.
     """
     total, shards = evidence.total, evidence.shards
+    if total("ragged"):
+        return Verdict(Kind.RAGGED)
     if sizes := {size for c in shards for size in (c.shortest, c.longest) if size}:
         return Verdict(Kind.VECTOR if len(sizes) == 1 else Kind.RAGGED)
     numbers, words = total("numbers"), total("words")
@@ -84,7 +87,7 @@ def guess(evidence: Evidence, rules: int) -> Verdict:
     if not present:
         return Verdict(Kind.EMPTY)
     if any(counts.declared == "category" for counts in shards):
-        return Verdict(Kind.CATEGORY)
+        return Verdict(Kind.CATEGORY, declared=True)
 
     most_numbers, most_words = evidence.most("distinct_numbers"), evidence.most("distinct_words")
     distinct = total("distinct_numbers") + total("distinct_words")

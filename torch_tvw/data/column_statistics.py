@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
@@ -21,7 +21,7 @@ _COMMON_UNITS = re.compile(r"[mck]?[gml]|lbs?|oz|in|ft|mi|m?s|min|h|[kKM]|[kKMG]
 
 @dataclass(frozen=True)
 class ColumnStatistics:
-    """Counts of one column's cells in one file. It holds no value of any cell."""
+    """Counts of one column's cells in one file. Of their text it holds only the unit."""
 
     numbers: int = 0
     words: int = 0
@@ -33,7 +33,7 @@ class ColumnStatistics:
     dates: int = 0
     numerals: int = 0
     quantities: int = 0
-    unit: str = ""
+    unit: str | None = ""  # None if it is withheld.
     phrases: int = 0  # Those with a blank in them.
     # Of the numbers, those in a column that seems to number its rows, count days or hold codes.
     row_numbers: int = 0
@@ -47,6 +47,13 @@ class ColumnStatistics:
     shortest: int = 0
     longest: int = 0
     entries: int = 0
+    ragged: bool = False  # Stands for sizes that differ, and are withheld.
+
+    def without_lone_values(self) -> "ColumnStatistics":
+        """Withhold what one cell has set: the unit of the only word, or a vector's odd size."""
+        if self.shortest != self.longest:
+            return ColumnStatistics(ragged=True)
+        return replace(self, unit=None) if self.unit and self.words == 1 else self
 
 
 @dataclass

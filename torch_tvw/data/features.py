@@ -61,6 +61,7 @@ class FeatureMaker:
         self._rows = rows
         self._encoding = encoding
         self._strangers = Strangers()
+        self._pandas_notes: list[str] = []
         self._counted: dict[int, list[Matrix]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
         self._label_title, self._missing = "1", MissingCodes()
@@ -76,7 +77,7 @@ class FeatureMaker:
             starts = accumulate((column.width for column in self._schema.columns), initial=0)
             self._starts = list(zip(self._schema.columns, starts, strict=False))
             if rows.from_pandas:
-                rows.notes.extend(self._lost_categories(rows))
+                self._pandas_notes.extend(self._lost_categories(rows))
 
     def count_values(self, block: Block | SparseBlock, spool: Spool) -> int:
         """Return the most values that a block's sparse features can hold."""
@@ -193,9 +194,10 @@ class FeatureMaker:
     def notes(self) -> list[str]:
         """Say what the reader assumed, and what the rows held that training never saw."""
         rows, width = self._rows, self._encoding.width
+        notes = [note.text for note in rows.notes] + self._pandas_notes
         if isinstance(rows, SparseRows):
-            return rows.notes + self._strangers.of_indices(rows.source, self._base, width)
-        return rows.notes + self._strangers.of_categories(rows.source, self._schema.header)
+            return notes + self._strangers.of_indices(rows.source, self._base, width)
+        return notes + self._strangers.of_categories(rows.source, self._schema.header)
 
 
 def _table_schema(schema: SparseSchema) -> TableSchema:

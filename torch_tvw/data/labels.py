@@ -199,8 +199,8 @@ class FileLabels:
         tailed = counts[2] == 1 or (len(counts) > 30 and counts[-1] > 20 * counts[0])
         return tailed or not (-1 <= min(numbers) <= 1 and max(numbers) < 2 * len(numbers))
 
-    def spellings(self) -> dict[str, str]:
-        """Return the first spelling of each label, sorted by key. A stray label is refused."""
+    def spellings(self, min_rows: int) -> dict[str, str]:
+        """Return the first spelling of each label with `min_rows`, by key. A stray is refused."""
         names = {key: words.spellings[at] for key, (words, _, at) in sorted(self._firsts.items())}
         if (stray := _lone_word(self._counts)) is not None:
             words, places, index = self._firsts[stray]
@@ -209,7 +209,23 @@ class FileLabels:
                 f"the other labels are {listed(names.values())}. "
                 "Give the row its label, or remove it."
             )
-        return names
+        return {key: name for key, name in names.items() if self._counts[key] >= min_rows}
+
+    def lone_class_numbers(self, known: set[str]) -> dict[str, str]:
+        """Return the labels that are not `known` to all nodes, if they only number a class.
+
+        Any other is refused. One row alone has it, so it may be a cell in the wrong place.
+        """
+        numbers = {str(number) for number in range(-1, 2 * len(known | set(self._counts)))}
+        lone = {key: first for key, first in self._firsts.items() if key not in known}
+        for key, (words, places, index) in lone.items():
+            if key not in numbers:
+                raise InputError(
+                    f"{places[words.first_row(index)]}: no shard has the label "
+                    f"{quoted(words.spellings[index])} twice, so as a class it would show this "
+                    "row to the other nodes. Fix or remove the row, or number the classes from 0."
+                )
+        return {key: words.spellings[index] for key, (words, _, index) in sorted(lone.items())}
 
 
 def read_targets(

@@ -13,7 +13,7 @@ from .agreement import find_target, fit_sparse, fit_table
 from .columns import CategoryColumn, MissingCodes, TextColumn
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker
-from .headers import align, head_from_json, head_to_json
+from .headers import agree_on_header, align, describe_form, require_same_form
 from .holding import held, held_block
 from .labels import (
     Classes,
@@ -50,37 +50,27 @@ def load_training(
     files = cast(
         list[Rows], [_read_training(path, options, recipe, store, spool) for path in paths]
     )
-    heads = share([file and head_to_json(file) for file in files])
-    if None in heads:
+    forms = share([file and describe_form(file) for file in files])
+    if None in forms:
         raise NoRows("A node's parts have no rows.")
-    first = head_from_json(heads[0])
-    for other in map(head_from_json, heads[1:]):
-        if type(other) is not type(first):
-            raise InputError(
-                f"Of {first.source} and {other.source}, one is a table and one is sparse. "
-                "Save all shards in one format, or name it with --format."
-            )
-    target, missing = None, MissingCodes(options.missing)
-    if isinstance(first, Table):
-        files = [align(cast(Table, file), first.header, first.source) for file in files]
-        target = find_target(first.header, recipe, first.source)
+    require_same_form(forms, files)
+    sharing = Sharing(share, len(forms), one_table=isinstance(paths[0], SomeParts))
+    source, target, missing = files[0].source, None, MissingCodes(options.missing)
+    if isinstance(files[0], Table):
+        header, decimal = agree_on_header(cast(list[Table], files), sharing)
+        files = [align(cast(Table, file), header, source) for file in files]
+        target = find_target(header, recipe, source)
     else:
-        _refuse_table_options(first.source, options, recipe)
-    sharing = Sharing(share, len(heads), one_table=isinstance(paths[0], SomeParts))
+        _refuse_table_options(source, options, recipe)
     files = _with_labels(files, target, recipe, missing, spool, sharing)
-    labels = _agree_on_classes(files, target, recipe, share)
-    kept = share([{"rows": count_rows(file), "notes": file.notes} for file in files])
-    if isinstance(first, Table):
-        schema = TableSchema(first.header, cast(int, target), (), missing, first.decimal)
-        rows = sum(each["rows"] for each in kept)
+    labels = _agree_on_classes(files, target, recipe, sharing)
+    if target is not None:
+        schema = TableSchema(header, target, (), missing, decimal)
+        rows = sum(share([count_rows(file) for file in files]))
         encoding = fit_table(cast(list[Table], files), schema, rows, recipe, sharing)
     else:
         encoding = fit_sparse(cast(list[SparseRows], files), recipe, share)
-    notes = encoding.notes + tuple(
-        f"node {node}: {note}" if sharing.one_table else note
-        for node, each in enumerate(kept)
-        for note in each["notes"]
-    )
+    notes = encoding.notes + _readers_notes(files, sharing)
     encoding = replace(encoding, labels=labels, notes=notes, column_rules=recipe.column_rules)
     sources = [(FeatureMaker(file, encoding), cast(list[Any], file.blocks)) for file in files]
     dataset = build_dataset(sources, encoding, allocate or store.zeros, spool)
@@ -209,11 +199,21 @@ def _refuse_table_options(source: str, options: ReadOptions, recipe: Recipe) -> 
             )
 
 
+def _readers_notes(files: list[Rows], sharing: Sharing) -> tuple[str, ...]:
+    own = [[note.gist if sharing.private else note.text for note in file.notes] for file in files]
+    return tuple(
+        f"node {node}: {note}" if sharing.shards > 1 else note
+        for node, notes in enumerate(sharing.share(own))
+        for note in notes
+    )
+
+
 def _agree_on_classes(
-    files: list[Rows], position: int | None, recipe: Recipe, share: Share
+    files: list[Rows], position: int | None, recipe: Recipe, sharing: Sharing
 ) -> Classes | None:
     if recipe.regression:
         return None
+    share = sharing.share
     labels = [FileLabels(label_blocks(file, position)) for file in files]
     counts = [
         LabelStatistics(**shard) for shard in share([asdict(each.statistics()) for each in labels])
@@ -221,5 +221,10 @@ def _agree_on_classes(
     source = files[0].source if len(counts) == 1 else "The nodes' data"
     # In a small shard, few labels repeat. The largest tells best what they are.
     max(counts, key=lambda counts: counts.rows).require_classes(source, recipe)
-    shards = share([each.spellings() for each in labels])
+    if sharing.hides_lone_values(recipe):
+        shards = share([each.spellings(min_rows=2) for each in labels])
+        known = {key for shard in shards for key in shard}
+        shards += share([each.lone_class_numbers(known) for each in labels])
+    else:
+        shards = share([each.spellings(min_rows=1) for each in labels])
     return Classes.agree(shards, None if recipe.positive is None else str(recipe.positive), source)

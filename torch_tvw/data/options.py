@@ -22,6 +22,15 @@ class Sharing:
     shards: int
     one_table: bool
 
+    @property
+    def private(self) -> bool:
+        """Whether each shard must keep its rows from the others."""
+        return self.shards > 1 and not self.one_table
+
+    def hides_lone_values(self, recipe: "Recipe") -> bool:
+        """Tell whether a category, label or unit must stand in two of a shard's rows to be sent."""
+        return self.private and recipe.column_rules > 2
+
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ","}
@@ -74,7 +83,8 @@ class Recipe:
     """How a training file's columns become features and labels.
 
     Unless the user chose the loss (`loss_given`), labels that look like amounts are refused.
-    `column_rules=1` reads and guesses as version 0.1 did, whose checkpoints need the same matrix.
+    A checkpoint needs the same matrix again, so older `column_rules` stay: 1 reads and guesses as
+    version 0.1 did, and 2 lets a private shard send a value that only one of its rows has.
     """
 
     target: str | None = None
@@ -86,7 +96,7 @@ class Recipe:
     numeric: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
     loss_given: bool = False
-    column_rules: int = 2
+    column_rules: int = 3
 
     def __post_init__(self) -> None:
         require_choice("--scale", self.scale, SCALES)

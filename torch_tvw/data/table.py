@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -244,18 +244,25 @@ class SparseBlock:
     labels: Cells | None
 
 
+class Note(NamedTuple):
+    """Tells the user what a reader assumed or skipped.
+
+    A private shard sends only the `gist`, so that must name no line, file or cell.
+    """
+
+    text: str
+    gist: str
+
+
 @dataclass(frozen=True)
 class Table:
-    """Rows with columns. `notes` tell the user what the reader assumed or skipped.
-
-    `from_pandas` says that pandas may have read some words as missing.
-    """
+    """Rows with columns. `from_pandas` says that pandas may have read some words as missing."""
 
     source: str
     header: Header
     blocks: Iterable[Block]
     decimal: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     from_pandas: bool = False
 
 
@@ -266,7 +273,7 @@ class SparseRows:
     source: str
     blocks: Iterable[SparseBlock]
     width: int | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
 Rows: TypeAlias = Table | SparseRows

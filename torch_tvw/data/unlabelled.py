@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .labels import labels_of
-from .table import Block, Cells, Places, SomeRows, SparseBlock, Words, with_blocks
+from .table import Block, Cells, Note, Places, SomeRows, SparseBlock, Words, with_blocks
 
 Mask = NDArray[np.bool_]
 
@@ -36,9 +36,8 @@ def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], 
                 "--target names another."
             )
         if skipped:
-            rows.notes.append(
-                f"skipped {skipped:,} of {total:,} rows, which have no label (the first: {first})"
-            )
+            gist = f"skipped {skipped:,} of {total:,} rows, which have no label"
+            rows.notes.append(Note(f"{gist} (the first: {first})", gist))
 
     return with_blocks(rows, blocks())
 

@@ -11,17 +11,11 @@ from numpy.testing import assert_array_equal
 from pyarrow import parquet
 from scipy import sparse
 
-from tests.data.files import dense, load
+from tests.data.files import dense, load, npz
 from torch_tvw import InputError
 
 X = np.float32([[1, 0, 2.5], [0, 0, 0], [4, -5, 0]])
 Y = np.array(["b", "a", "b"])
-
-
-def npz(save=np.savez, **arrays):
-    content = io.BytesIO()
-    save(content, **arrays)
-    return content.getvalue()
 
 
 def parts(matrix):

@@ -5,7 +5,6 @@ import gzip
 import io
 import pickle
 import tarfile
-import zipfile
 
 import numpy as np
 import openpyxl
@@ -13,7 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.data.files import csv_text, load, write
+from tests.data.files import csv_text, load, write, zipped
 from torch_tvw import InputError
 from torch_tvw.data.loading import load_training
 from torch_tvw.data.options import ReadOptions, Recipe
@@ -40,14 +39,6 @@ PARTS = {
     "part-10.csv": gzip.compress(csv_text([ROWS[3][::-1]], HEADER[::-1]).encode()),
 }
 CLUTTER = {"__MACOSX/._a.csv": "\0\5", "README.txt": "Hello", "notes.txt": "a b", "a.names": "x"}
-
-
-def zipped(files):
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
-    return content.getvalue()
 
 
 def tarred(files, mode="w:gz"):

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.data.files import write
-from tests.data.readers.test_binary import npz
-from tests.data.readers.test_containers import zipped
+from tests.data.files import npz, write, zipped
 from torch_tvw._support.store import Store, StoreError
 from torch_tvw.data.loading import load_training
 from torch_tvw.data.options import ReadOptions, Recipe

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ...errors import InputError
 from ..cells import is_numeral, listed, name_key, parse_number, quoted, split_unit, tidy
 from ..options import ReadOptions
-from ..table import Expectation, Header
+from ..table import Expectation, Header, Note
 from . import limits
 from .header_row import HeaderFinder
 from .quotes import escape_strays
@@ -43,7 +43,7 @@ class Layout:
     header: Header
     first_line: int
     sample: list[list[str]]
-    notes: list[str]
+    notes: list[Note]
     declared: dict[int, str] = field(default_factory=dict)
 
 
@@ -99,10 +99,14 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     decimal = options.decimal_mark or _find_decimal(
         body, marked, delimiter, source, expected.decimal
     )
-    notes = [f"{source}: skipped the text above line {rows[top].line}"] if top else []
+    notes = []
+    if top:
+        skipped = f"{source}: skipped the text above line {rows[top].line}"
+        notes.append(Note(skipped, "skipped the text above the table"))
     first_line = rows[top].last_line + 1 if named else rows[top].line
     if expected.prose and not named and options.header is None:  # Any header would pass for text.
-        notes.append(f"{source}: line {first_line} is read as a row, not a header (see --header)")
+        assumed = "is read as a row, not a header (see --header)"
+        notes.append(Note(f"{source}: line {first_line} {assumed}", f"the first line {assumed}"))
     if expected.every_row and not named and not top:
         first_line = 2 if declared else 1
     return Layout(delimiter, decimal, header, first_line, body, notes)

@@ -19,6 +19,7 @@ from ..table import (
     Block,
     Expectation,
     Header,
+    Note,
     Rows,
     SparseBlock,
     SparseRows,
@@ -118,7 +119,8 @@ def read_parts(
     If these are not the table's first parts, they are read `like` the first.
     """
     folders = tuple(parts[0].partitions)
-    notes = [] if like else [describe_parts(parts, source)]
+    gist = f"read {len(parts):,} part{'s' * (len(parts) > 1)}"  # Their names may hold cells.
+    notes = [] if like else [Note(describe_parts(parts, source), gist)]
 
     def items() -> Iterator[Any]:
         first, began, more = like, False, 0
@@ -136,7 +138,8 @@ def read_parts(
             notes.extend(rows.notes)
             more += len(notes[10:])
             del notes[10:]
-        notes.extend([f"{source}: {more:,} more such notes"] if more else [])
+        if more:
+            notes.append(Note(f"{source}: {more:,} more such notes", f"{more:,} more such notes"))
 
     return started(items())
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..cells import quoted
-from ..table import Expectation, Places
+from ..table import Expectation, Note, Places
 from . import limits
 from .layout import Layout, Record, records
 from .quotes import could_be_rows, escape_strays
@@ -124,13 +124,14 @@ class RowBounds:
             f"{self.source}, line {line}: a quote opens and is not closed. Close it, or remove it."
         )
 
-    def notes(self) -> Iterator[str]:
+    def notes(self) -> Iterator[Note]:
         """Say which lines were not read as one plain row."""
-        for lines, note in (
+        for lines, form in (
             (self._hollow, "skipped {}, where all cells are empty"),
             (self._strays, "a quote on {} is read as text, as the line has all its tabs"),
             (self._joined, "quotes join {} with the lines below, as one row"),
         ):
             if lines:
                 more = f" and {len(lines) - 1:,} more" if len(lines) > 1 else ""
-                yield f"{self.source}: {note.format(f'line {min(lines)}{more}')}"
+                text = form.format(f"line {min(lines)}{more}")
+                yield Note(f"{self.source}: {text}", form.format("a line or more"))

@@ -12,7 +12,7 @@ from typing import Any
 from ..._support.store import MEMORY, Store
 from ...errors import InputError
 from ..options import ReadOptions
-from ..table import Expectation, Rows, with_blocks
+from ..table import Expectation, Note, Rows, with_blocks
 from . import arrays, limits
 from .arff import looks_like_arff, read_arff
 from .delimited import read_delimited
@@ -106,7 +106,7 @@ class _Reader:
         return started(self._items(part, expected))
 
     def _items(self, part: Part, expected: Expectation) -> Iterator[Any]:
-        notes: list[str] = []
+        notes: list[Note] = []
         with ExitStack() as files:
             file = files.enter_context(opened(part.open, part.source))
             chunks = unpack(file, part.source, self.budget)

@@ -17,6 +17,7 @@ from isal import igzip, isal_zlib
 
 from ..._support.store import Store
 from ...errors import InputError
+from ..table import Note
 from . import limits
 from .formats import SAVE_AS
 
@@ -95,7 +96,7 @@ def seekable(file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store
 
 
 def split_lines(
-    chunks: Iterator[bytes], source: str, encoding: str | None, notes: list[str]
+    chunks: Iterator[bytes], source: str, encoding: str | None, notes: list[Note]
 ) -> Iterator[Lines]:
     """Yield the text in `chunks` as blocks of whole lines. What was assumed is added to `notes`."""
     start = next(chunks, b"")
@@ -112,7 +113,8 @@ def split_lines(
                 seen_utf8 = True
             elif encoding is None and not seen_utf8 and _is_western(lines.data):
                 if not western:
-                    notes.append(f"{source} is not UTF-8: read as cp1252 (see --encoding)")
+                    assumed = "is not UTF-8: read as cp1252 (see --encoding)"
+                    notes.append(Note(f"{source} {assumed}", f"the text {assumed}"))
                 western = True
                 lines = Lines(lines.data.decode("cp1252").encode(), lines.first, lines.count)
             else:

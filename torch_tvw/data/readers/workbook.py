@@ -18,7 +18,7 @@ from ...errors import InputError
 from ..cells import listed, name_key, quoted
 from ..holding import held
 from ..options import ReadOptions
-from ..table import Expectation, Table
+from ..table import Expectation, Note, Table
 from . import limits
 from .delimited import read_delimited
 from .streams import split_lines
@@ -52,12 +52,13 @@ def read_workbook(
     notes = []
     if options.sheet is None and len(book.worksheets) > 1:
         titles = listed(each.title for each in book.worksheets)
-        notes.append(f"{source}: --sheet chooses among {titles}; this is {quoted(sheet.title)}")
+        choice = f"{source}: --sheet chooses among {titles}; this is {quoted(sheet.title)}"
+        notes.append(Note(choice, "read the first of several sheets (see --sheet)"))
     try:
         written = replace(options, delimiter=",", decimal=decimal)
         table = held(read_delimited(text, place, written, expected, store), Spool(store))
     except InputError as error:
-        raise InputError(" ".join([str(error), *notes])) from None
+        raise InputError(" ".join([str(error), *(note.text for note in notes)])) from None
     return replace(table, notes=notes + table.notes)
 
 
