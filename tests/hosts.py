@@ -4,7 +4,7 @@ import ctypes
 import os
 import shutil
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 _MS_BIND, _MS_REC, _MS_PRIVATE = 0x1000, 0x4000, 0x40000
@@ -72,6 +72,20 @@ class Hosts(ExitStack):
     def cut_off(self, host):
         """Drop a host's packets, without telling anyone."""
         self.at_switch(f"link set port{host} nomaster")
+
+
+@contextmanager
+def hosts_for_test(count, ipv6=False):
+    """Give `Hosts`. If they can't be made, skip the test, or fail it in CI, where nobody looks."""
+    import pytest  # The benchmarks use this module without it.
+
+    with ExitStack() as stack:
+        try:
+            hosts = stack.enter_context(Hosts(count, ipv6))
+        except OSError as error:
+            give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+            give_up(f"network namespaces can't be made here: {error}")
+        yield hosts
 
 
 def _check(status):

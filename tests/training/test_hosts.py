@@ -20,17 +20,13 @@ from tests.cli.runs import (
     wait_for_training,
     write_csv,
 )
-from tests.hosts import Hosts
+from tests.hosts import hosts_for_test
 from torch_tvw.lightning import GossipStrategy, LinearModel, TimeWeightedAveraging
 
 
 @pytest.fixture
 def hosts(request):
-    with ExitStack() as stack:
-        try:
-            made = stack.enter_context(Hosts(3, ipv6=getattr(request, "param", "") == "ipv6"))
-        except OSError as error:
-            pytest.skip(f"network namespaces can't be made here: {error}")
+    with hosts_for_test(3, ipv6=getattr(request, "param", "") == "ipv6") as made:
         yield made
 
 
