@@ -1,16 +1,9 @@
-import re
-
 import numpy as np
 import pytest
 
 from tests.cli.runs import tvw
+from tests.topology.described import described
 from torch_tvw import Topology
-
-
-def described(*words):
-    result = tvw("topology", *words)
-    assert result.status == 0, result.err
-    return dict(re.split(r"\s{2,}", line) for line in result.out.splitlines())
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.cli.runs import tvw
-from tests.cli.test_topology import described
+from tests.topology.described import described
 from torch_tvw import InputError, Topology, TVWClassifier
 from torch_tvw.topology.graph import drift_gain, fingerprint, node_count
 

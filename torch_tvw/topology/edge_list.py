@@ -9,7 +9,7 @@ from ..errors import InputError, require_count
 from .graph import Topology, named_topology, require_few_nodes, require_fixed
 
 DEFAULT_NODES = 4
-_MOST_BYTES = 2**28
+_MAX_BYTES = 2**28
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # #N/A and #REF! are a spreadsheet's errors.
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 
@@ -51,8 +51,8 @@ def topology_from(
 
 def _read_edges(path: Path) -> list[tuple[int, int]]:
     """Read two node numbers a line. `#` starts a comment, and lines of words may come first."""
-    if path.stat().st_size > _MOST_BYTES:
-        raise InputError(f"{path} is over {_MOST_BYTES >> 20} MiB, too large for a list of edges.")
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is over {_MAX_BYTES >> 20} MiB, too large for a list of edges.")
     content = path.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     edges: list[tuple[int, int]] = []

@@ -1,11 +1,12 @@
-"""Who talks to whom, and with what weight."""
+"""`Topology`: which nodes are neighbours, and with what weights they mix."""
 
 import hashlib
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,11 +14,24 @@ from numpy.typing import ArrayLike, NDArray
 from .._support.choices import ALL_TOPOLOGIES, TOPOLOGIES
 from .._support.memory import require_memory
 from ..errors import InputError, require_choice, require_count, require_positive
-from .spectrum import dense_matrix, dense_product, least_eigenvalue, second_singular_value
-from .weights import TOLERANCE, Weights, given_weights, metropolis_weights, one_peer_weights
+from .matrices import (
+    TOLERANCE,
+    Weights,
+    checked_weights,
+    dense_matrix,
+    dense_product,
+    least_eigenvalue,
+    metropolis_weights,
+    one_peer_weights,
+    second_singular_value,
+)
 
-MOST_NODES = 20_000
-_BYTES_A_LINK = 300
+if TYPE_CHECKING:
+    import networkx
+
+MAX_NODES = 20_000
+MOST_NODES = MAX_NODES  # FORWARD
+_BYTES_PER_LINK = 300  # A link's entries in the dictionaries and sets of a `Topology`.
 
 
 class Topology:
@@ -127,17 +141,17 @@ class Topology:
         >>> Topology.from_edges(3, [(0, 1), (1, 2)]).neighbors(1)
         [0, 2]
         """
-        closed = [{node} for node in _nodes(n)]
+        neighborhoods = [{node} for node in _nodes(n)]
         for edge in edges:
             ends = tuple(edge) if isinstance(edge, Iterable) else ()
             if len(ends) != 2 or not all(isinstance(e, Integral) and 0 <= e < n for e in ends):
                 raise InputError(f"An edge is two node numbers from 0 to {n - 1}, not {edge!r}.")
-            closed[ends[0]].add(int(ends[1]))
-            closed[ends[1]].add(int(ends[0]))
-        return cls(metropolis_weights(closed))
+            neighborhoods[ends[0]].add(int(ends[1]))
+            neighborhoods[ends[1]].add(int(ends[0]))
+        return cls(metropolis_weights(neighborhoods))
 
     @classmethod
-    def from_networkx(cls, graph: Any) -> Self:
+    def from_networkx(cls, graph: "networkx.Graph") -> Self:
         """Return an undirected networkx graph's topology, ignoring its edge weights.
 
         Nodes named 0 to n − 1 keep their numbers. Others are numbered in the graph's order.
@@ -163,7 +177,7 @@ class Topology:
         >>> round(Topology.from_matrix([[0.75, 0.25], [0.25, 0.75]]).sigma, 6)
         0.5
         """
-        return cls._from_cycle([given_weights(H, "H")], "H")
+        return cls._from_cycle([checked_weights(H, "H")], "H")
 
     @classmethod
     def from_matrices(cls, matrices: Iterable[ArrayLike]) -> Self:
@@ -177,7 +191,7 @@ class Topology:
         0.5
         """
         given = matrices if isinstance(matrices, Iterable) else ()
-        cycle = [given_weights(each, f"matrices[{r}]") for r, each in enumerate(given)]
+        cycle = [checked_weights(each, f"matrices[{r}]") for r, each in enumerate(given)]
         if len(sizes := sorted({len(each) for each in cycle})) != 1:
             raise InputError(
                 f"from_matrices takes a list of one or more matrices of one size, but the sizes "
@@ -226,7 +240,7 @@ class Topology:
         return f"Topology(nodes={self._size}, edges={edges}{rounds})"
 
 
-# A public member would be a promise, so the rest of the package reads a graph through these.
+# The rest of the package reads a graph through these functions, as methods would be public.
 
 
 def node_count(topology: Topology) -> int:
@@ -238,6 +252,30 @@ def mixing_weights(topology: Topology, i: int) -> dict[int, float]:
     """Return a fixed graph's H[j, i] by ascending j, for node i and those that it hears from."""
     (weights,) = topology._cycle
     return dict(weights[i])
+
+
+@dataclass
+class Links:
+    """Node i's weights in one round: H[i, i], and H[j, i] and H[i, j] for each partner j."""
+
+    kept: float
+    taken: dict[int, float]
+    given: dict[int, float]
+
+
+def cycle_length(topology: Topology) -> int:
+    """Return τ, the number of rounds after which the graph repeats."""
+    return len(topology._cycle)
+
+
+def links_of(topology: Topology, i: int) -> list[Links]:
+    """Return node i's links in each round of the cycle."""
+    cycle = []
+    for weights in topology._cycle:
+        partners = [j for j in topology._adjacent[i] if j in weights[i] or i in weights[j]]
+        taken = {j: weights[i].get(j, 0.0) for j in partners}
+        cycle.append(Links(weights[i][i], taken, {j: weights[j].get(i, 0.0) for j in partners}))
+    return cycle
 
 
 def is_symmetric(topology: Topology) -> bool:
@@ -275,7 +313,7 @@ def named_topology(name: str, n: int) -> Topology:
     require_choice("topology", name, ALL_TOPOLOGIES)
     require_few_nodes(len(_nodes(n)))
     if name == "complete":
-        require_memory(_BYTES_A_LINK * n**2, "This complete graph", "Use fewer nodes.")
+        require_memory(_BYTES_PER_LINK * n**2, "This complete graph", "Use fewer nodes.")
     return getattr(Topology, name.replace("-", "_"))(n)
 
 
@@ -291,8 +329,8 @@ def require_fixed(graph: str | Topology) -> None:
 
 def require_few_nodes(n: int) -> None:
     """Refuse a graph whose σ could take minutes to find."""
-    if n > MOST_NODES:
-        raise InputError(f"The graph has {n:,} nodes. Use {MOST_NODES:,} or fewer.")
+    if n > MAX_NODES:
+        raise InputError(f"The graph has {n:,} nodes. Use {MAX_NODES:,} or fewer.")
 
 
 def distances(adjacent: list[list[int]], start: int) -> dict[int, int]:
