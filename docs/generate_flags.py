@@ -29,14 +29,12 @@ def page() -> str:
         parser = command_parser(name)
         parts += [f"## `{parser.prog}`", parser.description]
         groups: dict[str, list[str]] = {}
-        for group in parser._action_groups:
-            title = "argument" if group in (parser._positionals, parser._optionals) else group.title
-            rows = [row(action) for action in group._group_actions if action.dest != "help"]
-            groups.setdefault(title, []).extend(rows)
+        for action, _, section in parser.options.values():
+            groups.setdefault(section or "argument", []).append(row(action))
         for title, rows in groups.items():
             table = "\n".join([f"| {title} | meaning |", "| --- | --- |", *rows])
             if (first := first_listed.setdefault(table, name)) == name:
-                parts += [table] if rows else []
+                parts.append(table)
             else:
                 topic = title.partition(" (")[0].lower()
                 parts.append(

@@ -29,7 +29,7 @@ def run_line(line):
     if program == "make":
         assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
     elif program == "tvw" and words[0] == "experiment":  # These take minutes.
-        command_parser("experiment").parse_args(words[1:])
+        command_parser("experiment").parse(words[1:])
         assert (ROOT / words[1]).exists()
     elif program == "tvw":
         result = tvw(*words)
@@ -102,5 +102,6 @@ def test_the_api_page_names_every_public_name():
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_flag_is_in_some_page_beside_the_generated_one(command):
     manual = "".join(page.read_text() for page in PAGES if page != generate_flags.PAGE)
-    flags = {flag for action in command_parser(command)._actions for flag in action.option_strings}
-    assert {flag for flag in flags - {"-h"} if not re.search(rf"{flag}(?![\w-])", manual)} == set()
+    options = command_parser(command).options.values()
+    flags = {"--help", *(flag for each in options for flag in each.action.option_strings)}
+    assert {flag for flag in flags if not re.search(rf"{flag}(?![\w-])", manual)} == set()

@@ -10,20 +10,20 @@ from .._support.signals import Interrupted, Outcome
 from ..errors import DivergenceError, InputError, PeerLostError
 
 
-class Finished(Exception):
-    """Other processes did the work, and this is how it went."""
+class ChildrenExited(Exception):
+    """Child processes did the work, and their outcome is the command's."""
 
     def __init__(self, outcome: Outcome) -> None:
         self.outcome = outcome
 
 
-def attempt(work: Callable[[], object]) -> Outcome:
+def outcome_of(work: Callable[[], object]) -> Outcome:
     """Run `work`. The status is 2 for bad input, 1 for a failure, and 128 + n after signal n."""
     try:
         work()
         sys.stdout.flush()
-    except Finished as finished:
-        return finished.outcome
+    except ChildrenExited as exited:
+        return exited.outcome
     except SystemExit as request:  # From a parser's --help.
         return Outcome(request.code if isinstance(request.code, int) else 0)
     except Interrupted as stop:

@@ -1,4 +1,4 @@
-"""summary.json in a dozen lines for people."""
+"""The summary that `tvw train` prints: summary.json in a dozen lines."""
 
 import shlex
 from pathlib import Path
@@ -27,14 +27,14 @@ def describe(summary: dict[str, Any]) -> str:
         ("data", f"{_count(summary, 'rows')}, {_count(summary, 'features')}, {task}"),
         *(("", note) for note in (*_storage(summary), *summary["columns"])),
         ("objective", f"{summary['objective']:.6g} ({summary['loss']}, {penalties})"),
-        *([("", _choice(summary["lam_path"]))] if summary["lam_path"] else []),
+        *([("", _lam_choice(summary["lam_path"]))] if summary["lam_path"] else []),
         ("gap", _gap(summary)),
         *_scores(summary),
         *(("", advice) for advice in summary["advice"]),
         *(("worst node", text) for text in nodes),
         ("graph", f"{summary['topology']} of {summary['nodes']:,}, σ = {summary['sigma']:.4f}"),
-        *(("lost", _loss(each)) for each in summary["lost"]),
-        *([("", _wholeness(summary))] if summary["lost"] else []),
+        *(("lost", _lost_rank(each)) for each in summary["lost"]),
+        *([("", _connectivity(summary))] if summary["lost"] else []),
         *(("lost", _lost_link(each)) for each in summary["lost_links"]),
         *([("rejoined", _REJOINED)] if summary["rejoined"] else []),
         ("sent", traffic),
@@ -68,7 +68,7 @@ def _gap(summary: dict[str, Any]) -> str:
     return proven if summary["converged"] else f"{proven}, but --tol is {summary['tol']:g}"
 
 
-def _choice(path: dict[str, Any]) -> str:
+def _lam_choice(path: dict[str, Any]) -> str:
     lams, folds = path["lams"], f"{path['folds']} fold" + "s" * (path["folds"] > 1)
     return f"λ was chosen from {lams[0]:g} to {lams[-1]:g}, by the held-out loss on {folds}"
 
@@ -99,17 +99,17 @@ def _scores(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
-def _loss(loss: dict[str, Any]) -> str:
-    first, last = loss["nodes"][0], loss["nodes"][-1]
+def _lost_rank(lost: dict[str, Any]) -> str:
+    first, last = lost["nodes"][0], lost["nodes"][-1]
     nodes = f"node {first}" if first == last else f"nodes {first} to {last}"
-    return f"rank {loss['rank']} ({nodes}) by step {loss['step']:,}: {loss['reason']}"
+    return f"rank {lost['rank']} ({nodes}) by step {lost['step']:,}: {lost['reason']}"
 
 
 def _lost_link(link: dict[str, Any]) -> str:
     return f"the link between ranks {link['ranks'][0]} and {link['ranks'][1]}: {link['reason']}"
 
 
-def _wholeness(summary: dict[str, Any]) -> str:
+def _connectivity(summary: dict[str, Any]) -> str:
     state = "fell apart" if summary["graph_fell_apart"] else "stayed connected"
     return f"The graph {state}. The model is of ranks {', '.join(map(str, summary['ranks']))}."
 

@@ -4,26 +4,23 @@ import json
 import os
 import sys
 import time
+from argparse import Namespace
 from datetime import timedelta
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._support.signals import Outcome
 from ..errors import InputError
+from ..topology.edge_list import DEFAULT_NODES, topology_from
+from ..topology.graph import Topology, node_count
 from ..training.options import LISTS, TrainOptions, flag
-from . import command_parser
-from .config import with_config
-from .progress import progress
-from .status import Finished, attempt
+from .status import ChildrenExited, outcome_of
 from .summary import describe
-from .train_flags import add_arguments
+from .terminal import progress
 
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
-    from ..topology.graph import Topology
-
-__all__ = ["add_arguments", "run"]
 
 
 class _Output(NamedTuple):
@@ -31,15 +28,13 @@ class _Output(NamedTuple):
 
     quiet: bool
     as_json: bool
-    began: float
+    start_time: float
 
 
-def run(args: Any) -> None:
+def train(args: Namespace) -> None:
     """Train here, as one rank of a launcher's job, or on local processes."""
-    from ..topology.edge_list import DEFAULT_NODES, topology_from
-    from ..topology.graph import node_count
-
-    given = with_config(command_parser("train"), args)
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    given.pop("config", None)
     output = _Output(given.pop("quiet", False), given.pop("json", False), time.time())
     if "data" not in given:
         hint = ", as in `tvw train sample:breast_cancer`"
@@ -49,21 +44,21 @@ def run(args: Any) -> None:
             hint = f", or the run's options with --config {given.get('out', 'DIR')}/config.yaml"
         raise InputError(f"Name the data to train on{hint}.")
     options = TrainOptions(**given, loss_given="loss" in given)
-    rank, launched = _launcher_rank()
-    if launched and options.processes not in (None, launched):
+    rank, world_size = _launcher_rank()
+    if world_size and options.processes not in (None, world_size):
         raise InputError(
-            f"This process is one of a job of {launched} (WORLD_SIZE). Leave out --processes."
+            f"This process is one of a job of {world_size} (WORLD_SIZE). Leave out --processes."
         )
-    processes = launched or options.processes
-    one_each = options.engine == "lightning"
-    least = processes if one_each and processes else max(DEFAULT_NODES, processes or 1)
+    processes = world_size or options.processes
+    one_node_each = options.engine == "lightning"
+    default_nodes = processes if one_node_each and processes else max(DEFAULT_NODES, processes or 1)
     if options.resume:
         from ..training.resume import saved_nodes
 
-        least = saved_nodes(options) or least
-    topology = topology_from(options.topology, options.nodes, least)
-    processes = processes or (node_count(topology) if one_each else 1)
-    _require_nodes_for(processes, node_count(topology), one_each, options.resume)
+        default_nodes = saved_nodes(options) or default_nodes
+    topology = topology_from(options.topology, options.nodes, default_nodes)
+    processes = processes or (node_count(topology) if one_node_each else 1)
+    _require_nodes_for(processes, node_count(topology), one_node_each, options.resume)
 
     if processes == 1:
         _train(output, options, topology, None)
@@ -72,27 +67,29 @@ def run(args: Any) -> None:
     from ..distributed.rendezvous import Rendezvous
 
     timeout = timedelta(seconds=options.timeout)
-    if launched:
-        _train(output, options, topology, Rendezvous.of_launcher(rank, launched, timeout))
+    if world_size:
+        _train(output, options, topology, Rendezvous.of_launcher(rank, world_size, timeout))
     else:
         # Imported once here, and not in every child.
-        for module in ("run", "lightning_engine") if one_each else ("run",):
+        for module in ("run", "lightning_engine") if one_node_each else ("run",):
             import_module(f"torch_tvw.training.{module}")
-        work = partial(_as_child, output, options, topology)
-        raise Finished(run_locally(work, processes, timeout, options.on_peer_loss == "continue"))
+        work = partial(_train_in_child, output, options, topology)
+        raise ChildrenExited(
+            run_locally(work, processes, timeout, options.on_peer_loss == "continue")
+        )
 
 
 def _train(
-    output: _Output, options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous | None"
+    output: _Output, options: TrainOptions, topology: Topology, rendezvous: "Rendezvous | None"
 ) -> list[int]:
-    """Train in view, and return the ranks that were seen to fail."""
-    from ..training.run import train
+    """Train and print the progress and the summary. Return the ranks that failed."""
+    from ..training import run
 
     hidden = output.quiet or os.environ.get("LOCAL_RANK", "0") != "0"
     if options.resume and options.out and not hidden and not os.path.exists(options.out):
         print(f"There is no run in {options.out} to resume, so one begins.", file=sys.stderr)
     with progress(hidden, "step") as show:
-        summary = train(options, topology, rendezvous, show, output.began)
+        summary = run.train(options, topology, rendezvous, show, output.start_time)
     if summary is None:
         return []
     for warning in summary["warnings"]:
@@ -104,11 +101,11 @@ def _train(
     return [each["rank"] for each in summary["lost"] if each["failed"]]
 
 
-def _as_child(
-    output: _Output, options: TrainOptions, topology: "Topology", rendezvous: "Rendezvous"
+def _train_in_child(
+    output: _Output, options: TrainOptions, topology: Topology, rendezvous: "Rendezvous"
 ) -> Outcome:
     lost: list[int] = []
-    outcome = attempt(lambda: lost.extend(_train(output, options, topology, rendezvous)))
+    outcome = outcome_of(lambda: lost.extend(_train(output, options, topology, rendezvous)))
     return outcome._replace(lost=tuple(lost))
 
 
@@ -122,9 +119,9 @@ def _launcher_rank() -> tuple[int, int | None]:
     return int(rank), int(size)
 
 
-def _require_nodes_for(processes: int, nodes: int, one_each: bool, resumed: bool) -> None:
+def _require_nodes_for(processes: int, nodes: int, one_node_each: bool, resumed: bool) -> None:
     keeps = "A resumed run keeps its nodes, so start"
-    if one_each and processes != nodes:
+    if one_node_each and processes != nodes:
         cure = f"{keeps} {nodes}." if resumed else "Make --nodes and the processes equal."
         raise InputError(
             f"--engine lightning runs one node in each process, but the graph has {nodes} nodes "
