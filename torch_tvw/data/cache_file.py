@@ -43,13 +43,13 @@ class CacheFile:
         self._size += size
         return array
 
-    def finish(self, note: dict[str, Any]) -> None:
+    def finish(self, metadata: dict[str, Any]) -> None:
         """Mark the arrays as filled, and describe them."""
-        text = json.dumps({"note": note, "layout": self._layout, "size": self._size}).encode()
+        text = json.dumps({"note": metadata, "layout": self._layout, "size": self._size}).encode()
         write_at(self._descriptor, text + _END.pack(len(text), crc32(text), _MAGIC), self._size)
 
     def read(self) -> tuple[dict[str, Any], list[NDArray[Any]]] | None:
-        """Return the note and the arrays, or None unless the file was finished."""
+        """Return the metadata and the arrays, or None unless the file was finished."""
         if (size := os.fstat(self._descriptor).st_size) <= _END.size:
             return None
         length, checksum, magic = _END.unpack(

@@ -150,13 +150,18 @@ def name_key(name: str) -> str:
     return tidy(name).casefold().removeprefix("# ")
 
 
+def loose_name_key(name: str) -> str:
+    """Return the `name_key` without its spaces and underscores."""
+    return re.sub("[ _]", "", name_key(name))
+
+
 def quoted(text: str) -> str:
     """Return a user's text for a message: in quotes, short, and with no control characters."""
     return json.dumps(text if len(text) <= 60 else text[:57] + "...", ensure_ascii=False)
 
 
-def listed(texts: Iterable[str], most: int = 8) -> str:
+def listed(texts: Iterable[str], limit: int = 8) -> str:
     """Return the first few of `texts`, quoted, for a message."""
     texts = list(texts)
-    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(map(quoted, texts[:most])) + more
+    more = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(map(quoted, texts[:limit])) + more

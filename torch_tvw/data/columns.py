@@ -7,7 +7,6 @@ import zlib
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +25,7 @@ from .cells import (
     word_key,
 )
 from .readers import limits
-from .table import Block, Cells, Numbers, Places, Words, as_words
-from .vectors import Vectors
+from .table import Block, Cells, Numbers, Places, Sparse, Vectors, Words, as_words
 
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 # Chinese and Japanese put no blanks between words, so each of their characters counts as one.
@@ -154,7 +152,7 @@ class TextColumn:
         """Return the names of its features, given the column's own."""
         return [f"{name}#{bucket}" for bucket in range(self.width)]
 
-    def matrix(self, cells: Cells, missing: MissingCodes) -> Any:
+    def matrix(self, cells: Cells, missing: MissingCodes) -> Sparse:
         """Return a CSR array in which each word counts once, and a cell has unit length."""
         from scipy.sparse import csr_array
 
@@ -194,7 +192,7 @@ class VectorColumn:
         if at not in block.vectors:
             words = as_words(block.columns[at])
             wrong = ~np.array(list(map(is_missing, words.texts)))[words.codes]
-        wrong[vectors.rows[abs(vectors.values) > np.float64(limits.MAX_MAGNITUDE)]] = True
+        wrong[vectors.rows[limits.too_large(vectors.values)]] = True
         if wrong.any():
             raise InputError(
                 f"{block.places[int(wrong.argmax())]}: column {title} must hold a vector of "
@@ -224,10 +222,7 @@ def read_numbers(
             values.append(value if key else math.nan)
         cells = np.array(values)[cells.codes]
     numbers = missing.blank(cells)
-    if (
-        numbers.dtype.kind == "f"
-        and (huge := abs(numbers) > np.float64(limits.MAX_MAGNITUDE)).any()
-    ):
+    if numbers.dtype.kind == "f" and (huge := limits.too_large(numbers)).any():
         row = int(np.argmax(huge))
         raise InputError(
             f"{places[row]}: column {title} holds {numbers[row]}, which is too large to use. "

@@ -7,10 +7,9 @@ from typing import Any
 from ..errors import InputError
 from .cells import listed
 from .columns import CategoryColumn, Column, MissingCodes, NumberColumn, TextColumn, VectorColumn
-from .headers import match_names
 from .labels import Classes
 from .scaling import Scaling
-from .table import Header
+from .table import Header, match_names
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,16 @@
 """Blocks of rows as targets and float64 features, before the columns are scaled."""
 
+import threading
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import partial
 from itertools import accumulate
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._support.spool import Spool
 from ..errors import InputError
-from .cells import quoted
+from .cells import listed, quoted
 from .columns import (
     CategoryColumn,
     MissingCodes,
@@ -19,15 +20,23 @@ from .columns import (
     read_numbers,
 )
 from .encoding import Encoding, SparseSchema, TableSchema
-from .labels import labels_of, missing_classes, missing_targets, read_targets
+from .labels import labelled, labels_of, missing_classes, missing_targets, read_targets
 from .scaling import Floats
-from .strangers import Strangers
-from .table import Block, Header, Numbers, Rows, SparseBlock, SparseRows, Table, as_words
-from .unlabelled import labelled
+from .table import (
+    AnyBlock,
+    Block,
+    Header,
+    Matrix,
+    Numbers,
+    Rows,
+    Sparse,
+    SparseBlock,
+    SparseRows,
+    Table,
+    as_words,
+)
 
-Matrix: TypeAlias = Any
-"""A NumPy array or a SciPy CSR array. SciPy is imported only for the second."""
-
+_MAX_UNKNOWN_NAMES = 10_000  # Of the categories that a column has and the model lacks.
 # Words that pandas reads as missing, and that are categories in a file.
 _MISSING_TO_PANDAS = {"none", "#na", "#n/a n/a", "-nan", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 
@@ -42,7 +51,7 @@ def column_numbers(block: Block, schema: TableSchema, column: NumberColumn, at: 
     return read_numbers(cells, block.places, title, schema.missing, column.unit, cure)
 
 
-def sparse_matrix(block: SparseBlock, base: int, width: int) -> Matrix:
+def sparse_matrix(block: SparseBlock, base: int, width: int) -> Sparse:
     """Return a block as a CSR array, without any features outside the `width` from `base`."""
     from scipy.sparse import csr_array
 
@@ -60,9 +69,13 @@ class FeatureMaker:
     def __init__(self, rows: Rows, encoding: Encoding) -> None:
         self._rows = rows
         self._encoding = encoding
-        self._strangers = Strangers()
+        # What training never saw, as counted on any thread. The first two go by column.
+        self._unknown_names: dict[int, set[str]] = defaultdict(set)
+        self._unknown_rows: Counter[int] = Counter()
+        self._unknown_indices = 0
+        self._lock = threading.Lock()
         self._pandas_notes: list[str] = []
-        self._counted: dict[int, list[Matrix]] = {}  # Each block's sparse parts, by its id.
+        self._counted: dict[int, list[Sparse]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
         self._label_title, self._missing = "1", MissingCodes()
         if isinstance(schema, TableSchema):
@@ -79,7 +92,7 @@ class FeatureMaker:
             if rows.from_pandas:
                 self._pandas_notes.extend(self._lost_categories(rows))
 
-    def count_values(self, block: Block | SparseBlock, spool: Spool) -> int:
+    def count_values(self, block: AnyBlock, spool: Spool) -> int:
         """Return the most values that a block's sparse features can hold."""
         if isinstance(block, SparseBlock):
             return len(block.indices)
@@ -101,38 +114,44 @@ class FeatureMaker:
             return labelled(rows, self._label_at, partial(missing_classes, meant=labels.of_key))
         return labelled(rows, self._label_at, partial(missing_targets, missing=self._missing))
 
-    def targets(self, block: Block | SparseBlock) -> Floats:
+    def targets(self, block: AnyBlock) -> Floats:
         """Return the classes of a `labelled` block's rows, or the numbers to predict."""
         cells = labels_of(self._rows, block, self._label_at)
         if labels := self._encoding.labels:
             return labels.encode(cells, block.places)
         return read_targets(cells, block.places, self._label_title, self._missing)
 
-    def features(self, block: Block | SparseBlock) -> Matrix:
+    def features(self, block: AnyBlock) -> Matrix:
         """Return the features of a block, with rows of unit length if the model wants them."""
         if isinstance(block, SparseBlock):
             matrix = sparse_matrix(block, self._base, self._encoding.width)
-            self._strangers.note_indices(len(block.indices) - matrix.nnz)
+            with self._lock:
+                self._unknown_indices += len(block.indices) - matrix.nnz
         elif parts := self._counted.pop(id(block), None) or self._sparse_parts(block):
             matrix = _overlaid([self._sparse_features(block).tocoo(), *parts])
         elif self._encoding.sparse or self._is_mostly_zeros(block):
             matrix = self._sparse_features(block)
         else:
             matrix = self._dense_features(block)
-        return _unit_rows(matrix) if self._encoding.scale == "rows" else matrix
+        if self._encoding.scale == "rows":
+            _to_unit_rows(matrix)
+        return matrix
 
     def _is_mostly_zeros(self, block: Block) -> bool:
         """Tell whether one-hot columns would make a dense block needlessly large."""
         zeros = len(block.places) * (self._encoding.width - self._schema.values_per_row)
         return zeros > 1 << 22
 
-    def _entries(self, block: Block) -> Iterator[tuple[Any, Numbers]]:
+    def _entries(self, block: Block) -> Iterator[tuple[int | Numbers, Numbers]]:
         """Yield for each of `values_per_row` the feature that it sets in each row, and to what."""
         for column, start in self._starts:
             at, title = self._found[column.position], self._schema.header.title(column.position)
             if isinstance(column, CategoryColumn):
                 offsets, unknown = column.offsets(block.plain(at, title), self._schema.missing)
-                self._strangers.note_categories(column.position, unknown)
+                with self._lock:
+                    self._unknown_rows[column.position] += unknown.total()
+                    if unknown and len(self._unknown_names[column.position]) < _MAX_UNKNOWN_NAMES:
+                        self._unknown_names[column.position].update(unknown)
                 if column.width:
                     yield start + np.maximum(offsets, 0), offsets >= 0
             elif isinstance(column, NumberColumn):
@@ -141,7 +160,7 @@ class FeatureMaker:
                 entries = column.vectors(block, at, title).entries(column.width)
                 yield from enumerate(map(_filled, entries, column.fills), start)
 
-    def _sparse_parts(self, block: Block) -> list[Matrix]:
+    def _sparse_parts(self, block: Block) -> list[Sparse]:
         """Return the features of each column of text or sparse vectors, as a COO array of all."""
         parts = []
         for column, start in self._starts:
@@ -150,7 +169,8 @@ class FeatureMaker:
                 part = column.matrix(block.plain(at, title), self._schema.missing)
             elif isinstance(column, VectorColumn) and not column.fills:
                 part = column.vectors(block, at, title).matrix(column.width)
-                part = _unit_rows(part) if column.unit_length else part
+                if column.unit_length:
+                    _to_unit_rows(part)
             else:
                 continue
             part.resize(len(block.places), self._encoding.width)
@@ -158,14 +178,14 @@ class FeatureMaker:
             parts.append(part.tocoo())
         return parts
 
-    def _dense_features(self, block: Block) -> Matrix:
+    def _dense_features(self, block: Block) -> Floats:
         rows = len(block.places)
         transposed = np.zeros((self._encoding.width, rows))
         for feature, values in self._entries(block):
             transposed[feature, slice(None) if np.isscalar(feature) else np.arange(rows)] = values
         return transposed.T
 
-    def _sparse_features(self, block: Block) -> Matrix:
+    def _sparse_features(self, block: Block) -> Sparse:
         from scipy.sparse import csr_array
 
         rows = len(block.places)
@@ -193,11 +213,21 @@ class FeatureMaker:
 
     def notes(self) -> list[str]:
         """Say what the reader assumed, and what the rows held that training never saw."""
-        rows, width = self._rows, self._encoding.width
-        notes = [note.text for note in rows.notes] + self._pandas_notes
-        if isinstance(rows, SparseRows):
-            return notes + self._strangers.of_indices(rows.source, self._base, width)
-        return notes + self._strangers.of_categories(rows.source, self._schema.header)
+        source = self._rows.source
+        notes = [note.text for note in self._rows.notes] + self._pandas_notes
+        if self._unknown_indices:
+            notes.append(
+                f"{source}: left out {self._unknown_indices:,} of the values, whose index is "
+                f"outside the model's {self._base} to {self._base + self._encoding.width - 1}"
+            )
+        for position, names in sorted(self._unknown_names.items()):
+            more = ", at least" if len(names) >= _MAX_UNKNOWN_NAMES else ""
+            notes.append(
+                f"{source}: column {self._schema.header.title(position)} has categories that the "
+                f"model lacks, and counts for nothing in {self._unknown_rows[position]:,} of the "
+                f"rows: {listed(sorted(names), 4)}{more}"
+            )
+        return notes
 
 
 def _table_schema(schema: SparseSchema) -> TableSchema:
@@ -234,7 +264,7 @@ def _filled(values: Numbers, fill: float) -> Numbers:
     return values
 
 
-def _overlaid(parts: list[Matrix]) -> Matrix:
+def _overlaid(parts: list[Sparse]) -> Sparse:
     """Return the sum of COO arrays as CSR. `+` would drop stored zeros, which centring needs."""
     from scipy.sparse import csr_array
 
@@ -244,11 +274,10 @@ def _overlaid(parts: list[Matrix]) -> Matrix:
     return csr_array((values, (rows, features)), shape=parts[0].shape)
 
 
-def _unit_rows(matrix: Matrix) -> Matrix:
+def _to_unit_rows(matrix: Matrix) -> None:
     lengths = np.sqrt((matrix * matrix).sum(axis=1))
     lengths[lengths == 0] = 1
     if isinstance(matrix, np.ndarray):
         matrix /= lengths[:, None]
     else:
         matrix.data /= np.repeat(lengths, np.diff(matrix.indptr))
-    return matrix

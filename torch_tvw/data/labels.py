@@ -1,14 +1,17 @@
 """The label column: classes of any spelling, or the numbers of a regression."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.spool import Spool
 from ..errors import InputError
+from .blocks import Mask, select_rows, spooled_block
 from .cells import (
     is_missing,
     is_numeral,
@@ -21,16 +24,30 @@ from .cells import (
     word_key,
 )
 from .columns import MissingCodes, read_numbers
-from .options import Recipe
+from .options import Recipe, Shards
 from .readers import limits
-from .table import Block, Cells, Places, Rows, SparseBlock, Table, Words, as_words
+from .table import (
+    AnyBlock,
+    Cells,
+    NoRows,
+    Note,
+    Places,
+    Rows,
+    SomeRows,
+    SparseBlock,
+    Table,
+    Words,
+    as_words,
+    with_blocks,
+)
 
-LabelBlocks = Iterable[tuple[Cells, Places]]
+_LabelBlocks = Iterable[tuple[Cells, Places]]
 
+_MANY_LABELS = 30  # Up to so many different labels may be classes, however few the rows.
 _OTHER_TARGET = "or name the label column with --target."
 
 
-def labels_of(rows: Rows, block: Block | SparseBlock, position: int | None) -> Cells:
+def labels_of(rows: Rows, block: AnyBlock, position: int | None) -> Cells:
     """Return the labels in a block of `rows`, which stand at `position` if they are a table."""
     if isinstance(block, SparseBlock):
         return np.full(len(block.places), np.nan) if block.labels is None else block.labels
@@ -39,43 +56,91 @@ def labels_of(rows: Rows, block: Block | SparseBlock, position: int | None) -> C
     return block.plain(position, rows.header.title(position))
 
 
-def label_blocks(rows: Rows, position: int | None) -> LabelBlocks:
-    """Yield each block's labels and places."""
+def _label_blocks(rows: Rows, position: int | None) -> _LabelBlocks:
     return ((labels_of(rows, block, position), block.places) for block in rows.blocks)
 
 
-def missing_classes(cells: Cells, meant: Collection[str]) -> NDArray[np.bool_]:
+def missing_classes(cells: Cells, meant: Collection[str]) -> Mask:
     """Mark the rows whose label is a way to write that there is none, unless it is `meant`."""
     if not isinstance(cells, Words):
         return np.isnan(cells)
     return np.array([is_missing(key) and key not in meant for key in cells.keys])[cells.codes]
 
 
-def missing_targets(cells: Cells, missing: MissingCodes) -> NDArray[np.bool_]:
+def missing_targets(cells: Cells, missing: MissingCodes) -> Mask:
     """Mark the rows that have no number for a regression to predict."""
     if not isinstance(cells, Words):
         return np.isnan(missing.blank(cells))
     return np.array([not key for key in missing.keys_of(cells)])[cells.codes]
 
 
-def label_style(blocks: LabelBlocks) -> list[bool]:
-    """Return whether the labels are all two-letter codes, and if "." or another word is one."""
-    keys: set[str] = set()
-    for cells, _ in blocks:
-        if isinstance(cells, Words) and len(keys) <= limits.MAX_CLASSES:
-            keys.update(filter(None, cells.keys))
-    words = {key for key in keys if parse_number(key) is None}
-    codes = words == keys and all(len(key) == 2 for key in words) and "no" not in keys
-    return [codes, "." in words, bool(words - {"."})]
+class _NoLabels(InputError):
+    """No row has a label."""
 
 
-def meant_as_classes(styles: list[list[bool]]) -> set[str]:
-    """Return the labels that mean missing elsewhere, but are classes in shards of these styles."""
-    codes, dots, words = zip(*styles, strict=True)
+def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], Mask]) -> SomeRows:
+    """Return the rows but for those whose label `find_gaps` marks, which a note then counts."""
+
+    def blocks() -> Iterator[AnyBlock]:
+        total, skipped, first = 0, 0, ""
+        for block in rows.blocks:
+            gaps = find_gaps(labels_of(rows, block, position))
+            if count := int(np.count_nonzero(gaps)):
+                first = first or block.places[int(gaps.argmax())]
+            total, skipped = total + len(gaps), skipped + count
+            if count < len(gaps):
+                yield select_rows(block, ~gaps) if count else block
+        if skipped and skipped == total:
+            raise _NoLabels(
+                f"{rows.source}: no row has a label. The label is the last column, unless "
+                "--target names another."
+            )
+        if skipped:
+            gist = f"skipped {skipped:,} of {total:,} rows, which have no label"
+            rows.notes.append(Note(f"{gist} (the first: {first})", gist))
+
+    return with_blocks(rows, blocks())
+
+
+def labelled_shards(
+    files: list[Rows],
+    position: int | None,
+    recipe: Recipe,
+    missing: MissingCodes,
+    spool: Spool,
+    shards: Shards,
+) -> list[Rows]:
+    """Return the rows of training's `files` that have a label, in lists of blocks."""
+    find_gaps = partial(missing_targets, missing=missing)
+    if not recipe.regression:
+        find_gaps = partial(missing_classes, meant=_meant_as_classes(files, position, shards))
+    spooled, kept = {id(block) for file in files for block in file.blocks}, []
+    with suppress(_NoLabels) if shards.one_table else nullcontext():
+        for file in files:
+            rest = labelled(file, position, find_gaps).blocks
+            blocks = [b if id(b) in spooled else spooled_block(b, spool) for b in rest]
+            kept.append(with_blocks(file, blocks))
+    if shards.one_table and not all(shards.all_gather([len(kept) == len(files)] * len(files))):
+        raise NoRows("A node's parts have no labels.")
+    return kept
+
+
+def _meant_as_classes(files: list[Rows], position: int | None, shards: Shards) -> set[str]:
+    """Return the labels that mean missing elsewhere, but are classes in these shards."""
+    styles = []
+    for file in files:
+        keys: set[str] = set()
+        for cells, _ in _label_blocks(file, position):
+            if isinstance(cells, Words) and len(keys) <= limits.MAX_CLASSES:
+                keys.update(filter(None, cells.keys))
+        words = {key for key in keys if parse_number(key) is None}
+        two_letters = words == keys and all(len(key) == 2 for key in words) and "no" not in keys
+        styles.append([two_letters, "." in words, bool(words - {"."})])
+    all_two_letters, has_dot, has_words = zip(*shards.all_gather(styles), strict=True)
     # Among codes such as EU and SA, NA is a place. Beside +, - is a class.
-    if all(codes):
+    if all(all_two_letters):
         return {"NA"}
-    return {"-", "."} if any(words) or not any(dots) else set()
+    return {"-", "."} if any(has_words) or not any(has_dot) else set()
 
 
 @dataclass(frozen=True)
@@ -87,7 +152,7 @@ class Classes:
 
     @classmethod
     def agree(cls, shards: list[dict[str, str]], positive: str | None, source: str) -> "Classes":
-        """Return the classes from each shard's `FileLabels.spellings`, in rising order."""
+        """Return the classes in rising order, from each shard's spelling of each label's key."""
         spellings: dict[str, str] = {}
         for shard in shards:
             spellings = shard | spellings
@@ -140,7 +205,7 @@ class Classes:
 
 
 @dataclass(frozen=True)
-class LabelStatistics:
+class _LabelStatistics:
     """How many rows, labels and numeric labels a file has, and whether they look like amounts."""
 
     rows: int
@@ -150,15 +215,16 @@ class LabelStatistics:
 
     def require_classes(self, source: str, recipe: Recipe) -> None:
         """Refuse labels that seldom recur, and amounts. With a given loss, numbers are classes."""
+        many = max(_MANY_LABELS, self.rows / 2)
         expected = recipe.positive is not None or recipe.column_rules == 1
-        looks_continuous = self.numbers > max(30, self.rows / 2) or (self.amounts and not expected)
+        looks_continuous = self.numbers > many or (self.amounts and not expected)
         if looks_continuous and not recipe.loss_given:
             raise InputError(
                 f"{source}: the labels look continuous, with {self.labels:,} different numbers in "
                 f"{self.rows:,} rows. Predict a number with --loss squared, say --loss hinge if "
                 f"they are classes, {_OTHER_TARGET}"
             )
-        if self.labels > max(30, self.rows / 2) and not looks_continuous:
+        if self.labels > many and not looks_continuous:
             raise InputError(
                 f"{source}: the labels look like identifiers or free text, with {self.labels:,} "
                 f"different values in {self.rows:,} rows. Name the label column with --target."
@@ -166,10 +232,10 @@ class LabelStatistics:
         _require_few(self.labels, source)
 
 
-class FileLabels:
+class _FileLabels:
     """The labels of one training file. Counting stops once there are too many for classes."""
 
-    def __init__(self, blocks: LabelBlocks) -> None:
+    def __init__(self, blocks: _LabelBlocks) -> None:
         self._counts: Counter[str] = Counter()
         self._firsts: dict[str, tuple[Words, Places, int]] = {}
         for cells, places in blocks:
@@ -180,11 +246,11 @@ class FileLabels:
             if len(self._counts) > limits.MAX_CLASSES:
                 break
 
-    def statistics(self) -> LabelStatistics:
+    def statistics(self) -> _LabelStatistics:
         """Return counts that tell whether these are classes, and give no label away."""
         numbers = [number for key in self._counts if (number := parse_number(key)) is not None]
         rows = self._counts.total()
-        return LabelStatistics(rows, len(self._counts), len(numbers), self._are_amounts(numbers))
+        return _LabelStatistics(rows, len(self._counts), len(numbers), self._are_amounts(numbers))
 
     def _are_amounts(self, numbers: list[float]) -> bool:
         """Tell amounts from classes, which are few, or numbered from 0 or 1 with no thin tail."""
@@ -196,7 +262,7 @@ class FileLabels:
         if len(numbers) <= 10:
             return False
         counts = sorted(self._counts.values())
-        tailed = counts[2] == 1 or (len(counts) > 30 and counts[-1] > 20 * counts[0])
+        tailed = counts[2] == 1 or (len(counts) > _MANY_LABELS and counts[-1] > 20 * counts[0])
         return tailed or not (-1 <= min(numbers) <= 1 and max(numbers) < 2 * len(numbers))
 
     def spellings(self, min_rows: int) -> dict[str, str]:
@@ -226,6 +292,26 @@ class FileLabels:
                     "row to the other nodes. Fix or remove the row, or number the classes from 0."
                 )
         return {key: words.spellings[index] for key, (words, _, index) in sorted(lone.items())}
+
+
+def agree_on_classes(
+    files: list[Rows], position: int | None, recipe: Recipe, shards: Shards
+) -> Classes:
+    """Return the classes of all shards, whose rows all have a label."""
+    labels = [_FileLabels(_label_blocks(file, position)) for file in files]
+    gathered = shards.all_gather([asdict(each.statistics()) for each in labels])
+    counts = [_LabelStatistics(**shard) for shard in gathered]
+    source = files[0].source if len(counts) == 1 else "The nodes' data"
+    # In a small shard, few labels repeat. The largest tells best what they are.
+    max(counts, key=lambda counts: counts.rows).require_classes(source, recipe)
+    if shards.hides_lone_values(recipe):
+        spellings = shards.all_gather([each.spellings(min_rows=2) for each in labels])
+        known = {key for shard in spellings for key in shard}
+        spellings += shards.all_gather([each.lone_class_numbers(known) for each in labels])
+    else:
+        spellings = shards.all_gather([each.spellings(min_rows=1) for each in labels])
+    positive = None if recipe.positive is None else str(recipe.positive)
+    return Classes.agree(spellings, positive, source)
 
 
 def read_targets(

@@ -1,22 +1,29 @@
-"""The scaled float32 matrix that training reads, filled block by block as the blocks are freed."""
+"""The scaled float32 matrix that training reads, filled block by block as the blocks are freed.
 
+By its checksums, hosts, checkpoints and caches tell that data is the same.
+"""
+
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from isal.isal_zlib import crc32
 from numpy.typing import DTypeLike, NDArray
 
-from .._support.matrices import csr, index_type
+from .._support.matrices import arrays_of, csr, index_type
 from .._support.spool import Spool
+from .._support.store import runs
 from ..errors import InputError
+from .blocks import map_ahead
 from .encoding import Encoding
-from .features import FeatureMaker, Matrix
-from .parallel import map_ahead
+from .features import FeatureMaker
 from .readers import limits
 from .scaling import Floats, Scaling
-from .table import Block, Places, SparseBlock
+from .table import AnyBlock, Matrix, Numbers, Places, Sparse
 
 Allocate = Callable[[int | tuple[int, ...], DTypeLike], NDArray[Any]]
 """Returns zeros of a shape and a type, in memory or on disk."""
@@ -39,12 +46,12 @@ class Dataset:
 
 class _Task(NamedTuple):
     maker: FeatureMaker
-    block: Block | SparseBlock
+    block: AnyBlock
     rows: slice
 
 
 def build_dataset(
-    files: list[tuple[FeatureMaker, list[Any]]],
+    files: list[tuple[FeatureMaker, list[AnyBlock]]],
     encoding: Encoding,
     allocate: Allocate,
     spool: Spool,
@@ -66,14 +73,15 @@ def build_dataset(
     return Dataset(features, targets, sizes, notes)
 
 
-def _drain(files: list[tuple[FeatureMaker, list[Any]]]) -> Iterator[_Task]:
+def _drain(files: list[tuple[FeatureMaker, list[AnyBlock]]]) -> Iterator[_Task]:
     """Take the blocks out one by one, so that each is freed once it is used."""
     done = 0
     for maker, blocks in files:
         blocks.reverse()
         while blocks:
             block = blocks.pop()
-            yield _Task(maker, block, slice(done, done := done + len(block.places)))
+            yield _Task(maker, block, slice(done, done + len(block.places)))
+            done += len(block.places)
 
 
 def _dense(
@@ -99,25 +107,26 @@ def _dense(
 
 
 def _sparse(
-    tasks: Iterator[_Task], rows: int, most_values: int, encoding: Encoding, allocate: Allocate
+    tasks: Iterator[_Task], rows: int, max_values: int, encoding: Encoding, allocate: Allocate
 ) -> tuple[Matrix, Floats]:
-    values = allocate(most_values, np.float32)
-    indices, starts = (allocate(n, index_type(most_values)) for n in (most_values, rows + 1))
+    values = allocate(max_values, np.float32)
+    indices, starts = (allocate(n, index_type(max_values)) for n in (max_values, rows + 1))
     targets = allocate(rows, np.float64)
 
-    def encode(task: _Task) -> tuple[_Task, Matrix]:
+    def encode(task: _Task) -> tuple[_Task, Sparse]:
         targets[task.rows] = task.maker.targets(task.block)
         return task, task.maker.features(task.block)
 
     for (_, block, own), part in map_ahead(encode, tasks):
-        span = slice(first := int(starts[own.start]), first + part.nnz)
+        first = int(starts[own.start])
+        span = slice(first, first + part.nnz)
         _narrow(_scaled(part.data, encoding.scaling, part.indices), values[span], block.places)
         indices[span] = part.indices
         starts[1:][own] = part.indptr[1:].astype(starts.dtype) + first
     return csr(values, indices, starts, encoding.width), targets
 
 
-def _scaled(values: Matrix, scaling: Scaling, features: Matrix) -> Matrix:
+def _scaled(values: Floats, scaling: Scaling, features: slice | Numbers) -> Floats:
     if scaling.centre is not None:
         values -= scaling.centre[features]
     if scaling.spread is not None:
@@ -125,7 +134,7 @@ def _scaled(values: Matrix, scaling: Scaling, features: Matrix) -> Matrix:
     return values
 
 
-def _narrow(values: Matrix, target: Matrix, places: Places) -> None:
+def _narrow(values: Floats, target: Numbers, places: Places) -> None:
     try:
         with np.errstate(over="raise"):
             target[...] = values
@@ -134,3 +143,35 @@ def _narrow(values: Matrix, target: Matrix, places: Places) -> None:
             f"{places[0]} or later: a value is too large for 32-bit numbers. "
             "Fix it, or train with --scale standard."
         ) from None
+
+
+def fingerprint(encoding: Encoding, dataset: Dataset) -> int:
+    """Return the checksum of all rows."""
+    return _checksum(
+        [encoding.classes, dataset.sizes], *arrays_of(dataset.features), dataset.targets
+    )
+
+
+def shard_fingerprints(encoding: Encoding, dataset: Dataset) -> tuple[int, ...]:
+    """Return a checksum for each file, which doesn't depend on the others."""
+    ends = pairwise(accumulate(dataset.sizes, initial=0))
+    return tuple(_of_shard(encoding, dataset, slice(start, stop)) for start, stop in ends)
+
+
+def _of_shard(encoding: Encoding, dataset: Dataset, rows: slice) -> int:
+    *entries, starts = arrays_of(dataset.features)
+    if not entries:
+        return _checksum(encoding.classes, starts[rows], dataset.targets[rows])
+    starts = starts[rows.start : rows.stop + 1]
+    lengths = [crc32(np.diff(starts[r.start : r.stop + 1]).data) for r in runs(len(starts) - 1)]
+    own = (array[starts[0] : starts[-1]] for array in entries)
+    return _checksum([encoding.classes, lengths], *own, dataset.targets[rows])
+
+
+def _checksum(facts: object, *arrays: NDArray[Any]) -> int:
+    checksum = crc32(json.dumps(facts).encode())
+    for array in arrays:
+        flat = array.reshape(-1)
+        for run in runs(len(flat), 1 << 20):
+            checksum = crc32(flat[run].data, checksum)
+    return checksum

@@ -10,22 +10,22 @@ from ..errors import InputError, require_choice
 FORMATS = ("csv", "tsv", "whitespace", "libsvm", "parquet", "npz", "xlsx", "arff")
 SCALES = ("auto", "standard", "maxabs", "rows", "none")
 
-Share = Callable[[list[Any]], list[Any]]
+AllGather = Callable[[list[Any]], list[Any]]
 """Takes one JSON value for each of this process's shards, and returns those of all nodes."""
 
 
 @dataclass(frozen=True)
-class Sharing:
-    """How so many `shards` tell each other things. Those of `one_table` need not hide cells."""
+class Shards:
+    """All nodes' files, and how they reach each other. Those of `one_table` need not hide cells."""
 
-    share: Share
-    shards: int
+    all_gather: AllGather
+    count: int
     one_table: bool
 
     @property
     def private(self) -> bool:
         """Whether each shard must keep its rows from the others."""
-        return self.shards > 1 and not self.one_table
+        return self.count > 1 and not self.one_table
 
     def hides_lone_values(self, recipe: "Recipe") -> bool:
         """Tell whether a category, label or unit must stand in two of a shard's rows to be sent."""

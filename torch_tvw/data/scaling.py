@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .table import Numbers
+from .table import Numbers, Sparse
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -26,7 +26,7 @@ class ColumnMoments:
         return cls(*np.array([_moments(column) for column in columns]).reshape(-1, 4).T)
 
     @classmethod
-    def of_sparse(cls, matrix: Any) -> "ColumnMoments":
+    def of_sparse(cls, matrix: Sparse) -> "ColumnMoments":
         """Return the moments of a CSR matrix's columns, zeros included."""
         rows, width = matrix.shape
         high, low = (extreme(axis=0).toarray().ravel() for extreme in (matrix.max, matrix.min))
@@ -45,11 +45,11 @@ class ColumnMoments:
     def __add__(self, other: "ColumnMoments") -> "ColumnMoments":
         """Merge by Chan's rule, under which a constant column keeps exactly no deviation."""
         count = self.count + other.count
-        share = other.count / np.maximum(count, 1)
+        fraction = other.count / np.maximum(count, 1)
         shift = other.mean - self.mean
-        squares = self.squares + other.squares + shift**2 * self.count * share
+        squares = self.squares + other.squares + shift**2 * self.count * fraction
         return ColumnMoments(
-            count, self.mean + shift * share, squares, np.maximum(self.largest, other.largest)
+            count, self.mean + shift * fraction, squares, np.maximum(self.largest, other.largest)
         )
 
     def to_json(self, scale: str) -> list[list[float]]:
@@ -88,7 +88,7 @@ class Scaling:
 
     @classmethod
     def fit(
-        cls, name: str, moments: ColumnMoments, rows: int, features: Any, width: int
+        cls, name: str, moments: ColumnMoments, rows: int, features: slice | list[int], width: int
     ) -> "Scaling":
         """Return the scaling of the `features` that `moments` describe. Others stay as they are.
 
@@ -111,7 +111,7 @@ class Scaling:
             return np.zeros(0, np.intp)
         return np.flatnonzero((self.spread != 1) | (self.centre is not None and self.centre != 0))
 
-    def to_json(self) -> dict[str, list[Any]] | None:
+    def to_json(self) -> dict[str, list[float]] | None:
         """Return the centre and the spread of just the features that are `changed`."""
         if self.spread is None:
             return None

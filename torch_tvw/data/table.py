@@ -1,7 +1,7 @@
 """What every reader returns: a table of typed cells, or sparse rows. Both come in blocks.
 
 A reader parses each block as it is asked for, and its notes are whole only after the last. So the
-blocks can be read once, unless `holding` has made a list of them.
+blocks can be read once, unless `blocks.spooled` has made a list of them.
 """
 
 import math
@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from .cells import (
     is_missing,
     is_padded,
     listed,
+    loose_name_key,
     name_key,
     parse_number,
     quoted,
@@ -27,10 +28,15 @@ from .cells import (
     tidy,
     word_key,
 )
-from .vectors import Vectors
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 Numbers: TypeAlias = NDArray[Any]
 """A column's numbers in the narrowest type that holds them exactly. NaN means missing."""
+Sparse: TypeAlias = "sparray"
+"""One of SciPy's arrays. SciPy is slow to import, so that waits until one is made."""
+Matrix: TypeAlias = "NDArray[Any] | sparray"
 
 
 class Spellings(Sequence[str]):
@@ -117,6 +123,48 @@ class Words:
         return narrowed(np.array(values))[self.codes]
 
 
+@dataclass(frozen=True)
+class Vectors:
+    """A column whose cells are vectors, as Parquet's lists and Spark's vectors are.
+
+    Each row has its vector's size (0 if it has none) and a count of stored entries. `indices` and
+    `values` hold those entries, row after row.
+    """
+
+    sizes: NDArray[Any]
+    counts: NDArray[Any]
+    indices: NDArray[Any]
+    values: NDArray[Any]
+
+    @classmethod
+    def missing(cls, rows: int) -> "Vectors":
+        """Return rows that have no vector."""
+        return cls(np.zeros(rows, int), np.zeros(rows, int), np.zeros(0, int), np.zeros(0))
+
+    @property
+    def rows(self) -> NDArray[Any]:
+        """The row of each stored entry."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def __getitem__(self, kept: NDArray[np.bool_]) -> "Vectors":
+        stays = np.repeat(kept, self.counts)
+        return Vectors(self.sizes[kept], self.counts[kept], self.indices[stays], self.values[stays])
+
+    def entries(self, width: int) -> NDArray[np.float64]:
+        """Return entries × rows, with NaN for what is missing."""
+        table = np.zeros((width, len(self.sizes)))
+        table[:, self.sizes == 0] = np.nan
+        table[self.indices, self.rows] = self.values
+        return table
+
+    def matrix(self, width: int) -> Sparse:
+        """Return a CSR array of rows × entries, with 0 for what is missing."""
+        from scipy.sparse import csr_array
+
+        values = np.nan_to_num(self.values.astype(np.float64))
+        return csr_array((values, (self.rows, self.indices)), shape=(len(self.sizes), width))
+
+
 Cells: TypeAlias = Numbers | Words
 
 
@@ -199,6 +247,10 @@ class Expectation:
     every_row: bool = False
     rules: int = 2
 
+    def find_text(self, header: Header) -> set[int | None]:
+        """Return the columns whose words stay words, even if they are all numbers."""
+        return {self.find_label(header), *self.find_verbatim(header)}
+
 
 @dataclass(frozen=True)
 class Places:
@@ -244,6 +296,10 @@ class SparseBlock:
     labels: Cells | None
 
 
+class NoRows(InputError):
+    """A file holds no data."""
+
+
 class Note(NamedTuple):
     """Tells the user what a reader assumed or skipped.
 
@@ -277,14 +333,62 @@ class SparseRows:
 
 
 Rows: TypeAlias = Table | SparseRows
+AnyBlock: TypeAlias = Block | SparseBlock
 SomeRows = TypeVar("SomeRows", bound=Rows)
 
 
-def with_blocks(rows: SomeRows, blocks: Iterable[Any]) -> SomeRows:
+def with_blocks(rows: SomeRows, blocks: Iterable[AnyBlock]) -> SomeRows:
     """Return the same file, and the same list of notes, with other blocks."""
     return cast(SomeRows, replace(cast(Any, rows), blocks=blocks))
 
 
 def count_rows(rows: Rows) -> int:
-    """Return the number of rows in all blocks, which must be held."""
+    """Return the number of rows in all blocks, which must be in a list."""
     return sum(len(block.places) for block in rows.blocks)
+
+
+def match_names(wanted: Header, given: Header) -> dict[int, int]:
+    """Return the position in `given` of each column of `wanted` that it has.
+
+    Exact names are paired first, then names in another letter case, then names that differ in
+    spaces or underscores too. Equal names pair in order.
+    """
+    found: dict[int, int] = {}
+    for key in (str, name_key, loose_name_key):
+        taken = set(found.values())
+        free: dict[str, list[int]] = {}
+        for position, name in enumerate(given.names):
+            if position not in taken:
+                free.setdefault(key(name), []).append(position)
+        for position, name in enumerate(wanted.names):
+            if position not in found and free.get(key(name)):
+                found[position] = free[key(name)].pop(0)
+    return found
+
+
+def align(table: Table, header: Header, first: str) -> Table:
+    """Return a shard or a part with its columns in the order of `header`, the `first` one's."""
+    if table.header == header:
+        return table
+    found = match_names(header, table.header)
+    same_width = len(found) == len(header.names) == len(table.header.names)
+    if table.header.named != header.named or not same_width:
+        theirs, firsts = (
+            listed(each.names, 30) if each.named else f"{len(each.names)} without names"
+            for each in (table.header, header)
+        )
+        raise InputError(
+            f"{table.source} has other columns ({theirs}) than {first} ({firsts}). "
+            "Give all files the same columns."
+        )
+    order = [found[position] for position in range(len(found))]
+    blocks = (
+        Block(
+            block.places,
+            [block.columns[position] for position in order],
+            {order.index(position): cells for position, cells in block.vectors.items()},
+        )
+        for block in table.blocks
+    )
+    in_list = isinstance(table.blocks, list)
+    return replace(table, header=header, blocks=list(blocks) if in_list else blocks)

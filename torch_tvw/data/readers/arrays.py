@@ -3,19 +3,33 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import starmap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..._support.store import runs
 from ...errors import InputError
 from ..cells import tidy
-from ..table import Block, Cells, Expectation, Header, Places, SparseBlock, SparseRows, Table, Words
-from ..vectors import Vectors
+from ..table import (
+    Block,
+    Cells,
+    Expectation,
+    Header,
+    Places,
+    Sparse,
+    SparseBlock,
+    SparseRows,
+    Table,
+    Vectors,
+    Words,
+)
 from . import limits
-from .arrow import to_cells, to_vectors
+from .arrow import to_vectors
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _BLOCK_CELLS = 1 << 20
 
@@ -28,7 +42,7 @@ def from_columns(
     declared: list[str] | None = None,
 ) -> Table:
     """Return the table of these equally long columns, whose types may be `declared`."""
-    spelled = {expected.find_label(header), *expected.find_verbatim(header)}
+    spelled = expected.find_text(header)
 
     def make_block(part: slice, places: Places) -> Block:
         block = Block(places, [])
@@ -45,7 +59,7 @@ def from_columns(
     return Table(source, header, starmap(make_block, parts))
 
 
-def from_array(source: str, data: Any, expected: Expectation) -> Table:
+def from_array(source: str, data: ArrayLike, expected: Expectation) -> Table:
     """Return the table of a two-dimensional array, or of a list of rows."""
     try:
         array = np.asarray(data)
@@ -59,7 +73,7 @@ def from_array(source: str, data: Any, expected: Expectation) -> Table:
     return from_columns(source, Header.numbered(array.shape[1]), list(array.T), expected)
 
 
-def from_frame(source: str, frame: Any, expected: Expectation) -> Table:
+def from_frame(source: str, frame: "DataFrame", expected: Expectation) -> Table:
     """Return the table of a pandas DataFrame. Columns 0, 1, 2, ... count as having no names."""
     names = list(frame.columns)
     header = Header(tuple(tidy(str(name)) for name in names))
@@ -80,35 +94,7 @@ def from_frame(source: str, frame: Any, expected: Expectation) -> Table:
     return replace(table, blocks=list(table.blocks), from_pandas=True)
 
 
-def from_batch(
-    batch: pa.RecordBatch,
-    places: Places,
-    header: Header,
-    expected: Expectation,
-    declared: list[str],
-) -> Block:
-    """Return the block of an Arrow batch. Nested values other than vectors count as missing."""
-    label, verbatim = expected.find_label(header), expected.find_verbatim(header)
-    typed = expected.rules > 1
-    block = Block(places, [])
-    for index, column in enumerate(batch.columns):
-        try:
-            cells = to_cells(
-                pa.chunked_array([column]),
-                label=index == label,
-                verbatim=index in verbatim,
-                codes=typed,
-                declared=declared[index] if typed else "",
-            )
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            cells = np.full(len(column), np.nan, np.float32)
-            if typed and (vectors := to_vectors(column)) is not None:
-                block.vectors[index] = vectors
-        block.columns.append(cells)
-    return block
-
-
-def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) -> SparseRows:
+def from_sparse(source: str, matrix: Sparse, labels: NDArray[Any] | None = None) -> SparseRows:
     """Return the rows of a sparse matrix."""
     if matrix.ndim != 2 or matrix.shape[1] > limits.MAX_FEATURES:
         raise InputError(
@@ -121,7 +107,7 @@ def from_sparse(source: str, matrix: Any, labels: NDArray[Any] | None = None) ->
     def make_block(part: slice, places: Places) -> SparseBlock:
         piece = matrix[part].astype(np.float64)
         piece.sum_duplicates()
-        if (bad := np.flatnonzero(~(abs(piece.data) <= limits.MAX_MAGNITUDE))).size:
+        if (bad := np.flatnonzero(limits.too_large(piece.data) | np.isnan(piece.data))).size:
             row = int(np.searchsorted(piece.indptr, bad[0], side="right")) - 1
             raise InputError(f"{places[row]}: {piece.data[bad[0]]} cannot be used. Fix the value.")
         cells = None if labels is None else _cells(labels[part])

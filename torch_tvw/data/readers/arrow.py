@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..table import Cells, Numbers, Words, narrowed
-from ..vectors import Vectors
+from ..table import Cells, Numbers, Vectors, Words, narrowed
 from . import limits
 
 

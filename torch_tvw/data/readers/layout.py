@@ -1,4 +1,4 @@
-"""How a text table is laid out, judged from its first rows: delimiter, header and decimal mark."""
+"""How a text table is laid out, from its first rows: delimiter, title, header and decimal mark."""
 
 import csv
 import io
@@ -10,23 +10,35 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 from ...errors import InputError
-from ..cells import is_numeral, listed, name_key, parse_number, quoted, split_unit, tidy
+from ..cells import (
+    is_date,
+    is_missing,
+    is_numeral,
+    listed,
+    name_key,
+    parse_number,
+    quoted,
+    split_unit,
+    tidy,
+)
 from ..options import ReadOptions
 from ..table import Expectation, Header, Note
 from . import limits
-from .header_row import HeaderFinder
 from .quotes import escape_strays
 
 _DELIMITERS = "\t;|, "
 _IP_ADDRESS = r"(?:[12]\d\d\.){3}[12]\d\d"
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 5_000
+_MAX_TITLE_ROWS = 30
+
+Row = list[str]
 
 
 class Record(NamedTuple):
     """The cells of one row, and the lines on which it starts and ends."""
 
-    cells: list[str]
+    cells: Row
     line: int
     last_line: int
 
@@ -42,7 +54,7 @@ class Layout:
     decimal: str | None
     header: Header
     first_line: int
-    sample: list[list[str]]
+    sample: list[Row]
     notes: list[Note]
     declared: dict[int, str] = field(default_factory=dict)
 
@@ -140,7 +152,7 @@ def _usual_width(rows: list[Record]) -> int:
 
 def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) -> str:
     """Return the delimiter that cuts most rows alike, and then the one that frees most numbers."""
-    merits: dict[str, tuple[bool, int, float]] = {}
+    scores: dict[str, tuple[bool, int, float]] = {}
     for delimiter in _DELIMITERS:
         rows = (
             _sample(tabbed if delimiter == "\t" else text, delimiter) if delimiter in text else []
@@ -152,13 +164,13 @@ def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) 
         even = sum(len(row.cells) == width for row in later) >= 0.8 * len(later)
         last = next(row for row in reversed(rows) if len(row.cells) == width)
         numerals = sum(is_numeral(tidy(cell)) for cell in last.cells[-200:]) / min(width, 200)
-        if delimiter == " " and "\t" in merits and numerals < 1:
+        if delimiter == " " and "\t" in scores and numerals < 1:
             continue
-        if delimiter == " " and not _parts_at_blanks(text, last, merits, expected):
+        if delimiter == " " and not _parts_at_blanks(text, last, scores, expected):
             continue
-        merits[delimiter] = even, len(fitting), numerals
-    best = max(merits, key=merits.__getitem__, default="\t")
-    if best == "," and merits.get(" ") == merits[best]:
+        scores[delimiter] = even, len(fitting), numerals
+    best = max(scores, key=scores.__getitem__, default="\t")
+    if best == "," and scores.get(" ") == scores[best]:
         raise InputError(
             f"{source}: commas or spaces could part the cells. "
             "Say --delimiter , or --delimiter space."
@@ -187,8 +199,8 @@ def _find_header(
     """Return the row at which the table starts, and its header."""
     coded = [["NA" if cell in options.missing else cell for cell in row.cells] for row in rows]
     breaks = {i + 1 for i, (a, b) in enumerate(pairwise(rows)) if b.line > a.last_line + 1}
-    heading = HeaderFinder(coded, width, breaks, known)
-    top, named = heading.find(options.header)
+    finder = _HeaderFinder(coded, width, breaks, known)
+    top, named = finder.find(options.header)
     if named is None:
         raise InputError(
             f"{source}, line {rows[top].line}: this could be the header or a row, as it holds "
@@ -203,10 +215,10 @@ def _find_header(
                 f"fit the {width:,} columns below it. Give it a name for each, and put numbers "
                 "with a decimal comma in quotes. If it is a title, say --header no."
             )
-    return top, heading.names(rows[top].cells) if named else Header.numbered(width)
+    return top, finder.names(rows[top].cells) if named else Header.numbered(width)
 
 
-def _rows_with_marks(text: str, delimiter: str, skipped: int, width: int) -> Iterator[list[str]]:
+def _rows_with_marks(text: str, delimiter: str, skipped: int, width: int) -> Iterator[Row]:
     """Yield a few rows with a point or a comma in a number, from past the `skipped` lines."""
     if delimiter != ",":
         lines = (line for line in text.split("\n")[skipped:] if re.search(r"[.,]\d", line))
@@ -215,7 +227,7 @@ def _rows_with_marks(text: str, delimiter: str, skipped: int, width: int) -> Ite
                 yield list(map(tidy, row.cells))
 
 
-def _count_proofs(rows: list[list[str]]) -> Counter[str]:
+def _count_proofs(rows: list[Row]) -> Counter[str]:
     """Count the cells that prove each decimal mark, as 0,5 or 1,234.5 do and 1,234 does not."""
     proofs: Counter[str] = Counter()
     for cell in (split_unit(cell)[0] for row in rows for cell in row if "." in cell or "," in cell):
@@ -226,8 +238,8 @@ def _count_proofs(rows: list[list[str]]) -> Counter[str]:
 
 
 def _find_decimal(
-    body: list[list[str]],
-    later: Iterator[list[str]],
+    body: list[Row],
+    later: Iterator[Row],
     delimiter: str,
     source: str,
     known: str | None,
@@ -247,3 +259,134 @@ def _find_decimal(
                 "Say --decimal . for the first, or --decimal , for the second."
             )
     return None
+
+
+def _shape(cell: str) -> str | None:
+    if is_missing(cell):
+        return None
+    if is_numeral(cell):
+        return "number"
+    return "date" if is_date(cell) else "quantity" if is_numeral(split_unit(cell)[0]) else "word"
+
+
+class _HeaderFinder:
+    """The first rows of a file, in which a header shows as words above columns of numbers.
+
+    `breaks` are the rows that follow an empty line. `known` is a model's training header.
+    """
+
+    def __init__(
+        self, rows: list[Row], width: int, breaks: Collection[int], known: Header | None
+    ) -> None:
+        self._rows = rows
+        self._width = width
+        self._breaks = breaks
+        self._known = known
+        full = [row for row in rows if len(row) == width]
+        columns = list(zip(*full[len(full) // 2 :][-20:], strict=True))
+        self._ends_empty = not any(columns[-1])
+        # The usual shape of each column that is not one of words.
+        self._shapes: dict[int, str] = {}
+        for position, cells in enumerate(columns):
+            shapes = Counter(filter(None, map(_shape, cells)))
+            if 2 * shapes["word"] < shapes.total():
+                del shapes["word"]
+                self._shapes[position] = shapes.most_common(1)[0][0]
+
+    def find(self, given: bool | None) -> tuple[int, bool | None]:
+        """Return the table's first row, and whether it is a header, or None if that is unclear."""
+        if given is not False and (top := self._evident_header()) is not None:
+            return top, True
+        start = next((index for index, row in enumerate(self._rows) if self._is_data(row)), 0)
+        above = [index for index in range(start) if self._could_name(self._rows[index])]
+        if above and given is not False:
+            return max(above, key=lambda index: len(set(self._rows[index]) - {""})), True
+        # Only a title is skipped, never a row that is short of values or that has a stray word.
+        while start and self._could_be_row(self._rows[start - 1]):
+            start -= 1
+        if given is not None or len(self._rows[start]) != self._width:
+            return start, bool(given)
+        body = [row for row in self._rows[start + 1 :] if len(row) == self._width]
+        return start, self._is_header(self._rows[start], body)
+
+    def names(self, row: Row) -> Header:
+        """Return a row as the header. NumPy puts `#` before it, and R names no first column."""
+        names = row[1:] if row[0] == "#" and len(row) > self._width else row[: self._width]
+        blanks = [""] * (self._width - len(names))
+        return Header(tuple(names + blanks if self._ends_empty else blanks + names))
+
+    def _evident_header(self) -> int | None:
+        """Return the row with the model's names, or a row of words below a title and a break."""
+        if self._known is not None and self._known.named:
+            names = {name_key(name) for name in self._known.names if _shape(name) == "word"}
+            for index, row in enumerate(self._rows[:_MAX_TITLE_ROWS]):
+                matches = len(names.intersection(map(name_key, row)))
+                most = len(row) == self._width and 2 * matches > min(self._width, len(names))
+                if most or tuple(row) == self._known.names:
+                    return index
+        for index, row in enumerate(self._rows[:_MAX_TITLE_ROWS] if self._shapes else []):
+            worded = index in self._breaks and [*map(_shape, row)] == ["word"] * self._width
+            if worded and sum(map(self._is_data, self._rows[:index])) <= 2:
+                return index
+        return None
+
+    def _count_fits(self, row: Row) -> tuple[int, int]:
+        """Count the cells that have the shape of their column, and those that have another."""
+        cells = [(_shape(row[position]), usual) for position, usual in self._shapes.items()]
+        fitting = sum(shape == usual for shape, usual in cells)
+        return fitting, sum(shape is not None for shape, _ in cells) - fitting
+
+    def _is_filled(self, row: Row) -> bool:
+        return all(row) or sum(map(bool, row)) > min(2, self._width / 2)
+
+    def _is_data(self, row: Row) -> bool:
+        if len(row) != self._width:
+            return sum(map(is_numeral, row)) > 1 and 2 * len(row) >= self._width
+        fitting, odd = self._count_fits(row)
+        return self._is_filled(row) and (fitting >= max(odd, 1) or not self._shapes)
+
+    def _could_name(self, row: Row) -> bool:
+        extra = len(row) - self._width
+        if extra and (abs(extra) > 1 or self._width < 3):
+            return False
+        if extra > 0 and row[0] != "#" and row[-1]:
+            return False
+        if extra < 0 and not (self._ends_empty or self._has_row_names()):
+            return False
+        names = list(self.names(row).names)
+        return self._count_fits(names)[1] > 0 and 2 * sum(map(bool, names)) >= self._width
+
+    def _has_row_names(self) -> bool:
+        firsts = [row[0] for row in self._rows if len(row) == self._width]
+        numbers = [number for cell in firsts if (number := parse_number(cell)) is not None]
+        return len(set(firsts)) == len(firsts) and numbers == [*range(1, len(numbers) + 1)]
+
+    def _could_be_row(self, row: Row) -> bool:
+        if len(row) != self._width:
+            return False
+        return self._is_filled(row) or (bool(self._shapes) and not self._count_fits(row)[1])
+
+    def _is_header(self, row: Row, body: list[Row]) -> bool | None:
+        """Decide on a first row that has numbers where the others have, or in a table of words."""
+        # pandas names columns 0, 1, 2 and so on, after an empty name for its index.
+        counted = row[1:] if row[0] == "" else row
+        if len(counted) > 2 and counted == [str(number) for number in range(len(counted))]:
+            whole = all(cell.isdecimal() for later in body[:5] for cell in later)
+            return True if len(counted) > 4 or not whole else None
+        numbers = [n for p in self._shapes if (n := parse_number(row[p])) is not None]
+        steps = {later - earlier for earlier, later in pairwise(numbers)}
+        # Names such as years or wavelengths rise evenly.
+        evenly = len(steps) == 1 and min(steps) > 0 and (len(numbers) > 2 or numbers[0] > 1800)
+        if self._count_fits(row)[1]:
+            return True if evenly else None
+        if self._known is not None:
+            return False
+        textual = [position for position in range(self._width) if position not in self._shapes]
+        columns = {position: Counter(later[position] for later in body) for position in textual}
+        choices = [position for position in textual if 2 * len(columns[position]) <= len(body)]
+        recurs = sum(row[position] in columns[position] for position in choices)
+        if self._shapes:
+            return bool(evenly and choices and not recurs and len(body) > 10)
+        if not body or (choices and not recurs):
+            return True
+        return False if choices and 2 * recurs > len(choices) else None

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
+from ..blocks import map_ahead
 from ..cells import parse_number, quoted
-from ..parallel import map_ahead
 from ..table import Expectation, Places, SparseBlock, SparseRows, Words, narrowed
 from . import limits
 from .arrow import from_integers, to_numbers, to_words

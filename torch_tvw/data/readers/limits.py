@@ -1,8 +1,11 @@
 """Sizes past which a file is refused, before the memory for it is taken."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from ..._support.memory import require_memory
+import numpy as np
+from numpy.typing import NDArray
+
 from ...errors import InputError
 
 MAX_ROWS = 2**31 - 1
@@ -18,9 +21,9 @@ FREE_BYTES = 256 << 20
 MAX_EXPANSION = 500
 
 
-def require_room_for_rows(size: int, source: str) -> None:
-    """Refuse a file that must be read whole, if its `size` in bytes cannot fit."""
-    require_memory(2 * size, f"Reading {source}", "Save it as CSV or Parquet, which are streamed.")
+def too_large(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Mark the values past `MAX_MAGNITUDE`, whatever their type. NaN is not marked."""
+    return abs(values) > np.float64(MAX_MAGNITUDE)
 
 
 def require_sane_expansion(source: str, packed: int, unpacked: int) -> None:

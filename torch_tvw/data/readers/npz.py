@@ -2,18 +2,18 @@
 
 import io
 import zipfile
-import zlib
 from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.store import Store, StoreError, count_bytes, runs
+from ..._support.store import Store, count_bytes, runs
 from ...errors import InputError
 from ..cells import listed
-from ..table import Expectation, Header, Rows
+from ..table import Expectation, Header, Matrix, Rows, Sparse
 from . import limits
 from .arrays import from_columns, from_sparse
+from .streams import DAMAGE, refusing
 
 _LARGE_ARRAY = 8 << 20
 _FEATURE_NAMES = ("x", "features", "data", "x_train", "arr_0")
@@ -24,6 +24,7 @@ def read_npz(content: BinaryIO, source: str, expected: Expectation, store: Store
     """Return the rows of arrays `X` and `y`. The arrays of a SciPy CSR matrix can stand for `X`."""
     arrays = _load_arrays(content, source, store.sparing())
     labels = next((arrays[name] for name in _LABEL_NAMES if name in arrays), None)
+    features: Matrix | None
     if "indptr" in arrays:
         features = _sparse_matrix(arrays, source)
     else:
@@ -50,32 +51,19 @@ def read_npz(content: BinaryIO, source: str, expected: Expectation, store: Store
 
 
 def _load_arrays(content: BinaryIO, source: str, store: Store) -> dict[str, NDArray[Any]]:
-    try:
-        with zipfile.ZipFile(content) as archive:
-            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            size = sum(member.file_size for member in members)
-            limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
-            return {
-                member.filename[:-4].lower(): _read_array(
-                    archive.open(member), member.file_size, store
-                )
-                for member in members
-            }
-    except (InputError, StoreError):
-        raise
-    except (
-        ValueError,
-        EOFError,
-        OSError,
-        MemoryError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise InputError(
-            f"{source} cannot be read as .npz ({error}). "
-            "Save it again with numpy.savez, from arrays of numbers or strings."
-        ) from None
+    errors = (ValueError, MemoryError, RuntimeError, zipfile.BadZipFile, *DAMAGE)
+    cure = "Save it again with numpy.savez, from arrays of numbers or strings."
+    with (
+        refusing(errors, f"{source} cannot be read as .npz", cure),
+        zipfile.ZipFile(content) as box,
+    ):
+        members = [member for member in box.infolist() if member.filename.endswith(".npy")]
+        size = sum(member.file_size for member in members)
+        limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
+        return {
+            member.filename[:-4].lower(): _read_array(box.open(member), member.file_size, store)
+            for member in members
+        }
 
 
 def _read_array(file: IO[bytes], size: int, store: Store) -> NDArray[Any]:
@@ -93,19 +81,15 @@ def _read_array(file: IO[bytes], size: int, store: Store) -> NDArray[Any]:
     return content.view(dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def _sparse_matrix(arrays: dict[str, NDArray[Any]], source: str) -> Any:
+def _sparse_matrix(arrays: dict[str, NDArray[Any]], source: str) -> Sparse:
     from scipy import sparse
 
-    try:
+    errors = (KeyError, TypeError, ValueError)
+    cure = "Save a CSR matrix's data, indices, indptr and shape."
+    with refusing(errors, f"{source} does not hold a whole sparse matrix", cure):
         by_column = "format" in arrays and arrays["format"].astype(str) == "csc"
         parts = (arrays["data"], arrays["indices"], arrays["indptr"])
-        matrix = (sparse.csc_array if by_column else sparse.csr_array)(
-            parts, tuple(arrays["shape"])
-        )
+        kind = sparse.csc_array if by_column else sparse.csr_array
+        matrix = kind(parts, tuple(arrays["shape"]))
         matrix.check_format(full_check=True)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{source} does not hold a whole sparse matrix ({error}). "
-            "Save a CSR matrix's data, indices, indptr and shape."
-        ) from None
     return matrix

@@ -2,16 +2,18 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 
-from ...errors import InputError
 from ..cells import tidy
 from ..table import Block, Expectation, Header, Places, Table
 from . import limits
-from .arrays import block_rows, from_batch
+from .arrays import block_rows
+from .arrow import to_cells, to_vectors
+from .streams import refusing
 
 _ROWS_OF_LISTS = 8192
 
@@ -20,18 +22,17 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
     """Return the table in a Parquet file, without the index that pandas may have stored."""
     from pyarrow import parquet
 
-    with _as_parquet(source):
+    errors = (pa.ArrowException, OSError, ValueError)
+    as_parquet = partial(
+        refusing, errors, f"{source} is not a whole Parquet file", "Save it again."
+    )
+    with as_parquet():
         file = parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 16)
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        names = [
-            name
-            for name in file.schema_arrow.names
-            if not (name in index and name.startswith("__"))
-        ]
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        limits.require_sane_expansion(
-            source, content.seek(0, io.SEEK_END), sum(g.total_byte_size for g in groups)
-        )
+        unnamed_index = [name for name in index if str(name).startswith("__")]
+        names = [name for name in file.schema_arrow.names if name not in unnamed_index]
+        size = sum(file.metadata.row_group(n).total_byte_size for n in range(file.num_row_groups))
+        limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
         header = Header(tuple(map(tidy, names)))
         declared = _declared_types(file.schema_arrow, names)
         rows = block_rows(len(names))
@@ -40,24 +41,41 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
 
     def blocks() -> Iterator[Block]:
         done = 0
-        with _as_parquet(source):
+        with as_parquet():
             for batch in file.iter_batches(rows, columns=names, use_threads=False):
-                places = Places(source, range(done + 1, (done := done + len(batch)) + 1), "row")
-                yield from_batch(batch, places, header, expected, declared)
+                places = Places(source, range(done + 1, done + len(batch) + 1), "row")
+                yield _to_block(batch, places, header, expected, declared)
+                done += len(batch)
 
     return Table(source, header, blocks())
 
 
-@contextmanager
-def _as_parquet(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise InputError(
-            f"{source} is not a whole Parquet file ({error}). Save it again."
-        ) from None
+def _to_block(
+    batch: pa.RecordBatch,
+    places: Places,
+    header: Header,
+    expected: Expectation,
+    declared: list[str],
+) -> Block:
+    """Return the block of an Arrow batch. Nested values other than vectors count as missing."""
+    label, verbatim = expected.find_label(header), expected.find_verbatim(header)
+    typed = expected.rules > 1
+    block = Block(places, [])
+    for index, column in enumerate(batch.columns):
+        try:
+            cells = to_cells(
+                pa.chunked_array([column]),
+                label=index == label,
+                verbatim=index in verbatim,
+                codes=typed,
+                declared=declared[index] if typed else "",
+            )
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            cells = np.full(len(column), np.nan, np.float32)
+            if typed and (vectors := to_vectors(column)) is not None:
+                block.vectors[index] = vectors
+        block.columns.append(cells)
+    return block
 
 
 def _declared_types(schema: pa.Schema, names: list[str]) -> list[str]:

@@ -3,31 +3,35 @@
 import glob
 import os
 import re
+import tarfile
+import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from urllib.parse import unquote
 
 import numpy as np
 
 from ...errors import InputError
 from ..cells import listed
-from ..headers import align
 from ..table import (
+    AnyBlock,
     Block,
     Expectation,
     Header,
     Note,
     Rows,
-    SparseBlock,
     SparseRows,
     Table,
     Words,
+    align,
     with_blocks,
 )
-from .formats import SAVE_AS
+from . import limits
+from .streams import DAMAGE, SAVE_AS, refusing, unread
 
 _CLUTTER = (
     r"(?i)(?:^|/)(?:_[^/=]*|\.[^/.][^/]*)(?:/|$)"
@@ -36,6 +40,12 @@ _CLUTTER = (
     r"|gif|py|ipynb|r|sh)$"
 )
 _TABLE = r"(?i)\.(?:csv|tsv|data|parquet|xlsx|arff|npz|(?:lib)?svm)(?:\.\w+)?$"
+_DOCUMENTS = {
+    "xl/workbook.bin": "a binary Excel workbook (.xlsb)",
+    "META-INF/manifest.xml": "an OpenDocument file, such as .ods",
+    "word/document.xml": "a Word document",
+    "Index/Document.iwa": "a Numbers document",
+}
 
 
 @dataclass(frozen=True)
@@ -122,7 +132,7 @@ def read_parts(
     gist = f"read {len(parts):,} part{'s' * (len(parts) > 1)}"  # Their names may hold cells.
     notes = [] if like else [Note(describe_parts(parts, source), gist)]
 
-    def items() -> Iterator[Any]:
+    def items() -> Iterator[Rows | AnyBlock]:
         first, began, more = like, False, 0
         for part in parts:
             if (rows := read(part, _expect_part(expected, folders, first))) is None:
@@ -214,7 +224,7 @@ def _fitted(rows: Rows, first: Rows) -> Rows:
 
 def _with_partitions(
     rows: Rows, part: Part, folders: tuple[str, ...], expected: Expectation
-) -> Iterator[Block | SparseBlock]:
+) -> Iterator[AnyBlock]:
     if tuple(part.partitions) != folders:
         raise InputError(
             f"{part.source} is not in folders like {'/'.join(f'{n}=…' for n in folders)}, as the "
@@ -225,10 +235,43 @@ def _with_partitions(
         return
     own = rows.header.names if rows.header.named else ()
     values = [value for name, value in part.partitions.items() if name not in own]
-    wide = _widened(rows.header, folders)
-    spelled = {expected.find_label(wide), *expected.find_verbatim(wide)}
+    spelled = expected.find_text(_widened(rows.header, folders))
     for block in rows.blocks:
         words = [Words(np.zeros(len(block.places), np.uint8), [value]) for value in values]
         added = [each if at in spelled else each.simplified() for at, each in enumerate(words)]
         vectors = {len(added) + position: cells for position, cells in block.vectors.items()}
         yield Block(block.places, added + block.columns, vectors)
+
+
+def zip_format(content: BinaryIO, source: str) -> str:
+    """Return npz, xlsx or zip, as the first two are zip archives too."""
+    errors = (zipfile.BadZipFile, *DAMAGE)
+    with refusing(errors, f"{source} cannot be read as .npz, .xlsx or zip", "Get a new copy."):
+        names = zipfile.ZipFile(content).namelist()
+    for member, name in _DOCUMENTS.items():
+        if member in names:
+            raise unread(source, name)
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    return "npz" if any(name.endswith(".npy") for name in names) else "zip"
+
+
+@contextmanager
+def archive_parts(content: BinaryIO, source: str, kind: str, packed: int) -> Iterator[list[Part]]:
+    """Give the table in a zip or tar archive of `packed` bytes."""
+    content.seek(0)
+    # A zip archive with a password or a rare compression raises a RuntimeError.
+    errors = (zipfile.BadZipFile, tarfile.TarError, RuntimeError, *DAMAGE)
+    with (
+        refusing(errors, f"{source} cannot be unpacked", "Unpack it yourself, or get a new copy."),
+        zipfile.ZipFile(content) if kind == "zip" else tarfile.open(None, "r:", content) as box,
+    ):
+        files: list[tuple[str, int, Callable[[], Any]]]
+        if isinstance(box, zipfile.ZipFile):
+            files = [(m.filename, m.file_size, partial(box.open, m)) for m in box.infolist()]
+        else:
+            files = [(m.name, m.size, partial(box.extractfile, m)) for m in box if m.isfile()]
+        parts = [Part(f"{source}/{name}", name, size, opener) for name, size, opener in files]
+        parts = choose_parts(parts, source, "Unpack it, and name the file to read.")
+        limits.require_sane_expansion(source, packed, sum(part.size for part in parts))
+        yield parts

@@ -19,7 +19,8 @@ def escape_strays(data: bytes, tabs: int, last: bool) -> tuple[bytes, list[int],
     pieces: list[bytes] = []
     lines: list[int] = []
     copied = position = line = 0
-    while (closed := _CLOSED_CELLS.match(data, position)) and (start := closed.end()) < len(data):
+    while (closed := _CLOSED_CELLS.match(data, position)) and closed.end() < len(data):
+        start = closed.end()
         cell, stray = _QUOTED_CELL.match(data, start), _CELL.match(data, start)
         assert cell is not None
         assert stray is not None
@@ -27,7 +28,8 @@ def escape_strays(data: bytes, tabs: int, last: bool) -> tuple[bytes, list[int],
         joined = [each for each in data[begin:end].split(b"\n") if each.strip()]
         whole = all(each.count(b"\t") == tabs for each in joined)
         if whole and (cell[1] or last or len(joined) > 1):
-            lines.append(line := line + data.count(b"\n", copied, start))
+            line += data.count(b"\n", copied, start)
+            lines.append(line)
             pieces += [data[copied:start], b'"', stray[0].replace(b'"', b'""'), b'"']
             copied, position = stray.end(), stray.end() + 1
         elif cell[1]:

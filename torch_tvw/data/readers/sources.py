@@ -7,22 +7,31 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, BinaryIO
 
 from ..._support.store import MEMORY, Store
-from ...errors import InputError
+from ...errors import InputError, require_choice
 from ..options import ReadOptions
-from ..table import Expectation, Note, Rows, with_blocks
+from ..table import AnyBlock, Expectation, Header, NoRows, Note, Rows, Table, with_blocks
 from . import arrays, limits
 from .arff import looks_like_arff, read_arff
 from .delimited import read_delimited
-from .formats import SAVE_AS, binary_format
 from .libsvm import looks_like_libsvm, read_libsvm
 from .npz import read_npz
 from .parquet import read_parquet
-from .parts import Part, Read, find_parts, first_part, read_parts, started
-from .samples import read_sample
-from .streams import Lines, opened, seekable, split_lines, unpack
+from .parts import (
+    Part,
+    Read,
+    archive_parts,
+    find_parts,
+    first_part,
+    read_parts,
+    started,
+    zip_format,
+)
+from .streams import SAVE_AS, Lines, binary_format, opened, seekable, split_lines, unpack
+
+_SAMPLES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
 
 
 @dataclass(frozen=True)
@@ -32,10 +41,6 @@ class SomeParts:
     path: str
     parts: list[Part]
     like: Rows
-
-
-class NoRows(InputError):
-    """A file holds no data."""
 
 
 def read_rows(
@@ -49,7 +54,8 @@ def read_rows(
         read = _reader(data.path, data.parts, options, store)
         return _not_empty(read_parts(data.parts, data.path, expected, read, data.like), data.path)
     if isinstance(data, str | os.PathLike):
-        return _not_empty(_read_path(path := os.fsdecode(data), options, expected, store), path)
+        path = os.fsdecode(data)
+        return _not_empty(_read_path(path, options, expected, store), path)
     if isinstance(data, Mapping):
         raise InputError("Named columns must come as a table. Pass pandas.DataFrame(columns).")
     if hasattr(data, "tocsr"):
@@ -71,7 +77,7 @@ def read_first_part(
 def _not_empty(rows: Rows | None, path: str) -> Rows:
     if rows is None:
         raise NoRows(f"{path} is empty. Check the export that made it.")
-    blocks: Iterator[Any] = iter(rows.blocks)
+    blocks: Iterator[AnyBlock] = iter(rows.blocks)
     if (first := next((block for block in blocks if len(block.places)), None)) is None:
         raise NoRows(f"{rows.source} has no rows of data. Check the export that made it.")
     return with_blocks(rows, chain([first], blocks))
@@ -79,7 +85,7 @@ def _not_empty(rows: Rows | None, path: str) -> Rows:
 
 def _read_path(path: str, options: ReadOptions, expected: Expectation, store: Store) -> Rows | None:
     if path.startswith("sample:"):
-        return read_sample(path.removeprefix("sample:"), expected)
+        return _read_sample(path.removeprefix("sample:"), expected)
     if parts := find_parts(path):
         return read_parts(parts, path, expected, _reader(path, parts, options, store))
     place = os.path.expanduser(path)
@@ -105,7 +111,7 @@ class _Reader:
         """Return a file's rows, or None if it is empty."""
         return started(self._items(part, expected))
 
-    def _items(self, part: Part, expected: Expectation) -> Iterator[Any]:
+    def _items(self, part: Part, expected: Expectation) -> Iterator[Rows | AnyBlock]:
         notes: list[Note] = []
         with ExitStack() as files:
             file = files.enter_context(opened(part.open, part.source))
@@ -125,10 +131,8 @@ class _Reader:
                 rows.notes.extend(notes)
 
     def _read_binary(
-        self, content: Any, source: str, kind: str | None, expected: Expectation
+        self, content: BinaryIO, source: str, kind: str | None, expected: Expectation
     ) -> Rows | None:
-        from .archives import zip_format
-
         kind = zip_format(content, source) if kind == "zip" else kind or self.options.format
         if kind == "parquet":
             return read_parquet(content, source, expected)
@@ -143,10 +147,8 @@ class _Reader:
         return started(self._unarchived(content, source, str(kind), expected))
 
     def _unarchived(
-        self, content: Any, source: str, kind: str, expected: Expectation
-    ) -> Iterator[Any]:
-        from .archives import archive_parts
-
+        self, content: BinaryIO, source: str, kind: str, expected: Expectation
+    ) -> Iterator[Rows | AnyBlock]:
         inner = replace(self, budget=limits.Budget(source, self.budget.packed), archived=True)
         with archive_parts(content, source, kind, self.budget.packed) as parts:
             if rows := read_parts(parts, source, expected, inner.read):
@@ -169,3 +171,13 @@ def _read_text(
     if options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
         return read_libsvm(text, path)
     return read_delimited(text, path, options, expected, store)
+
+
+def _read_sample(name: str, expected: Expectation) -> Table:
+    """Return one of scikit-learn's small data sets, with its labels in a last column `target`."""
+    loader = "load_" + require_choice("The name after sample:", name.replace("-", "_"), _SAMPLES)
+    from sklearn import datasets
+
+    sample = getattr(datasets, loader)()
+    header = Header((*map(str, sample.feature_names), "target"))
+    return arrays.from_columns(f"sample:{name}", header, [*sample.data.T, sample.target], expected)

@@ -1,4 +1,4 @@
-"""From a path to blocks of whole lines in UTF-8, whatever the compression and the encoding."""
+"""From a file's bytes to its format, and for text to blocks of whole lines in UTF-8."""
 
 import bz2
 import codecs
@@ -7,24 +7,24 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from tempfile import SpooledTemporaryFile
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from isal import igzip, isal_zlib
 
-from ..._support.store import Store
+from ..._support.store import Store, StoreError
 from ...errors import InputError
 from ..table import Note
 from . import limits
-from .formats import SAVE_AS
 
 BLOCK_BYTES = 2 << 20
-_MOST_IN_MEMORY = 64 << 20
+_MAX_IN_MEMORY = 64 << 20
 
-_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+_UNPACKERS: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
     rb"\x1f\x8b": igzip.open,  # Several times as fast as Python's own.
     rb"BZh[1-9](?:1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
@@ -43,6 +43,38 @@ _NOT_WESTERN = re.compile(
 )
 
 
+_READ = {
+    "parquet": rb"PAR1\x15",
+    "zip": rb"PK\x03\x04|PK\x05\x06\x00",
+    "tar": rb"(?s:.{257})ustar(?:\x00|  \x00)",
+}
+_UNREAD = {
+    "an old Excel workbook (.xls), or one with a password": rb"\xd0\xcf\x11\xe0",
+    "an Arrow or Feather file": rb"ARROW1\x00|FEA1[\x00-\x08]",
+    "an ORC file": rb"ORC[\x00-\x08\x0b\x0c\x0e-\x1f]|ORC\n[\x00-\x08\x0e-\x1f]",
+    "an Avro file": rb"Obj\x01",
+    "an HDF5 file": rb"\x89HDF",
+    "a SQLite database": rb"SQLite format 3\x00",
+    "a single NumPy array (.npy)": rb"\x93NUMPY",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "an R data file": rb"RD[XA][23]\n|X\n\x00\x00\x00",
+    "an SPSS file": rb"\$FL[23]@",
+    "a Stata file": rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00",
+    "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+    "an IDX file": rb"\x00\x00[\x08-\x0e][\x01-\x04]\x00",
+    "a PDF document": rb"%PDF-\d",
+    "an image": rb"\x89PNG|\xff\xd8\xff",
+}
+_UNOPENED = {
+    "Zstandard": rb"\x28\xb5\x2f\xfd",
+    "LZ4": rb"\x04\x22\x4d\x18",
+    "7-Zip": rb"7z\xbc\xaf",
+    "RAR": rb"Rar!\x1a",
+}
+SAVE_AS = "Save the data as CSV, Parquet, .xlsx, ARFF, LIBSVM or .npz."
+
+
 @dataclass(frozen=True)
 class Lines:
     """Whole lines in UTF-8, each ending in a line feed, and the number of the first."""
@@ -53,6 +85,39 @@ class Lines:
 
     def __add__(self, later: "Lines") -> "Lines":
         return Lines(self.data + later.data, self.first, self.count + later.count)
+
+
+@contextmanager
+def refusing(errors: tuple[type[Exception], ...], finding: str, cure: str) -> Iterator[None]:
+    """Turn a library's `errors` into the refusal of a file. A full disk is not the file's fault."""
+    try:
+        yield
+    except (InputError, StoreError):
+        raise
+    except errors as error:
+        raise InputError(f"{finding} ({error}). {cure}") from None
+
+
+def binary_format(start: bytes, source: str) -> str | None:
+    """Return parquet, zip or tar, or None for text. Other formats are refused by name."""
+    for kind, magic in _READ.items():
+        if re.match(magic, start):
+            return kind
+    for name, magic in _UNREAD.items():
+        if re.match(magic, start):
+            raise unread(source, name)
+    for name, magic in _UNOPENED.items():
+        if re.match(magic, start):
+            raise InputError(
+                f"{source} is packed with {name}, which tvw does not read. "
+                "Unpack it, or pack it with gzip, bzip2, xz or zip."
+            )
+    return None
+
+
+def unread(source: str, name: str) -> InputError:
+    """Return the refusal of a format that has this `name`."""
+    return InputError(f"{source} is {name}, which tvw does not read. {SAVE_AS}")
 
 
 def opened(opener: Callable[[], io.BufferedReader], path: str) -> io.BufferedReader:
@@ -68,18 +133,18 @@ def opened(opener: Callable[[], io.BufferedReader], path: str) -> io.BufferedRea
 
 def unpack(file: io.BufferedReader, path: str, budget: limits.Budget) -> Iterator[bytes]:
     """Yield a file's unpacked content piece by piece. Pipes work too."""
-    try:
+    with refusing(DAMAGE, f"{path} is damaged or cut short", "Get a new copy."):
         start = file.peek(10)
         unpacker = next((u for magic, u in _UNPACKERS.items() if re.match(magic, start)), None)
         stream = unpacker(file) if unpacker else file
         while chunk := stream.read(BLOCK_BYTES):
             budget.unpack(len(chunk))
             yield chunk
-    except DAMAGE as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Get a new copy.") from None
 
 
-def seekable(file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store: Store) -> Any:
+def seekable(
+    file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store: Store
+) -> BinaryIO:
     """Return the `file` itself if it begins with `start`, or else a file of all its `chunks`."""
     if file is not None and file.seekable():
         position = file.tell()
@@ -87,12 +152,12 @@ def seekable(file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store
         if file.read(16) == start[:16]:
             return file
         file.seek(position)
-    content = SpooledTemporaryFile(_MOST_IN_MEMORY, prefix="tvw-", dir=store.place)  # noqa: SIM115
+    content = SpooledTemporaryFile(_MAX_IN_MEMORY, prefix="tvw-", dir=store.place)  # noqa: SIM115
     with store.writing():
         for chunk in chunks:
             content.write(chunk)
         content.flush()
-    return content
+    return cast(BinaryIO, content)
 
 
 def split_lines(
@@ -145,14 +210,10 @@ def _marked_encoding(start: bytes, given: str | None, source: str) -> str | None
 
 
 def _transcode(chunks: Iterable[bytes], encoding: str, source: str) -> Iterator[bytes]:
-    try:
+    cure = "Name its code page with --encoding, or save it again as UTF-8."
+    with refusing((UnicodeError,), f"{source} is not written in {encoding}", cure):
         for text in codecs.iterdecode(chunks, encoding):
             yield text.encode()
-    except UnicodeError as error:
-        raise InputError(
-            f"{source} is not written in {encoding} ({error}). "
-            "Name its code page with --encoding, or save it again as UTF-8."
-        ) from None
 
 
 def _cut(chunks: Iterable[bytes], source: str) -> Iterator[Lines]:

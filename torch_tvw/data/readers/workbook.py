@@ -8,20 +8,23 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import openpyxl
+from openpyxl.cell import Cell
+from openpyxl.worksheet.worksheet import Worksheet
 
+from ..._support.memory import require_memory
 from ..._support.spool import Spool
 from ..._support.store import Store
 from ...errors import InputError
+from ..blocks import spooled
 from ..cells import listed, name_key, quoted
-from ..holding import held
 from ..options import ReadOptions
 from ..table import Expectation, Note, Table
 from . import limits
 from .delimited import read_delimited
-from .streams import split_lines
+from .streams import refusing, split_lines
 
 _ROWS_AT_ONCE = 10_000
 
@@ -31,19 +34,17 @@ def read_workbook(
 ) -> Table:
     """Return the table on the sheet that `options` name, or on the first that is not hidden."""
     packed = content.seek(0, io.SEEK_END)
-    try:
+    # What a damaged workbook raises depends on where the damage is.
+    with refusing((Exception,), f"{source} is not a whole workbook", "Save it again."):
         with zipfile.ZipFile(content) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         limits.require_sane_expansion(source, packed, unpacked)
-        limits.require_room_for_rows(unpacked, source)
+        cure = "Save it as CSV or Parquet, which are streamed."
+        require_memory(2 * unpacked, f"Reading {source}", cure)
         with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it skips.
             book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
             sheet = _find_sheet(book.worksheets, options.sheet, source)
             rows, fractions = _read_cells(sheet, options.decimal_mark or ".", source, packed)
-    except InputError:
-        raise
-    except Exception as error:  # What a damaged workbook raises depends on where the damage is.
-        raise InputError(f"{source} is not a whole workbook ({error}). Save it again.") from None
     place = f"{source}, sheet {quoted(sheet.title)}"
     if not any(rows):
         raise InputError(f"{place} is empty. Name another with --sheet.")
@@ -56,13 +57,13 @@ def read_workbook(
         notes.append(Note(choice, "read the first of several sheets (see --sheet)"))
     try:
         written = replace(options, delimiter=",", decimal=decimal)
-        table = held(read_delimited(text, place, written, expected, store), Spool(store))
+        table = spooled(read_delimited(text, place, written, expected, store), Spool(store))
     except InputError as error:
         raise InputError(" ".join([str(error), *(note.text for note in notes)])) from None
     return replace(table, notes=notes + table.notes)
 
 
-def _find_sheet(sheets: list[Any], wanted: str | None, source: str) -> Any:
+def _find_sheet(sheets: list[Worksheet], wanted: str | None, source: str) -> Worksheet:
     for sheet in sheets:
         if name_key(sheet.title) == name_key(wanted) if wanted else sheet.sheet_state == "visible":
             return sheet
@@ -72,7 +73,9 @@ def _find_sheet(sheets: list[Any], wanted: str | None, source: str) -> Any:
     )
 
 
-def _read_cells(sheet: Any, decimal: str, source: str, packed: int) -> tuple[list[list[str]], bool]:
+def _read_cells(
+    sheet: Worksheet, decimal: str, source: str, packed: int
+) -> tuple[list[list[str]], bool]:
     """Return each row up to its last value, and whether any number has a fraction."""
     sheet.reset_dimensions()  # Some programs state them wrongly.
     rows: list[list[str]] = []
@@ -90,7 +93,7 @@ def _read_cells(sheet: Any, decimal: str, source: str, packed: int) -> tuple[lis
     return rows, fractions
 
 
-def _spell(cell: Any, decimal: str) -> str:
+def _spell(cell: Cell, decimal: str) -> str:
     value = cell.value
     if isinstance(value, float):
         return repr(value).replace(".", decimal)
