@@ -9,34 +9,13 @@ from numpy.testing import assert_allclose
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.lightning.kit import Kit, launch, own_average
+from tests.lightning.problems import Rows
 from tests.streams import Streams, matrix, refusal
 from torch_tvw import InputError, L2Ball, Topology
 
 STORED = [Path(__file__).with_name(f"checkpoint_format_{each}.ckpt") for each in (1, 2)]
 STREAMS, H = Streams(3, steps=8), Topology.star(3).matrix
 DRIFT = {"gossip_every": 3, "correct_drift": True}
-
-
-class Rows:
-    """A loader that can resume in the middle of an epoch."""
-
-    def __init__(self, batches):
-        self.batches, self.done = batches, 0
-
-    def __len__(self):
-        return len(self.batches)
-
-    def __iter__(self):
-        self.done %= len(self)
-        while self.done < len(self):
-            self.done += 1
-            yield self.batches[self.done - 1]
-
-    def state_dict(self):
-        return {"done": self.done}
-
-    def load_state_dict(self, state):
-        self.done = state["done"]
 
 
 def shuffled(rank, **options):

@@ -5,36 +5,12 @@ import pytest
 import torch
 import torch.distributed as dist
 from numpy.testing import assert_allclose
-from torch.utils.data import DataLoader
 
 from tests.lightning.kit import launch, own_average
-from tests.streams import Streams, matrix, refusal
-from torch_tvw import Topology
+from tests.lightning.problems import HALF, loader, paper, problem, trainer_with
+from tests.streams import matrix, refusal
 
-NODES, HALF = 3, 10
-DRIFT = {"gossip_every": 3, "correct_drift": True}
-
-
-def problem():
-    return Streams(dist.get_world_size() if dist.is_initialized() else 1)
-
-
-def paper(nodes, steps=None):
-    streams = Streams(nodes)
-    if steps:
-        streams.inputs, streams.wanted = streams.inputs[:steps], streams.wanted[:steps]
-        streams.steps = steps
-    return streams.paper(Topology.star(nodes).matrix, **DRIFT)
-
-
-def loader(rank, start=0, stop=None):
-    return DataLoader(problem().batches(rank)[start:stop], batch_size=None)
-
-
-def trainer_with(kit, *callbacks, **options):
-    if dist.is_initialized():
-        options["strategy"] = kit.tvw.GossipStrategy("star", **DRIFT)
-    return kit.trainer(*callbacks, **options)
+NODES = 3
 
 
 def evaluate(kit, rank, _):

@@ -8,8 +8,9 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, Weighte
 
 from tests.exact import Exact
 from tests.lightning.kit import launch
+from tests.lightning.problems import saved
 from tests.linear.polish.problems import draw
-from tests.linear.polish.test_scripts import model_of
+from tests.streams import matrix
 from torch_tvw import Box, InputError, L2Ball
 
 EXACT = draw(0, "logistic", rows=61)  # Three ranks can't share these evenly.
@@ -26,14 +27,9 @@ def model(kit, methods=None, **options):
     return kind(6, loss="logistic", lam=EXACT.lam, max_lr=0.1, **options)
 
 
-def saved(path):
-    state = torch.load(path, weights_only=True)["state_dict"]
-    return torch.column_stack([state["linear.weight"], state["linear.bias"]]).numpy()
-
-
 def outcome(trainer, *paths):
     gap = trainer.callback_metrics["network/gap"].item()
-    return gap, [model_of(trainer.lightning_module.linear), *map(saved, paths)]
+    return gap, [matrix(trainer.lightning_module.linear), *map(saved, paths)]
 
 
 def padded_and_dropped(kit, rank, folder):
@@ -74,12 +70,26 @@ def under_ddp_without_an_average(kit, rank, folder):
     return outcome(trainer)
 
 
+def after_lazy_steps_and_int8(kit, rank, folder):
+    options = {"gossip_every": 3, "compression": "int8", "correct_drift": True}
+    trainer = kit.trainer(
+        kit.tvw.TimeWeightedAveraging(every=3),
+        kit.tvw.Polishing(TOL),
+        averaging=False,
+        strategy=kit.tvw.GossipStrategy("one-peer", **options),
+        use_distributed_sampler=True,
+    )
+    trainer.fit(model(kit, lazy_steps=3), loader())
+    return outcome(trainer)
+
+
 def test_every_rank_and_the_last_checkpoints_hold_the_optimum_of_all_rows(ranks, package, tmp_path):
     scenarios = (
         padded_and_dropped,
         unequal_private_shards,
         resumed_with_no_steps_left,
         under_ddp_without_an_average,
+        after_lazy_steps_and_int8,
     )
     for name, results in launch(ranks, 3, package, tmp_path, scenarios).items():
         gap, (first, *_) = results[0]
@@ -126,7 +136,7 @@ def test_under_a_monitored_score_the_newest_file_is_polished(kit, tmp_path, mode
     kit.trainer(kit.tvw.Polishing(), keeper, max_epochs=2).fit(module, loader())
     assert len(list((tmp_path / "kept").iterdir())) == files
     assert_array_equal(
-        saved(keeper.last_model_path or keeper.best_model_path), model_of(module.linear)
+        saved(keeper.last_model_path or keeper.best_model_path), matrix(module.linear)
     )
 
 
@@ -165,4 +175,4 @@ def test_a_ball_that_lacks_the_optimum_is_refused_and_the_trained_model_stays(ki
     module = model(kit, projection=L2Ball(0.1))
     with pytest.raises(InputError, match="outside the L2Ball"):
         kit.trainer(kit.tvw.Polishing()).fit(module, loader())
-    assert 0 < np.linalg.norm(model_of(module.linear)) <= 0.1
+    assert 0 < np.linalg.norm(matrix(module.linear)) <= 0.1

@@ -2,35 +2,29 @@
 
 from operator import attrgetter
 
-NAMES = """
+from tests.lightning.problems import loader
+from torch_tvw.lightning.patches import Target
+
+READ_OR_SET = """
 _accelerator_connector.cluster_environment
-_checkpoint_connector.restore
-_checkpoint_connector.resume_start
-_signal_connector._sigterm_notifier_fn
-_signal_connector._slurm_sigusr_handler_fn
 _signal_connector.received_sigterm
+fast_dev_run
 fit_loop._can_stop_early
 fit_loop._combined_loader
 fit_loop._data_fetcher
 fit_loop._restarting
 fit_loop._resuming_from_checkpoint
 fit_loop._should_accumulate
-fit_loop.epoch_loop._broadcast_sigterm_tensor
-fit_loop.epoch_loop.batch_progress.increment_completed
 fit_loop.epoch_loop.batch_progress.total.ready
-fit_loop.epoch_loop.on_advance_end
-fit_loop.epoch_loop.val_loop.run
 fit_loop.max_batches
-fit_loop.on_run_start
-fit_loop.reset
-fit_loop.setup_data
 strategy._ddp_kwargs
 """
+NAMES = [*READ_OR_SET.split(), *(each.value for each in Target)]
 
 
 def test_lightning_still_has_them(kit):
     trainer = kit.trainer(strategy="gossip", devices=2)
-    assert len(attrgetter(*NAMES.split())(trainer)) == len(NAMES.split())
+    assert len(attrgetter(*NAMES)(trainer)) == len(NAMES)
     assert kit.pl.LightningModule()._trainer is None
     assert kit.pl.LightningModule._on_before_batch_transfer
     saving = (
@@ -38,3 +32,10 @@ def test_lightning_still_has_them(kit):
     )
     assert all(attrgetter(*saving.split())(keeper := kit.pl.callbacks.ModelCheckpoint()))
     assert keeper._last_global_step_saved == 0
+
+
+def test_a_run_leaves_none_of_them_wrapped(kit):
+    trainer = kit.trainer(kit.tvw.NetworkMonitor(), kit.tvw.Polishing())
+    before = attrgetter(*(each.value for each in Target))(trainer)
+    trainer.fit(kit.tvw.LinearModel(3, loss="squared", lam=1, max_lr=0.1), loader(0))
+    assert attrgetter(*(each.value for each in Target))(trainer) == before

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 from torch.utils.data import DataLoader
 
 from tests.lightning.kit import launch, own_average
-from tests.lightning.test_checkpoints import Rows
-from tests.lightning.test_evaluation import HALF, loader, paper, problem, trainer_with
+from tests.lightning.problems import HALF, Rows, loader, paper, problem, trainer_with
 from tests.streams import matrix, refusal
 
 

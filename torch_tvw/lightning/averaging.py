@@ -1,6 +1,7 @@
 """The callback that keeps each node's average, and makes their mean the trained model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -8,17 +9,13 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._support.divergence import require_finite
-from .._support.tensors import flatten, shaped_like, widest_type
 from ..averaging import TimeWeightedAverage
 from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, require_count
 from ..gossip.steps import StepHooks
-from . import checkpoints
-from .bases import Callback
-from .module_state import alike_on_all_ranks, digests, load_state
-from .node import NodeState
-from .optimizers import refuse_unseen_steps
-from .patches import Patches, inherits, warn_of_other_package
+from . import checkpoints, patches
+from .node import NodeState, load_state
+from .patches import Callback, LightningModule, Patches, Target, Trainer
 from .strategy import GossipMixin
 
 
@@ -27,8 +24,7 @@ class AveragingMixin(Callback):
 
     def __init__(self, every: int = 1) -> None:
         self._every = require_count("every", every)
-        self._node, self._patches = NodeState(), Patches()
-        self._runs_node = True
+        self._node = NodeState()
         self._average: TimeWeightedAverage | None = None
         self._saved: dict[str, Any] = {}  # The average's state, outside a fit.
         self._step_hooks: list[StepHooks] = []
@@ -37,33 +33,27 @@ class AveragingMixin(Callback):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_every": 1, "_step_hooks": []} | state)  # Version 1 lacks these.
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._is_fitting = stage == "fit"
         if not self._is_fitting:
             return
-        warn_of_other_package(self, trainer)
-        _refuse_other_averaging(trainer.callbacks)
-        strategy = trainer.strategy
-        self._runs_node = not isinstance(strategy, GossipMixin)
-        if self._runs_node:
-            self._node.prepare(trainer)
-            self._patches.wrap(strategy, "load_checkpoint", partial(self._load_node, trainer))
-            self._patches.wrap(strategy, "teardown", self._tear_down)
+        patches.warn_of_other_package(self, trainer)
+        _refuse_other_averaging(trainer)
+        strategy, run = trainer.strategy, Patches.of(trainer)
+        if isinstance(strategy, GossipMixin):
+            self._node = strategy._node
         else:
-            # The strategy's patches are undone with these, in the right order.
-            self._node, self._patches = strategy._node, strategy._patches
+            self._node.prepare(trainer)
+            run.replace(Target.READ_FILE, partial(self._load_node, trainer))
+            run.before(Target.SETUP, self._node.take_edits)
         self._node.average_key = self.state_key
         if not self._node.goes_on:
             self._saved = {}
         # on_fit_start would be too late: Tuner's comes first, and saves, trains and restores.
-        self._patches.wrap(strategy, "setup", self._start)
+        run.after(Target.SETUP, partial(self._start, trainer))
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        trained = self._mean(trainer)
-        self._node.set_aside()
-        load_state(pl_module, trained)
-        self._node.hand_over()
-        self._delivered = True
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._deliver(trainer)
 
     def state_dict(self) -> dict[str, Any]:
         return self._average.state_dict() if self._average else self._saved
@@ -72,59 +62,60 @@ class AveragingMixin(Callback):
         if self._is_fitting:
             self._saved = state_dict
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if not (self._runs_node and trainer.optimizers):
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if isinstance(trainer.strategy, GossipMixin) or not trainer.optimizers:
             return
-        patches = Patches()
+        once = Patches(trainer)  # A checkpoint may be saved after the run, too.
 
         def save_with_node(save: Callable[..., None], final: Any, *args: Any, **kw: Any) -> None:
-            patches.undo()
+            once.undo()
             if "optimizer_states" in final:
-                record, saved = self._node.record(trainer, final), final.get("state_dict", {})
-                checkpoints.add_nodes(final, [checkpoints.without_repeats(record, digests(saved))])
+                checkpoints.add_node(final, self._node.record(trainer, final))
             save(final, *args, **kw)
 
         # The module's hook comes after this one, and may drop entries.
-        patches.wrap(trainer.strategy, "save_checkpoint", save_with_node)
+        once.replace(Target.WRITE_FILE, save_with_node)
 
-    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         if self._is_fitting and self.state_key not in checkpoint["callbacks"]:
             raise InputError(
                 "The checkpoint was saved without TimeWeightedAveraging, so it lacks the average "
                 "and its step count. Resume without the callback, or start a new run."
             )
 
-    def _load_node(self, trainer: Any, read: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    def _load_node(self, trainer: Trainer, read: Callable[..., Any], *args: Any, **kw: Any) -> Any:
         """Take the node's record before the module's hook can edit the checkpoint."""
-        checkpoint = read(*args, **options)
+        checkpoint = read(*args, **kw)
         (record,) = checkpoints.nodes_of(checkpoint, 1)
         if trainer.world_size > 1:  # Under DDP the ranks must not share a random state.
             record = record | {"random": None}
         self._node.load(record, checkpoint["state_dict"])
         return checkpoint
 
-    def _start(self, set_up: Callable[[Any], None], trainer: Any) -> None:
-        node, patches, loop = self._node, self._patches, trainer.fit_loop
-        if self._runs_node:
-            node.take_edits()
-        set_up(trainer)
-        if self._runs_node:
-            node.start(trainer, patches, DEFAULT_TIMEOUT)
+    def _start(self, trainer: Trainer) -> None:
+        node, run = self._node, Patches.of(trainer)
+        if not isinstance(trainer.strategy, GossipMixin):
+            node.start(trainer, DEFAULT_TIMEOUT, lambda: self._present_average()._steps_taken)
         self._average = average = TimeWeightedAverage(trainer.lightning_module, every=self._every)
+        self._delivered = False
         if self._saved:
             kept = {k: v for k, v in self._saved["averages"].items() if k not in node.restarted}
             average.load_state_dict(self._saved | {"averages": kept})
-        patches.later(self._put_away)
+        run.on_undo(self._put_away)
         self._follow_steps(trainer)
         node.on_new_optimizers.append(lambda: self._follow_steps(trainer))
-        node.on_rewind.append(lambda: average.load_state_dict(self._saved))
-        patches.wrap(loop.epoch_loop.val_loop, "run", self._validate)
-        if self._runs_node:
-            refuse_unseen_steps(trainer, patches, lambda: average._steps_taken)
-        patches.wrap(loop, "run", lambda run: self._fit(trainer, run))
-        patches.wrap(trainer.strategy, "lightning_module_state_dict", lambda _: self._mean(trainer))
+        run.after(Target.END_TRIAL, lambda: average.load_state_dict(self._saved))
+        run.around(Target.VALIDATION, self._validating)
+        run.after(Target.FIT, partial(self._deliver, trainer))
+        run.replace(
+            Target.MODULE_STATE, lambda own: own() if self._delivered else self._mean(trainer)
+        )
 
-    def _follow_steps(self, trainer: Any) -> None:
+    def _follow_steps(self, trainer: Trainer) -> None:
         """Update the average after each step of the present optimizers, and after their gossip."""
         assert self._average is not None
         self._unhook()
@@ -143,31 +134,34 @@ class AveragingMixin(Callback):
             self._average._follow({})
         return self._average
 
-    def _fit(self, trainer: Any, run: Callable[[], None]) -> None:
-        """Lightning calls no hook when it resumes a run that has no steps left."""
-        self._delivered = False
-        run()
-        if not self._delivered and self in trainer.callbacks:  # Tuner's trials run without it.
-            self.on_train_end(trainer, trainer.lightning_module)
+    def _deliver(self, trainer: Trainer) -> None:
+        """Put the trained model into the module, once. Tuner's trials run without this callback."""
+        if not self._delivered and self in patches.callbacks_of(trainer, AveragingMixin):
+            trained = self._mean(trainer)
+            self._node.set_aside()
+            load_state(trainer.lightning_module, trained)
+            self._node.hand_over()
+            self._delivered = True
 
-    def _validate(self, run: Callable[[], Any]) -> Any:
+    @contextmanager
+    def _validating(self) -> Iterator[None]:
         self._node.set_aside()  # For a checkpoint that is saved meanwhile.
         try:
             with self._present_average().applied():
-                return run()
+                yield
         finally:
             self._node.take_back()
 
-    def _mean(self, trainer: Any) -> dict[str, Any]:
+    def _mean(self, trainer: Trainer) -> dict[str, Any]:
         """Return the module's state, with the nodes' mean of each average and running statistic."""
         module, average = trainer.lightning_module, self._present_average()
         state = module.state_dict(keep_vars=True)
         own = dict(zip(map(id, average._iterates), average._averages, strict=True))
-        if not self._runs_node and not trainer.interrupted:
+        if isinstance(trainer.strategy, GossipMixin) and not trainer.interrupted:
             buffers = {k: v for k, v in module.named_buffers() if k in state}
-            alike = alike_on_all_ranks(buffers, trainer.strategy)
+            alike = trainer.strategy._alike_on_all_ranks(buffers)
             own |= {id(each): each for each in alike if each.is_floating_point()}
-            own = dict(zip(own, _mean_over_ranks([*own.values()], trainer.strategy), strict=True))
+            own = dict(zip(own, trainer.strategy._mean_over_ranks([*own.values()]), strict=True))
         if not trainer.interrupted:
             require_finite([own[id(each)] for each in average._iterates], average._steps_taken)
         buffer_ids = set(map(id, module.buffers()))
@@ -181,25 +175,12 @@ class AveragingMixin(Callback):
         self._unhook()
         self._saved, self._average = self.state_dict(), None
 
-    def _tear_down(self, teardown: Callable[[], None]) -> None:
-        self._patches.undo()
-        teardown()
 
-
-def _refuse_other_averaging(callbacks: list[Any]) -> None:
-    if sum(isinstance(each, AveragingMixin) for each in callbacks) > 1:
+def _refuse_other_averaging(trainer: Trainer) -> None:
+    if len(patches.callbacks_of(trainer, AveragingMixin)) > 1:
         raise InputError("The Trainer has TimeWeightedAveraging twice. Keep one.")
-    for each in callbacks:
-        if inherits(each, "WeightAveraging", "StochasticWeightAveraging"):
-            raise InputError(
-                f"{type(each).__name__} and TimeWeightedAveraging would each overwrite the "
-                "other's average, in validation and when training ends. Keep one."
-            )
-
-
-def _mean_over_ranks(tensors: list[Tensor], strategy: Any) -> list[Tensor]:
-    if not tensors:
-        return []
-    total = flatten(tensors).to(widest_type(strategy.root_device))
-    total = strategy.reduce(total, reduce_op="sum")
-    return shaped_like(total / strategy.world_size, tensors)
+    for each in patches.callbacks_named(trainer, "WeightAveraging", "StochasticWeightAveraging"):
+        raise InputError(
+            f"{type(each).__name__} and TimeWeightedAveraging would each overwrite the "
+            "other's average, in validation and when training ends. Keep one."
+        )

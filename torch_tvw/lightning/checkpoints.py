@@ -6,26 +6,30 @@ format 2 on, the iterate and the entries hold only what differs from the top lev
 "digests" holds the hashes of what the iterate differs from, to tell if the file has been edited.
 """
 
+import hashlib
+import pickle
 from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.nn.parameter import is_lazy
+from torch.utils._pytree import tree_flatten, tree_map_only
 
 from .._support.state_dicts import require_format
 from ..errors import InputError
-from .module_state import digests, is_dense
 
 FORMAT = 2
 KEY = "torch_tvw"
 _SAME_ON_EVERY_RANK = ("state_dict", "hyper_parameters", "hparams_name", "hparams_type")
 
 
-def add_nodes(checkpoint: dict[str, Any], records: list[dict[str, Any]]) -> None:
-    """Put the nodes' records into `checkpoint`."""
-    checkpoint[KEY] = {"format": FORMAT, "nodes": records}
+def add_node(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:
+    """Put the record of a run's only node into `checkpoint`."""
+    record = _without_repeats(record, digests(checkpoint.get("state_dict", {})))
+    checkpoint[KEY] = {"format": FORMAT, "nodes": [record]}
 
 
 def nodes_of(checkpoint: Mapping[str, Any], nodes: int) -> list[dict[str, Any]]:
@@ -60,7 +64,7 @@ def dropped_names(state: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str
     }
 
 
-def without_repeats(record: dict[str, Any], saved: Mapping[str, str]) -> dict[str, Any]:
+def _without_repeats(record: dict[str, Any], saved: Mapping[str, str]) -> dict[str, Any]:
     """Return `record` with only those entries of its iterate whose digests are not as `saved`."""
     iterate = record["iterate"]
     renamed = {each for name, each in saved.items() if name not in iterate}
@@ -80,11 +84,11 @@ def gather_nodes(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:
     first: list[Any] = [digests(checkpoint.get("state_dict", {})) if is_first else None, own]
     dist.broadcast_object_list(first)
     entries = {k: v for k, v in entries.items() if own[k] != first[1].get(k)}
-    record = without_repeats(record, first[0]) | {"entries": entries}
+    record = _without_repeats(record, first[0]) | {"entries": entries}
     if is_first:
         records: list[Any] = [None] * dist.get_world_size()
         dist.gather_object(None, records)
-        add_nodes(checkpoint, [record, *records[1:]])
+        checkpoint[KEY] = {"format": FORMAT, "nodes": [record, *records[1:]]}
     else:
         dist.gather_object(tree_map_only(Tensor, Tensor.cpu, record))
 
@@ -136,3 +140,38 @@ def _scatter(make_shares: Callable[[], list[Any]]) -> Any:
     if isinstance(received[0], Exception):
         raise received[0]
     return received[0]
+
+
+def is_dense(value: Any) -> bool:
+    """Return whether `value` is a tensor that holds each of its numbers."""
+    if not isinstance(value, Tensor) or is_lazy(value):
+        return False
+    return value.layout == torch.strided and not value.is_quantized
+
+
+def digest(value: Any) -> str:
+    """Return a hash of tensors and plain data, which doesn't depend on their device."""
+    leaves, structure = tree_flatten(value)
+    hashed = hashlib.sha256(repr(structure).encode())
+    for leaf in leaves:
+        if not isinstance(leaf, Tensor):
+            hashed.update(pickle.dumps(leaf))
+        elif not is_lazy(leaf):
+            hashed.update(f"{leaf.dtype}{leaf.shape}".encode())
+            for part in _dense_parts(leaf.detach().cpu()):
+                hashed.update(part.contiguous().view(-1).view(torch.uint8).numpy().data)
+    return hashed.hexdigest()
+
+
+def digests(state: Mapping[str, Any]) -> dict[str, str]:
+    """Return the digest of each entry."""
+    return {name: digest(value) for name, value in state.items()}
+
+
+def _dense_parts(tensor: Tensor) -> list[Tensor]:
+    if tensor.is_quantized:
+        return [tensor.dequantize()]
+    if is_dense(tensor):
+        return [tensor]
+    entries = tensor.to_sparse_coo().coalesce()
+    return [entries.indices(), entries.values()]

@@ -2,25 +2,26 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
 import torch
 from lightning_fabric.utilities.data import sized_len
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
 from ..errors import InputError
-from .module_state import evaluating
+from .patches import Trainer, training_loaders
 
 
-def read_features(trainer: Any) -> tuple[Tensor, Tensor]:
+def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
     """Return the features and the targets of all of this rank's rows."""
     module, pairs = trainer.lightning_module, []
     trainer.fit_loop.setup_data()
     loader = trainer.train_dataloader
     if isinstance(loader, dict | tuple) or (
-        isinstance(loader, list) and len(trainer.fit_loop._combined_loader.flattened) > 1
+        isinstance(loader, list) and len(training_loaders(trainer)) > 1
     ):
         raise InputError("Polishing reads one training loader, not several. Join them into one.")
     sampler = getattr(loader, "sampler", None)
@@ -43,7 +44,7 @@ def read_features(trainer: Any) -> tuple[Tensor, Tensor]:
     return features, targets
 
 
-def features_of(trainer: Any, batch: Any) -> tuple[Tensor, Tensor]:
+def features_of(trainer: Trainer, batch: Any) -> tuple[Tensor, Tensor]:
     """Return a batch's features, from any frozen backbone in evaluation mode, and its targets."""
     module, (inputs, targets), calls = trainer.lightning_module, batch, []
 
@@ -52,7 +53,7 @@ def features_of(trainer: Any, batch: Any) -> tuple[Tensor, Tensor]:
         calls.append((given[0], torch.full_like(scores, -1.5)))
         return calls[-1][1].clone()
 
-    hook = module.linear.register_forward_hook(capture)
+    hook = module.get_submodule("linear").register_forward_hook(capture)
     with hook, torch.no_grad(), trainer.precision_plugin.val_step_context(), evaluating(module):
         scores = module(inputs)
     if len(calls) != 1 or scores.shape != calls[0][1].shape or not torch.equal(scores, calls[0][1]):
@@ -64,7 +65,20 @@ def features_of(trainer: Any, batch: Any) -> tuple[Tensor, Tensor]:
     return features if features.layout == torch.strided else features.to_sparse_coo(), targets
 
 
-def _batches(trainer: Any, loader: Any) -> Iterator[Any]:
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Keep an extra forward pass from drawing dropout masks or moving BatchNorm's statistics."""
+    training = [each for each in module.modules() if each.training]
+    for each in training:
+        each.training = False
+    try:
+        yield
+    finally:
+        for each in training:
+            each.training = True
+
+
+def _batches(trainer: Trainer, loader: Any) -> Iterator[Any]:
     """Yield every batch, also a short last one. A stream ends where an epoch of training would."""
     limit = None
     if sized_len(loader) is None and isinstance(trainer.limit_train_batches, int):

@@ -9,7 +9,7 @@ from ..errors import InputError, require_count
 from ..losses import row_losses, target_scores
 from ..optimizer import TVW
 from ..projections import describe, from_description
-from .bases import LightningModule
+from .patches import LightningModule
 
 
 class LinearMixin(LightningModule):

@@ -12,10 +12,9 @@ from ..averaging import TimeWeightedAverage
 from ..errors import InputError, require_count
 from ..losses import target_scores
 from .averaging import AveragingMixin
-from .bases import Callback
+from .features import evaluating
 from .linear_model import LinearMixin
-from .module_state import evaluating
-from .patches import warn_of_other_package
+from .patches import Callback, LightningModule, Trainer, callbacks_of, warn_of_other_package
 
 
 class MonitorMixin(Callback):
@@ -37,9 +36,9 @@ class MonitorMixin(Callback):
         self._error_count = 0
         self._step_before, self._rate = 0, 0.0
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         warn_of_other_package(self, trainer)
-        if not any(isinstance(each, AveragingMixin) for each in trainer.callbacks):
+        if not callbacks_of(trainer, AveragingMixin):
             raise InputError(
                 "NetworkMonitor measures the nodes' averages, and nothing keeps them. "
                 "Add TimeWeightedAveraging() to the Trainer's callbacks."
@@ -57,11 +56,13 @@ class MonitorMixin(Callback):
                 "Give one flat tensor in the order of parameters(), biases included."
             )
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if _average_of(trainer)._steps_taken == 0:
             self._error_sum, self._error_count = 0.0, 0
 
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, *_: Any
+    ) -> None:
         average = _average_of(trainer)
         self._step_before = average._steps_taken
         self._rate = trainer.optimizers[0].param_groups[0]["lr"]
@@ -71,7 +72,7 @@ class MonitorMixin(Callback):
             self._error_sum = self._error_sum + errors.sum(dtype=widest_type(errors.device))
         self._error_count += errors.numel()
 
-    def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         step = _average_of(trainer)._steps_taken
         if step // self._every == self._step_before // self._every:
             return
@@ -87,7 +88,7 @@ class MonitorMixin(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._error_sum, self._error_count = state_dict["error_sum"], state_dict["error_count"]
 
-    def _measure(self, trainer: Any) -> dict[str, float]:
+    def _measure(self, trainer: Trainer) -> dict[str, float]:
         """Return the measures of the whole network, from one collective."""
         average, device = _average_of(trainer), trainer.strategy.root_device
         weights = flatten(average._averages).to(widest_type(device))
@@ -110,9 +111,8 @@ class MonitorMixin(Callback):
         return metrics if self._reference is None else metrics | {"network/msd": deviation}
 
 
-def _average_of(trainer: Any) -> TimeWeightedAverage:
-    averaging = next(each for each in trainer.callbacks if isinstance(each, AveragingMixin))
-    return averaging._present_average()
+def _average_of(trainer: Trainer) -> TimeWeightedAverage:
+    return callbacks_of(trainer, AveragingMixin)[0]._present_average()
 
 
 def _squared_error(module: nn.Module, batch: Any) -> Tensor:

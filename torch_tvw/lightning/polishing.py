@@ -11,12 +11,12 @@ from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
 from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
 from ..projections import L2Ball
+from . import patches
 from .averaging import AveragingMixin
-from .bases import Callback
 from .features import features_of, read_features
 from .linear_model import LinearMixin
-from .optimizers import tvw_within
-from .patches import Patches, inherits, warn_of_other_package
+from .node import tvw_within
+from .patches import Callback, LightningModule, Patches, Target, Trainer
 
 
 class PolishingMixin(Callback):
@@ -27,61 +27,43 @@ class PolishingMixin(Callback):
             "tol": require_positive("tol", tol),
             "max_iter": require_count("max_iter", max_iter),
         }
-        self._patches = Patches()
         self._has_seen_batch = self._is_done = False
         self._saved_at: dict[str, int] = {}  # The step at which each checkpoint was written.
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        warn_of_other_package(self, trainer)
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        patches.warn_of_other_package(self, trainer)
         _parameter_group(trainer)
         self._has_seen_batch = self._is_done = False
-        self._patches.wrap(trainer, "save_checkpoint", partial(self._note_saving, trainer))
-        self._patches.wrap(trainer.fit_loop, "run", partial(self._fit, trainer))
+        Patches.of(trainer).replace(Target.SAVE, partial(self._note_saving, trainer))
+        Patches.of(trainer).after(Target.FIT, partial(self.on_train_end, trainer, pl_module))
 
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, _: object, batch: Any, *__: Any) -> None:
         if not self._has_seen_batch:  # So that a model that can't be polished isn't trained first.
             features_of(trainer, batch)
             self._has_seen_batch = True
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self._is_done = True
-        if trainer.fast_dev_run:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        is_removed = self not in patches.callbacks_of(trainer, PolishingMixin)  # As by Tuner.
+        if self._is_done or is_removed or vars(trainer)["fast_dev_run"]:
             return
-        for each in trainer.callbacks:  # Whatever their order, the trained model comes first.
-            if isinstance(each, AveragingMixin) and not each._delivered:
-                each.on_train_end(trainer, pl_module)
-                self._patches.wrap(each, "on_train_end", lambda *_: None)
+        self._is_done = True
+        for averaging in patches.callbacks_of(trainer, AveragingMixin):
+            averaging._deliver(trainer)  # Whatever the callbacks' order, this comes first.
         gap = self._polish(trainer, pl_module)
         trainer.callback_metrics["network/gap"] = torch.tensor(gap, dtype=torch.float64)
         for logger in trainer.loggers:
             logger.log_metrics({"network/gap": gap}, step=trainer.global_step)
-        self._patches.wrap(
-            trainer.strategy, "lightning_module_state_dict", lambda _: pl_module.state_dict()
-        )
         final = {path for path, step in self._saved_at.items() if step == trainer.global_step}
-        for each in trainer.checkpoint_callbacks:
-            if inherits(each, "ModelCheckpoint"):
-                _save_again(each, trainer, final)
-
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        self._patches.undo()
+        for each in patches.callbacks_named(trainer, "ModelCheckpoint"):
+            patches.save_again(each, trainer, final)
 
     def _note_saving(
-        self, trainer: Any, save: Callable[..., None], filepath: Any, *args: Any, **options: Any
+        self, trainer: Trainer, save: Callable[..., None], filepath: Any, *args: Any, **options: Any
     ) -> None:
         self._saved_at[str(filepath)] = trainer.global_step
         save(filepath, *args, **options)
 
-    def _fit(self, trainer: Any, run: Callable[[], None]) -> None:
-        """Lightning calls no hook when it resumes a run that has no steps left."""
-        try:
-            run()
-            if not self._is_done:
-                self.on_train_end(trainer, trainer.lightning_module)
-        finally:
-            self._patches.undo()
-
-    def _polish(self, trainer: Any, module: Any) -> float:
+    def _polish(self, trainer: Trainer, module: Any) -> float:
         from ..linear.polishing import polish_rows  # Only now is the compiler imported.
 
         group, linear = _parameter_group(trainer), copy.deepcopy(module.linear)
@@ -100,7 +82,7 @@ class PolishingMixin(Callback):
         return gap
 
 
-def _parameter_group(trainer: Any) -> dict[str, Any]:
+def _parameter_group(trainer: Trainer) -> dict[str, Any]:
     """Return TVW's options, if what it minimizes is what the polish would."""
     module = trainer.lightning_module
     if not isinstance(module, LinearMixin):
@@ -135,17 +117,3 @@ def _parameter_group(trainer: Any) -> dict[str, Any]:
                 "Change that, or leave Polishing out."
             )
     return groups[0]
-
-
-def _save_again(callback: Any, trainer: Any, final: set[str]) -> None:
-    """Make a `ModelCheckpoint`'s newest file, and any `final` ones, hold the polished model."""
-    candidates, save_last = callback._monitor_candidates(trainer), callback.save_last
-    again = sorted(final & {callback.best_model_path, *callback.best_k_models})
-    for path in again:
-        callback._save_checkpoint(trainer, path)
-    if not again and callback.monitor is None and callback.save_top_k != 0:
-        callback._save_none_monitor_checkpoint(trainer, candidates)
-    elif not again:  # Its files earned their scores earlier, and a link would lead to one of them.
-        callback.save_last = bool(save_last or callback.save_top_k)
-    callback._save_last_checkpoint(trainer, candidates)
-    callback.save_last = save_last

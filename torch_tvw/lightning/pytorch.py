@@ -1,6 +1,6 @@
 """The plugin for `lightning.pytorch`, with the same names as `torch_tvw.lightning`."""
 
-# The mixins are typed against pytorch_lightning, whose classes mirror these (see bases.py).
+# The mixins are typed against pytorch_lightning, whose classes mirror these (see patches.py).
 # mypy: disable-error-code="misc"
 
 try:

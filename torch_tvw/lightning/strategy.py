@@ -1,31 +1,32 @@
 """The strategy: DDP's launchers and process group, with gossip in place of the wrapper."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from lightning_fabric.utilities.cloud_io import get_filesystem
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from .._support.choices import ALL_TOPOLOGIES
 from .._support.optimizers import layers_of
+from .._support.tensors import flatten, shaped_like, widest_type
+from ..distributed.process_groups import copy_from_rank_zero
 from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.hook import GossipHook
 from ..gossip.rounds import GossipOptions
 from ..topology.graph import Topology, named_topology
-from . import checkpoints
-from .bases import DDPStrategy
-from .batches import keep_ranks_in_step
-from .module_state import adopt_state_of_rank_zero
-from .node import NodeState
-from .optimizers import refuse_unseen_steps, tvw_within
-from .patches import PACKAGES, Patches, package_of, remove_hidden_collectives, without_ddp_broadcast
+from . import checkpoints, patches
+from .lockstep import Lockstep
+from .node import NodeState, tvw_within
+from .patches import DDPStrategy, Patches, Target, Trainer
 
 _START_METHODS = {
     "gossip": "popen",
@@ -55,7 +56,7 @@ class GossipMixin(DDPStrategy):
         self._topology = topology
         self._options = GossipOptions(mode, gossip_every, correct_drift, compression=compression)
         self._gossip_timeout = ddp_options.get("timeout") or DEFAULT_TIMEOUT
-        self._node, self._patches = NodeState(), Patches()
+        self._node = NodeState()
         self._hooks: list[GossipHook] = []
         self._hook_states: list[dict[str, Any]] = []
         self._bytes_sent = 0  # By this rank, in the fits that have ended.
@@ -65,7 +66,8 @@ class GossipMixin(DDPStrategy):
 
     def __repr__(self) -> str:
         # The other package's Trainer rejects a strategy with no more than this.
-        return f"<{type(self).__name__} for the Trainer of {package_of(self)}. {PACKAGES}>"
+        package = patches.package_of(self)
+        return f"<{type(self).__name__} for the Trainer of {package}. {patches.PACKAGES}>"
 
     @classmethod
     def register_strategies(cls, strategy_registry: Any) -> None:
@@ -74,7 +76,7 @@ class GossipMixin(DDPStrategy):
             strategy_registry.register(name, cls, description, override=True, start_method=method)
 
     @property
-    def _trainer(self) -> Any:
+    def _trainer(self) -> Trainer:
         assert self.lightning_module is not None
         return self.lightning_module.trainer
 
@@ -95,34 +97,31 @@ class GossipMixin(DDPStrategy):
             if not self._node.goes_on:
                 self._hook_states = []
         # "best" and "last" are looked up on each rank, whose disks may differ.
-        self._patches.wrap(
-            self._trainer._checkpoint_connector,
-            "resume_start",
-            lambda start, path=None, **options: start(self.broadcast(path), **options),
+        Patches.of(self._trainer).replace(
+            Target.RESUME, lambda start, path=None, **kw: start(self.broadcast(path), **kw)
         )
 
     def configure_ddp(self) -> None:
         """Wrap nothing."""
 
-    def setup(self, trainer: Any) -> None:
-        module = trainer.lightning_module
+    def setup(self, trainer: Trainer) -> None:
         with self._node.changing_the_module():
             if not self._is_fitting:
-                with without_ddp_broadcast(module):
+                with patches.without_ddp_broadcast(trainer.lightning_module):
                     super().setup(trainer)
-                adopt_state_of_rank_zero(module, self)
+                self._adopt_state_of_rank_zero()
                 return
             super().setup(trainer)
-        self._node.start(trainer, self._patches, self._gossip_timeout)
+        timeout = self._gossip_timeout
+        self._node.start(trainer, timeout, lambda: [hook._steps_taken for hook in self._hooks])
         self._node.on_new_optimizers.append(self._reconnect)
-        self._node.on_rewind.append(self._rewind)
+        Patches.of(trainer).after(Target.END_TRIAL, self._rewind)
         self._connect()
         if not self._node.goes_on:
-            adopt_state_of_rank_zero(module, self)
-        refuse_unseen_steps(trainer, self._patches, lambda: [h._steps_taken for h in self._hooks])
-        remove_hidden_collectives(trainer, self._patches)
+            self._adopt_state_of_rank_zero()
+        patches.remove_hidden_collectives(trainer)
         if self.world_size > 1:
-            keep_ranks_in_step(trainer, self._patches, self._gossip_timeout)
+            Lockstep(trainer, timeout)
 
     def optimizer_step(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> Any:
         if getattr(self.precision_plugin, "scaler", None) is None:
@@ -145,7 +144,6 @@ class GossipMixin(DDPStrategy):
 
     def teardown(self) -> None:
         self._disconnect(cause="")
-        self._patches.undo()
         super().teardown()
         self._node.hand_over()  # An evaluation would replace the iterate with that of rank 0.
 
@@ -203,6 +201,30 @@ class GossipMixin(DDPStrategy):
             raise PeerLostError(
                 f"Rank {self.global_rank} stops in a collective. {cause}"
             ) from error
+
+    def _alike_on_all_ranks(self, tensors: Mapping[str, Tensor]) -> list[Tensor]:
+        """Return those that are dense, with one shape and type on every rank. A collective."""
+        own = {k: (v.shape, v.dtype) for k, v in tensors.items() if checkpoints.is_dense(v)}
+        if not (first := self.broadcast(own)):
+            return []
+        same = [own.get(name) == kind for name, kind in first.items()]
+        votes = self.reduce(torch.tensor(same).to(self.root_device, torch.int), reduce_op="sum")
+        counts = zip(first, votes.tolist(), strict=True)
+        return [tensors[name] for name, count in counts if count == self.world_size]
+
+    def _mean_over_ranks(self, tensors: list[Tensor]) -> list[Tensor]:
+        if not tensors:
+            return []
+        total = self.reduce(flatten(tensors).to(widest_type(self.root_device)), reduce_op="sum")
+        return shaped_like(total / self.world_size, tensors)
+
+    def _adopt_state_of_rank_zero(self) -> None:
+        """Copy the parameters and buffers of rank 0, but for those that are each rank's own."""
+        module = self._trainer.lightning_module
+        ignored = getattr(module, "_ddp_params_and_buffers_to_ignore", ())
+        named = [*module.named_parameters(), *module.named_buffers()]
+        shared = {name: each for name, each in named if name not in ignored}
+        copy_from_rank_zero(self._alike_on_all_ranks(shared), None)
 
     def _connect(self) -> None:
         topology = self._topology
