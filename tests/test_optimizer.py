@@ -81,7 +81,7 @@ def test_a_state_without_its_count_or_from_a_later_release_is_refused():
     with pytest.raises(InputError, match="lacks its step count"):
         optimizer.load_state_dict(torch.optim.SGD([weights(1.0)]).state_dict())
     with pytest.raises(InputError, match="Upgrade"):
-        optimizer.load_state_dict(optimizer.state_dict() | {"format": 3})
+        optimizer.load_state_dict(optimizer.state_dict() | {"format": 4})
 
 
 def test_schedulers_are_refused_before_the_weights_move():

@@ -14,7 +14,8 @@ from ._support.state_dicts import require_format, saved_step
 from ._support.tensors import at_least_float32, is_trainable
 from .errors import InputError, require_count
 
-FORMAT = 2  # It adds the window of `every`. A state without one keeps format 1.
+# Format 2 adds the window of `every`, and 3 the horizon. A state has the least that it can.
+FORMAT = 3
 
 
 class TimeWeightedAverage:
@@ -27,6 +28,9 @@ class TimeWeightedAverage:
     With `every=k`, only each k-th iterate is taken, with the weight of all k. Reading the average
     gives the steps since then to the present iterate, and changes nothing for later.
 
+    With `horizon=h`, the t in the update stops growing at h, for a stream that drifts. The average
+    then forgets an iterate in about h/2 steps. If it is not given, a loaded state's is taken.
+
     >>> model = nn.Linear(1, 1, bias=False)
     >>> _ = nn.init.zeros_(model.weight)
     >>> average = TimeWeightedAverage(model)
@@ -37,7 +41,7 @@ class TimeWeightedAverage:
     2.0
     """
 
-    def __init__(self, model: nn.Module, *, every: int = 1) -> None:
+    def __init__(self, model: nn.Module, *, every: int = 1, horizon: int | None = None) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(
                 f"TimeWeightedAverage takes the model, not a {type(model).__name__}. "
@@ -45,13 +49,14 @@ class TimeWeightedAverage:
             )
         self._named: dict[str, Tensor] = dict(model.named_parameters())
         self._every = require_count("every", every)
+        self._horizon = None if horizon is None else require_count("horizon", horizon)
         self._steps_taken = self._window_start = 0
         self._is_applied = False
         self._reading: dict[str, Tensor] | None = None
         self._follow({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_horizon": None} | state)
         if "_kept" not in state:  # A pickle of version 1 has no window.
             del vars(self)["_averages"]
             self._every, self._window_start = 1, self._steps_taken
@@ -90,10 +95,12 @@ class TimeWeightedAverage:
         """Return the number of updates and a copy of the averages, by parameter name."""
         averages = {name: average.clone() for name, average in self._by_name.items()}
         state = {"format": 1, "step": self._steps_taken, "averages": averages}
-        if self._every == 1 and self._window_start == self._steps_taken:
-            return state
-        kept = {name: average.clone() for name, average in self._kept.items()}
-        return state | {"format": FORMAT, "window_start": self._window_start, "before_window": kept}
+        if self._every > 1 or self._window_start < self._steps_taken:
+            kept = {name: average.clone() for name, average in self._kept.items()}
+            state |= {"format": 2, "window_start": self._window_start, "before_window": kept}
+        if self._horizon is not None:
+            state |= {"format": FORMAT, "horizon": self._horizon}
+        return state
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Go on from a saved average."""
@@ -108,6 +115,7 @@ class TimeWeightedAverage:
                     "and if it is lazy, load its state first."
                 )
         self._steps_taken, self._window_start = step, state_dict.get("window_start", step)
+        self._horizon = self._horizon or state_dict.get("horizon")
         averages = state_dict["averages"]
         kept = state_dict.get("before_window", averages)
         self._follow({name: kept[name] for name in averages}, averages)
@@ -134,8 +142,7 @@ class TimeWeightedAverage:
         """Give the present iterate the weight of all steps since the window's start."""
         if not averages:
             return
-        start, end = self._window_start, self._steps_taken
-        share = (end - start) * (end + start + 3) / ((end + 1) * (end + 2))
+        share = _share(self._window_start, self._steps_taken, self._horizon)
         with torch.no_grad():
             iterates = self._iterates
             if self._needs_widening:
@@ -188,6 +195,14 @@ class TimeWeightedAverage:
         finally:
             _overwrite(held, iterates)
             self._is_applied = was_applied
+
+
+def _share(start: int, end: int, horizon: int | None) -> float:
+    """Return 1 − Π t/(t+2), over the updates t from start + 1 to end, with t at most `horizon`."""
+    if horizon is None or end <= horizon:
+        return (end - start) * (end + start + 3) / ((end + 1) * (end + 2))
+    kept_until_horizon = 1 - _share(min(start, horizon), horizon, None)
+    return 1 - kept_until_horizon * (horizon / (horizon + 2)) ** (end - max(start, horizon))
 
 
 def _overwrite(parameters: list[Tensor], values: list[Tensor]) -> None:

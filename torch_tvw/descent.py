@@ -1,4 +1,4 @@
-"""The descent of one of TVW's parameter groups, step by step or in lazy windows."""
+"""The descent of one of TVW's parameter groups: step by step, lazily, or preconditioned."""
 
 import math
 from typing import Any
@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import UninitializedParameter
 
-from .schedule import step_size
+from ._support.tensors import is_trainable
+from .preconditioner import StepMatrix
+from .schedule import ceiling, step_size
 
 Group = dict[str, Any]
 
@@ -44,6 +46,14 @@ def descend(group: Group) -> list[Tensor]:
     return trainable
 
 
+def descend_preconditioned(group: Group, matrix: StepMatrix) -> list[Tensor]:
+    """Set w ← w − M(∇ℓ + λw), where a missing gradient is zero. Return the trainable weights."""
+    rate, trainable = announce_step_size(group), [*filter(is_trainable, group["params"])]
+    lam = group["lam"] if group["penalize"] else 0.0
+    matrix.descend(trainable, lam, rate, _ceiling(group, group["step"] + 1))
+    return trainable
+
+
 def ends_window(group: Group) -> bool:
     """Return whether the step under way is the last of its window, as each eager step is."""
     return group["step"] + 1 >= group["window_end"]
@@ -51,17 +61,25 @@ def ends_window(group: Group) -> bool:
 
 def announce_step_size(group: Group) -> float:
     """Put the next step's size in `group["lr"]`, and return it."""
-    rate = step_size(group["step"] + 1, group["lam"], group["max_lr"], group["max_lr_hold"])
-    group["lr"] = group["announced_lr"] = rate
+    group["lr"] = group["announced_lr"] = rate = _step_size(group, group["step"] + 1)
     return rate
+
+
+def _step_size(group: Group, step: int) -> float:
+    return step_size(min(step, group["horizon"] or step), group["lam"], _ceiling(group, step))
+
+
+def _ceiling(group: Group, step: int) -> float:
+    """Return the ceiling at a step. Consensus gives a preconditioned group a "damping"."""
+    height = ceiling(min(step, group["horizon"] or step), group["max_lr"], group["max_lr_hold"])
+    return min(height, group["damping"] * group["max_lr"]) if "damping" in group else height
 
 
 def _open_window(group: Group) -> None:
     """Begin a window with the step under way. It ends at the next multiple of k."""
     done, length = group["step"], group["lazy_steps"]
     group["window_end"] = done - done % length + length
-    schedule = group["lam"], group["max_lr"], group["max_lr_hold"]
-    rates = (step_size(step + 1, *schedule) for step in range(done + 1, group["window_end"]))
+    rates = (_step_size(group, step + 1) for step in range(done + 1, group["window_end"]))
     factors = (1 - rate * group["lam"] for rate in rates)
     group["decay_ahead"] = math.prod(factors, start=1.0) if group["penalize"] else 1.0
 

@@ -1,6 +1,7 @@
 """The optimizer: a projected subgradient step of size 2/(λ(t+1))."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -12,12 +13,17 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from ._support.divergence import DivergenceWatch, OvershootWatch
 from ._support.optimizers import has_constant_scheduler, is_state_probe
 from ._support.state_dicts import require_format, saved_step
-from .descent import EAGER, Group, announce_step_size, descend, ends_window
+from ._support.tensors import is_trainable
+from .descent import EAGER, Group, announce_step_size, descend, descend_preconditioned, ends_window
 from .errors import InputError, require_count, require_positive
-from .projections import Projection, project_in_place
+from .preconditioner import Preconditioner, StepMatrix, checksum, decode
+from .projections import BindingWatch, L2Ball, Projection, project_in_place
 
-FORMAT = 2  # It adds lazy steps. A state without them keeps format 1.
-SAVED_OPTIONS = ("lam", "max_lr", "max_lr_hold", "penalize", "lazy_steps")
+# Format 2 adds lazy steps, and 3 a horizon and a preconditioner. A state has the least that it can.
+FORMAT = 3
+_NEW_IN_FORMAT_3 = {"horizon": None, "preconditioner": None}
+_SAVED_OPTIONS = ("lam", "max_lr", "max_lr_hold", "penalize", "lazy_steps", "horizon")
+_NOT_SAVED = ("projection", "initial_lr", "damping")
 
 _STEPS_BETWEEN_FINITE_CHECKS = 32
 _Constructor = TypeVar("_Constructor", bound=Callable[..., None])
@@ -63,6 +69,9 @@ class TVW(Optimizer):
         penalize: False for a loss that already holds the penalty.
         lazy_steps: With k, the penalty of k steps is applied at the first of them, and Π after
             the last. The steps between touch only what a sparse gradient holds.
+        preconditioner: From `suggest_settings`, for a group that trains one linear layer. It
+            lowers the ceiling along the steepest directions, so that `max_lr` can be far higher.
+        horizon: The step at which the t in μ stops growing, for a stream that drifts.
 
     >>> w = torch.zeros(1, requires_grad=True)
     >>> optimizer = TVW([w], lam=2.0)
@@ -90,6 +99,8 @@ class TVW(Optimizer):
         max_lr_hold: float | None = None,
         penalize: bool = True,
         lazy_steps: int = 1,
+        preconditioner: Preconditioner | None = None,
+        horizon: int | None = None,
     ) -> None:
         defaults = {
             "lam": lam,
@@ -98,17 +109,28 @@ class TVW(Optimizer):
             "max_lr_hold": max_lr_hold,
             "penalize": penalize,
             "lazy_steps": lazy_steps,
+            "preconditioner": preconditioner,
+            "horizon": horizon,
         }
         super().__init__(params, _checked(defaults))
-        self._watch = DivergenceWatch()
+        self._reset_unsaved()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
-            options.setdefault("lazy_steps", 1)
+            options.update({"lazy_steps": 1} | _NEW_IN_FORMAT_3 | options)
         for group in self.param_groups:
             group.update(EAGER | group)
+        self._reset_unsaved()
+
+    def _reset_unsaved(self) -> None:
+        """Make anew what no state holds. Both dictionaries go by the number of a group."""
         self._watch = DivergenceWatch()
+        self._binding: defaultdict[int, BindingWatch] = defaultdict(BindingWatch)
+        self._matrices: dict[int, StepMatrix] = {}
+        for index, group in enumerate(self.param_groups):
+            if group["preconditioner"] is not None:
+                self._step_matrix(index)  # Now, as a copy to a GPU would make a step wait.
 
     @property
     def _steps_taken(self) -> int:
@@ -124,6 +146,7 @@ class TVW(Optimizer):
         """
         _refuse_foreign(param_group)
         param_group.update(EAGER | _checked(self.defaults | param_group), step=self._steps_taken)
+        _refuse_unsound(param_group)
         announce_step_size(param_group)
         super().add_param_group(param_group)
 
@@ -140,7 +163,10 @@ class TVW(Optimizer):
                     return loss
                 self._refuse_scheduler(group)
         with torch.set_grad_enabled(False):
-            weights = [descend(group) for group in groups]
+            weights = [
+                descend(group) if group["preconditioner"] is None else self._precondition(index)
+                for index, group in enumerate(groups)
+            ]
             if self._before_projection is not None:
                 self._before_projection()
             window = 1
@@ -162,14 +188,19 @@ class TVW(Optimizer):
         state = super().state_dict()
         for group in state["param_groups"]:
             del group["projection"]
+            group.pop("damping", None)
             if group.pop("initial_lr", None) is not None:
                 announce_step_size(group)
             # torch.distributed.checkpoint fails on any entry that an older file lacks.
             if group["lazy_steps"] == 1 and group["step"] >= group["window_end"]:
                 for name in EAGER:
                     del group[name]
-        lazy = any("lazy_steps" in group for group in state["param_groups"])
-        return state | {"format": FORMAT if lazy else 1}
+            for name in _NEW_IN_FORMAT_3:
+                if group[name] is None:
+                    del group[name]
+        names = set().union(*state["param_groups"])
+        older = 2 if "lazy_steps" in names else 1
+        return state | {"format": FORMAT if names & _NEW_IN_FORMAT_3.keys() else older}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved step count and options, with this optimizer's projections."""
@@ -180,7 +211,8 @@ class TVW(Optimizer):
         given_groups = self.param_groups
         super().load_state_dict(state_dict)
         for group, given in zip(self.param_groups, given_groups, strict=True):
-            group.update({key: given[key] for key in ("projection", "initial_lr") if key in given})
+            group.update({key: given[key] for key in _NOT_SAVED if key in given})
+            _refuse_unsound(group)
             _warn_of_ignored_options(given, group)
         self._overshoot = None
 
@@ -190,10 +222,28 @@ class TVW(Optimizer):
             group["step"] = step
             announce_step_size(group)
 
+    def _step_matrix(self, index: int) -> StepMatrix | None:
+        """Return a preconditioned group's M, unless it has nothing to train."""
+        group, matrix = self.param_groups[index], self._matrices.get(index)
+        trainable = [*filter(is_trainable, group["params"])]
+        if not trainable:
+            return None
+        if matrix is None or not matrix.fits(group["preconditioner"], trainable):
+            matrix = self._matrices[index] = StepMatrix(group["preconditioner"], trainable)
+        return matrix
+
+    def _precondition(self, index: int) -> list[Tensor]:
+        _refuse_unsound(group := self.param_groups[index])  # Its options may have been set since.
+        matrix = self._step_matrix(index)
+        return [] if matrix is None else descend_preconditioned(group, matrix)
+
     def _look(self, weights: list[list[Tensor]], step: int) -> None:
-        """Look for divergence, and early on for steps that are far too long."""
+        """Look for divergence, a ball that binds, and early on for steps that are far too long."""
         if step > 1:
             self._watch.look([each for trainable in weights for each in trainable], step)
+            for index, group in enumerate(self.param_groups):
+                if group["preconditioner"] and group["projection"] and weights[index]:
+                    self._binding[index].look(weights[index], group["projection"])
             if self._overshoot is None:
                 return
         for group, trainable in zip(self.param_groups, weights, strict=True):
@@ -217,8 +267,17 @@ class TVW(Optimizer):
             )
 
 
-def _warn_of_ignored_options(given: Group, saved: Group) -> None:
-    for name in SAVED_OPTIONS:
+def saved_options(group: Group) -> dict[str, object]:
+    """Return a group's options that a state holds, short enough to compare and to print."""
+    options = {name: group[name] for name in _SAVED_OPTIONS}
+    return options | {
+        "preconditioner": group["preconditioner"] and checksum(group["preconditioner"])
+    }
+
+
+def _warn_of_ignored_options(given_group: Group, saved_group: Group) -> None:
+    given, saved = saved_options(given_group), saved_options(saved_group)
+    for name in given:
         if given[name] is not None and given[name] != saved[name]:
             warnings.warn(
                 f"TVW was given {name}={given[name]}, but goes on with the saved {name}="
@@ -229,17 +288,47 @@ def _warn_of_ignored_options(given: Group, saved: Group) -> None:
 
 
 def _checked(options: Group) -> Group:
-    """Return the six options, with numbers as plain floats."""
-    checked = {"lam": require_positive("lam", options["lam"])}
+    """Return the options, with plain Python numbers."""
+    checked: Group = {"lam": require_positive("lam", options["lam"])}
     for name in ("max_lr", "max_lr_hold"):
-        if options[name] is not None:
-            checked[name] = require_positive(name, options[name])
+        checked[name] = None if options[name] is None else require_positive(name, options[name])
+    horizon = options["horizon"]
+    checked["horizon"] = None if horizon is None else require_count("horizon", horizon)
+    checked["lazy_steps"] = require_count("lazy_steps", options["lazy_steps"])
+    checked["penalize"] = bool(options["penalize"])
+    if (preconditioner := options["preconditioner"]) is not None:
+        decode(preconditioner)
     projection = options["projection"]
     if projection is not None and (isinstance(projection, type) or not callable(projection)):
         raise InputError(
             f"projection must be a function of a flat tensor, such as L2Ball(10.0), "
             f"not {projection!r}."
         )
-    rest = {"max_lr": None, "max_lr_hold": None, "projection": projection}
-    rest["lazy_steps"] = require_count("lazy_steps", options["lazy_steps"])
-    return rest | checked | {"penalize": bool(options["penalize"])}
+    return checked | {"projection": projection, "preconditioner": preconditioner}
+
+
+def _refuse_unsound(group: Group) -> None:
+    """Refuse options that don't go together."""
+    window, projection = group["lazy_steps"], group["projection"]
+    if window > (group["horizon"] or window):
+        raise InputError(
+            f"horizon is {group['horizon']}, so the penalty of lazy_steps={window} steps would "
+            "erase the weights at once. Make horizon at least lazy_steps."
+        )
+    if group["preconditioner"] is None:
+        return
+    if group["max_lr"] is None:
+        raise InputError(
+            "A preconditioner scales max_lr, which is not set. Pass the whole result of "
+            "suggest_settings, as in TVW(parameters, lam, **settings)."
+        )
+    if window > 1:
+        raise InputError(
+            "A preconditioner changes every weight at each step, so it can't work with lazy_steps. "
+            "Leave one of the two out."
+        )
+    if projection is not None and type(projection) is not L2Ball:
+        raise InputError(
+            f"After a preconditioned step, the projection {projection!r} would lead to the wrong "
+            "optimum. Use an L2Ball that holds the optimum, or leave the preconditioner out."
+        )

@@ -1,6 +1,7 @@
 """Euclidean projections onto convex sets: each maps a flat tensor to the nearest point inside."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,11 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._support.tensors import at_least_float32, flatten, shaped_like, widest_type
+from ._support.divergence import _Reading
+from ._support.tensors import at_least_float32, flatten, norm_of, shaped_like, widest_type
 from .errors import InputError, require_choice, require_positive
 
 # It returns a Tensor. Saying so would make LightningCLI expect a subclass of Tensor in YAML.
 Projection = Callable[[Tensor], Any]
+
+_ON_THE_SPHERE = 0.99  # Of the radius. Weights in bfloat16 are rounded by less than this.
+_BINDING_LOOKS = 4  # Early steps may touch the sphere and come back.
 
 
 @dataclass
@@ -107,7 +112,7 @@ def _onto_simplex(point: Tensor, total: float) -> Tensor:
     return (wide - threshold).clamp(min=0).to(point.dtype)
 
 
-_BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in (L2Ball, L1Ball, Box, Simplex)}
+_BY_NAME: dict[str, type] = {kind.__name__: kind for kind in (L2Ball, L1Ball, Box, Simplex)}
 # So that a checkpoint whose hyperparameters hold one still loads with weights_only=True.
 torch.serialization.add_safe_globals(list(_BY_NAME.values()))
 
@@ -139,6 +144,28 @@ def project_in_place(projection: Projection, tensors: list[Tensor]) -> None:
             f"{found}. It must return a flat tensor of the same length."
         )
     torch._foreach_copy_(tensors, shaped_like(nearest, tensors))
+
+
+class BindingWatch:
+    """Warns once if preconditioned weights keep ending on their ball, and makes no GPU wait."""
+
+    def __init__(self) -> None:
+        self._norm: _Reading | None = None
+        self._looks_on_sphere = 0
+
+    def look(self, weights: list[Tensor], ball: L2Ball) -> None:
+        self._norm = self._norm or _Reading(norm_of(weights))
+        if self._looks_on_sphere == _BINDING_LOOKS or not self._norm.arrived:
+            return
+        binds, self._norm = self._norm.value.item() > _ON_THE_SPHERE * ball.radius, None
+        self._looks_on_sphere = self._looks_on_sphere + 1 if binds else 0
+        if self._looks_on_sphere == _BINDING_LOOKS:
+            warnings.warn(
+                f"The weights keep reaching the edge of {ball}. With a preconditioner they then "
+                "miss the optimum, also the best point in the ball. Use the radius that "
+                "suggest_settings gives, and if you do already, lower max_lr.",
+                stacklevel=2,
+            )
 
 
 def _shrink_on_cpu(tensors: list[Tensor], radius: float) -> bool:

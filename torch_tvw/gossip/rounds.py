@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
@@ -17,7 +18,7 @@ from .._support.tensors import is_trainable
 from ..distributed.process_groups import has_nccl
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
-from ..optimizer import SAVED_OPTIONS, TVW
+from ..optimizer import TVW, saved_options
 from ..projections import describe, project_in_place
 from ..topology.graph import Topology, drift_gain, fingerprint, node_count
 from ..topology.links import links_of
@@ -25,6 +26,9 @@ from .compression import CompressedMixer
 from .drift import Drift
 from .mixer import Mixer
 from .transports import Route
+
+# A round that swaps two nodes' weights has no stable step, but its cycle may have one.
+_LEAST_DAMPING = 0.01
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,8 @@ class Rounds:
         refuse_split_windows(optimizer, options)
         self.rank, self.size = rendezvous.rank, rendezvous.size
         self.mixer: Mixer | None = None
+        if options.mode == "consensus":
+            _damp_preconditioned_steps(optimizer, network.topology)
         self.drift: Drift | None = None
         if self.size > 1 and trainable:
             topology = network.topology
@@ -151,6 +157,9 @@ class Rounds:
                     self._project_again()
 
     def close(self, cause: str = "") -> None:
+        if self._options.mode == "consensus":
+            for group in self._optimizer.param_groups:
+                group.pop("damping", None)
         if self.mixer:
             self.mixer.transport.close(cause)
 
@@ -185,6 +194,21 @@ def refuse_split_windows(optimizer: Optimizer, options: GossipOptions) -> None:
             )
 
 
+def _damp_preconditioned_steps(optimizer: Optimizer, topology: Topology) -> None:
+    """Keep the ceiling of each preconditioned group as far from divergence as it is in diffusion.
+
+    With the step m and the curvature L, diffusion multiplies an error by h·(1 − mL), where h is an
+    eigenvalue of H, and is stable up to mL = 2. Consensus multiplies it by h − mL, which for a real
+    h is stable only up to mL = 1 + h. A preconditioned step is near the limit in many directions.
+    """
+    if groups := [each for each in optimizer.param_groups if each["preconditioner"]]:
+        h = np.linalg.eigvals(np.array(topology.matrices))
+        limit = np.min(h.real + np.sqrt(np.maximum(1 - h.imag**2, 0)))
+        for group in groups:
+            # The solver's last bits depend on its threads, and a model must not.
+            group["damping"] = max(round(float(limit) / 2, 12), _LEAST_DAMPING)
+
+
 def _windows(optimizer: Optimizer) -> list[int]:
     return [g["lazy_steps"] for g in optimizer.param_groups] if isinstance(optimizer, TVW) else [1]
 
@@ -208,8 +232,8 @@ def _facts(
         facts[f"requires_grad of parameter {index}"] = each.requires_grad
     if isinstance(optimizer, TVW):
         for index, group in enumerate(optimizer.param_groups):
-            for option in SAVED_OPTIONS:
-                facts[f"{option} of parameter group {index}"] = group[option]
+            for option, value in saved_options(group).items():
+                facts[f"{option} of parameter group {index}"] = value
             facts[f"the projection of parameter group {index}"] = describe(group["projection"])
     return facts
 
