@@ -45,8 +45,6 @@ def column_numbers(block: Block, schema: TableSchema, column: NumberColumn, at: 
     """Return the numbers of `column`, which stands `at` this position in the block."""
     title = schema.header.title(column.position)
     cells = block.plain(at, title)
-    if isinstance(cells, np.ndarray) and cells.dtype.kind != "f":
-        return schema.missing.blank(cells)
     cure = f", train with --categorical {title} or --ignore {title}"
     return read_numbers(cells, block.places, title, schema.missing, column.unit, cure)
 

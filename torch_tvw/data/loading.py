@@ -19,8 +19,8 @@ from .encoding import Encoding, TableSchema
 from .features import FeatureMaker
 from .matrices import Allocate, Dataset, build_dataset
 from .options import AllGather, ReadOptions, Recipe
-from .readers.parts import Part
-from .readers.sources import SomeParts, read_first_part, read_rows
+from .readers.parts import Part, first_part
+from .readers.sources import SomeParts, part_reader, read_rows
 from .table import AnyBlock, Expectation, Header, NoRows, Rows, SparseRows, Table
 
 # With fewer bytes, a node's parts may be only headers, and all nodes soon read them anyway.
@@ -167,9 +167,8 @@ def own_parts(
     """Return what the `own` nodes read. Node 0 tells the others what its first part is like."""
     first = None
     if 0 in own:
-        first = read_first_part(
-            path, assigned[0], options, _training_expectation(recipe, path), store
-        )
+        expected = _training_expectation(recipe, path)
+        first = first_part(assigned[0], expected, part_reader(path, assigned[0], options, store))
     if (head := all_gather([first and _head_to_json(first)])[0]) is None:
         return None
     return [SomeParts(path, assigned[node], _head_from_json(head)) for node in own]

@@ -23,13 +23,12 @@ from ..._support.spool import Spool
 from ..._support.store import Store
 from ...errors import InputError
 from ..blocks import map_ahead, spooled_block
-from ..cells import is_missing, parse_number, quoted, word_key
+from ..cells import is_missing, is_numeral, parse_number, quoted, tidy, word_key
 from ..options import ReadOptions
 from ..table import Block, Cells, Expectation, Header, Note, Places, Table, Words, as_words
 from . import limits
 from .arrow import to_cells
-from .layout import Layout, Record, detect_layout, records
-from .quotes import could_be_rows, escape_strays
+from .layout import Layout, Record, detect_layout, escape_strays, records
 from .streams import Lines
 
 # Other spellings of a missing value are understood too, on a slower path.
@@ -186,7 +185,7 @@ class _RowBounds:
         if not re.fullmatch(rf"{cell}(?:{mark}{cell})*+", "\n".join(lines)):
             raise self._unclosed(row.line)
         cut = [line.split(delimiter.strip(" ") or None) for line in lines if line.strip()]
-        if self._finds_strays and len(cut) > 1 and could_be_rows(cut, self.layout.sample):
+        if self._finds_strays and len(cut) > 1 and _could_be_rows(cut, self.layout.sample):
             raise InputError(
                 f"{self.source}, line {row.line}: a quote opens here and closes on line "
                 f"{row.last_line}, but each of these lines looks like a row. Remove the quote, or "
@@ -210,6 +209,27 @@ class _RowBounds:
                 more = f" and {len(lines) - 1:,} more" if len(lines) > 1 else ""
                 text = form.format(f"line {min(lines)}{more}")
                 yield Note(f"{self.source}: {text}", form.format("a line or more"))
+
+
+def _could_be_rows(lines: list[list[str]], sample: list[list[str]]) -> bool:
+    """Tell whether the cells of `lines`, which quotes join to one row, are each a row instead.
+
+    They must have as many cells as the `sample` rows, and most must have numbers and categories
+    where those do.
+    """
+    if not sample or any(len(cells) != len(sample[0]) for cells in lines):
+        return False
+    fits = [True] * len(lines)
+    tested = False
+    for cells, usual in zip(zip(*lines, strict=True), zip(*sample, strict=True), strict=True):
+        keys = {word_key(cell) for cell in usual if not is_missing(cell)}
+        numeric = bool(keys) and all(map(is_numeral, keys))
+        if numeric or (keys and 2 * len(keys) <= len(usual)):
+            tested = True
+            for index, cell in enumerate(tidy(cell).strip('"') for cell in cells):
+                known = is_numeral(cell) if numeric else word_key(cell) in keys
+                fits[index] &= known or (len(lines) > 2 and is_missing(cell))
+    return tested and 2 * sum(fits) > len(lines)
 
 
 class _BlockParser:

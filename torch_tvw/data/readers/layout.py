@@ -24,13 +24,16 @@ from ..cells import (
 from ..options import ReadOptions
 from ..table import Expectation, Header, Note
 from . import limits
-from .quotes import escape_strays
 
 _DELIMITERS = "\t;|, "
 _IP_ADDRESS = r"(?:[12]\d\d\.){3}[12]\d\d"
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 5_000
 _MAX_TITLE_ROWS = 30
+# Cells between tabs in which any opening quote is closed.
+_CLOSED_CELLS = re.compile(rb'(?:(?: *+"(?:[^"\t\n]++|"")*+"|(?! *"))[^\t\n]*+[\t\n])*+')
+_QUOTED_CELL = re.compile(rb' *+"(?:[^"]++|"")*+(?:(")[^\t\n]*+[\t\n])?')
+_CELL = re.compile(rb"[^\t\n]*+")
 
 Row = list[str]
 
@@ -122,6 +125,37 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     if expected.every_row and not named and not top:
         first_line = 2 if declared else 1
     return Layout(delimiter, decimal, header, first_line, body, notes)
+
+
+def escape_strays(data: bytes, tabs: int, last: bool) -> tuple[bytes, list[int], int | None]:
+    """Make a quote text if all lines that it would join have their `tabs` without it.
+
+    Such a quote opens a cell by accident, and would swallow the lines up to the next one.
+    Return the new data, the lines (from 0) of those quotes, and where a quote opens that `data`
+    leaves unsettled, which it may unless it is the `last` of its file.
+    """
+    pieces: list[bytes] = []
+    lines: list[int] = []
+    copied = position = line = 0
+    while (closed := _CLOSED_CELLS.match(data, position)) and closed.end() < len(data):
+        start = closed.end()
+        cell, stray = _QUOTED_CELL.match(data, start), _CELL.match(data, start)
+        assert cell is not None
+        assert stray is not None
+        begin, end = data.rfind(b"\n", 0, start) + 1, data.find(b"\n", cell.end() - 1)
+        joined = [each for each in data[begin:end].split(b"\n") if each.strip()]
+        whole = all(each.count(b"\t") == tabs for each in joined)
+        if whole and (cell[1] or last or len(joined) > 1):
+            line += data.count(b"\n", copied, start)
+            lines.append(line)
+            pieces += [data[copied:start], b'"', stray[0].replace(b'"', b'""'), b'"']
+            copied, position = stray.end(), stray.end() + 1
+        elif cell[1]:
+            position = cell.end()
+        else:
+            escaped = b"".join([*pieces, data[copied:start]])
+            return escaped + data[start:], lines, len(escaped)
+    return b"".join([*pieces, data[copied:]]), lines, None
 
 
 def _without_stray_quotes(text: str) -> str:

@@ -19,16 +19,7 @@ from .delimited import read_delimited
 from .libsvm import looks_like_libsvm, read_libsvm
 from .npz import read_npz
 from .parquet import read_parquet
-from .parts import (
-    Part,
-    Read,
-    archive_parts,
-    find_parts,
-    first_part,
-    read_parts,
-    started,
-    zip_format,
-)
+from .parts import Part, Read, archive_parts, find_parts, read_parts, started, zip_format
 from .streams import SAVE_AS, Lines, binary_format, opened, seekable, split_lines, unpack
 
 _SAMPLES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
@@ -36,7 +27,7 @@ _SAMPLES = ("breast_cancer", "diabetes", "digits", "iris", "wine")
 
 @dataclass(frozen=True)
 class SomeParts:
-    """A run of the parts of the table at `path`, to be read `like` its first."""
+    """Consecutive parts of the table at `path`, to be read `like` its first."""
 
     path: str
     parts: list[Part]
@@ -51,7 +42,7 @@ def read_rows(
     What can't be read as a stream is unpacked to the `store`'s folder.
     """
     if isinstance(data, SomeParts):
-        read = _reader(data.path, data.parts, options, store)
+        read = part_reader(data.path, data.parts, options, store)
         return _not_empty(read_parts(data.parts, data.path, expected, read, data.like), data.path)
     if isinstance(data, str | os.PathLike):
         path = os.fsdecode(data)
@@ -67,13 +58,6 @@ def read_rows(
     return arrays.from_array("the array", data, expected)
 
 
-def read_first_part(
-    path: str, parts: list[Part], options: ReadOptions, expected: Expectation, store: Store
-) -> Rows | None:
-    """Return the header, but no rows, of the table that these parts begin."""
-    return first_part(parts, expected, _reader(path, parts, options, store))
-
-
 def _not_empty(rows: Rows | None, path: str) -> Rows:
     if rows is None:
         raise NoRows(f"{path} is empty. Check the export that made it.")
@@ -87,14 +71,15 @@ def _read_path(path: str, options: ReadOptions, expected: Expectation, store: St
     if path.startswith("sample:"):
         return _read_sample(path.removeprefix("sample:"), expected)
     if parts := find_parts(path):
-        return read_parts(parts, path, expected, _reader(path, parts, options, store))
+        return read_parts(parts, path, expected, part_reader(path, parts, options, store))
     place = os.path.expanduser(path)
     size = os.path.getsize(place) if os.path.isfile(place) else limits.MAX_FILE_BYTES
     file = Part(path, path, size, partial(open, place, "rb"))
-    return _reader(path, [file], options, store)(file, expected)
+    return part_reader(path, [file], options, store)(file, expected)
 
 
-def _reader(path: str, parts: list[Part], options: ReadOptions, store: Store) -> Read:
+def part_reader(path: str, parts: list[Part], options: ReadOptions, store: Store) -> Read:
+    """Return what reads each of the `parts` of the table at `path`."""
     return _Reader(options, limits.Budget(path, sum(part.size for part in parts)), store).read
 
 
