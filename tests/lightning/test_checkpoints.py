@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.lightning.kit import Kit, launch, own_average
 from tests.lightning.problems import Rows
 from tests.streams import Streams, matrix, refusal
-from torch_tvw import InputError, L2Ball, Topology
+from torch_tvw import L2Ball, Topology
 
 STORED = [Path(__file__).with_name(f"checkpoint_format_{each}.ckpt") for each in (1, 2)]
 STREAMS, H = Streams(3, steps=8), Topology.star(3).matrix
@@ -83,8 +83,8 @@ def break_and_resume(kit, rank, folder, gossip=True):
     return ends
 
 
-def fit(kit, rank, *callbacks, ckpt_path=None, graph="star", **options):
-    model, strategy = kit.model(STREAMS), kit.tvw.GossipStrategy(graph, **DRIFT)
+def fit(kit, rank, *callbacks, ckpt_path=None, **options):
+    model, strategy = kit.model(STREAMS), kit.tvw.GossipStrategy("star", **DRIFT)
     trainer = kit.trainer(*callbacks, strategy=strategy, **options)
     trainer.fit(model, DataLoader(STREAMS.batches(rank), batch_size=None), ckpt_path=ckpt_path)
     return trainer, model
@@ -118,7 +118,6 @@ def save_every_way(kit, rank, folder):
         "resumed": [own_average(each) for each in resumed],
         "finished": matrix(fit(kit, rank, ckpt_path=whole)[1]),
         "refusals": {
-            "on another graph": refusal(fit, kit, rank, ckpt_path=whole, graph="ring"),
             "weights-only": refusal(fit, kit, rank, ckpt_path=folder / "weights.ckpt"),
             "FileNotFoundError": refusal(fit, kit, rank, ckpt_path=folder / "missing.ckpt"),
         },
@@ -176,11 +175,9 @@ def test_resuming_a_finished_run_leaves_the_trained_model(results):
         assert_allclose(each["finished"], STREAMS.paper(H, **DRIFT).averages.mean(axis=0))
 
 
-def test_what_cannot_be_resumed_is_refused_on_every_rank(results, kit):
+def test_what_cannot_be_resumed_is_refused_on_every_rank(results):
     for each in results["save_every_way"]:
         assert all(reason in message for reason, message in each["refusals"].items())
-    with pytest.raises(InputError, match="world size of 3, and now it is 1"):
-        kit.trainer().fit(kit.model(STREAMS), shuffled(0), ckpt_path=STORED[0])
 
 
 def test_saving_on_an_exception_neither_hangs_nor_spoils_the_last_checkpoint(results):

@@ -5,12 +5,19 @@ import pytest
 import torch
 import torch.distributed as dist
 from numpy.testing import assert_allclose
+from torch.utils.data import DataLoader
 
 from tests.lightning.kit import launch, own_average
 from tests.lightning.problems import HALF, loader, paper, problem, trainer_with
 from tests.streams import matrix, refusal
 
 NODES = 3
+VALIDATED = {
+    ("auto", None): "own",
+    ("auto", "val_loss"): "mean",
+    ("own", "val_loss"): "own",
+    ("mean", None): "mean",
+}
 
 
 def evaluate(kit, rank, _):
@@ -69,7 +76,53 @@ def fit_with_batch_norm(kit, rank, _):
     return own[-1], model.norm.running_mean.tolist(), frozen, model.frozen.tolist()
 
 
-SCENARIOS = [evaluate, fail_in_validation, fit_twice, fit_another_module, fit_with_batch_norm]
+def validate_each_way(kit, rank, folder):
+    """Return the weights that each setting validates, and the last iterate."""
+
+    def run(validate, monitor):
+        seen, (probe, iterates) = [], kit.iterates()
+        trainer = trainer_with(
+            kit,
+            kit.tvw.TimeWeightedAveraging(validate=validate),
+            kit.pl.callbacks.ModelCheckpoint(folder / validate, monitor=monitor),
+            kit.callback(on_validation_batch_start=lambda _, module: seen.append(matrix(module))),
+            probe,
+            averaging=False,
+            val_check_interval=HALF,
+        )
+        trainer.fit(kit.model(problem()), loader(rank), loader(rank, 0, 1))
+        return seen[-1], iterates[-1]
+
+    return [run(*setting) for setting in VALIDATED]
+
+
+def score_checkpoints(kit, rank, folder):
+    """Return the score that each file was kept for, and the one that it gets when it is loaded."""
+
+    def build():
+        model = kit.model(problem(), forward=lambda self, x: self.linear(self.norm(x)))
+        model.norm = torch.nn.BatchNorm1d(3, affine=False)
+        return model.double()
+
+    torch.manual_seed(rank)
+    rows = DataLoader([(torch.randn(4, 3) + rank, torch.randn(4) - rank) for _ in range(3)], None)
+    saver = kit.pl.callbacks.ModelCheckpoint(folder, monitor="val_loss", save_top_k=2)
+    trainer_with(kit, saver, max_epochs=2).fit(build(), rows, rows)
+    return [
+        (float(score), trainer_with(kit).validate(build(), rows, path, False)[0]["val_loss"])
+        for path, score in saver.best_k_models.items()
+    ]
+
+
+SCENARIOS = [
+    validate_each_way,
+    score_checkpoints,
+    evaluate,
+    fail_in_validation,
+    fit_twice,
+    fit_another_module,
+    fit_with_batch_norm,
+]
 
 
 @pytest.fixture(scope="module", params=[1, NODES], ids=["one device", "gossip"])
@@ -85,6 +138,20 @@ def test_each_rank_validates_with_its_own_average_and_training_is_undisturbed(re
         expected = np.repeat([np.zeros((1, 4)), *averages], 2, axis=0)
         assert_allclose(during, expected, rtol=0, atol=1e-10)
         assert_allclose(iterate, paper(nodes).iterates[rank], rtol=0, atol=1e-10)
+
+
+def test_the_trained_model_is_validated_on_request_or_for_a_monitored_score(results):
+    whole, at_last_validation = paper(results["nodes"]), paper(results["nodes"], 2 * HALF).averages
+    for rank, runs in enumerate(results["validate_each_way"]):
+        weights = {"own": at_last_validation[rank], "mean": at_last_validation.mean(axis=0)}
+        expected = [(weights[each], whole.iterates[rank]) for each in VALIDATED.values()]
+        assert_allclose(runs, expected, rtol=0, atol=1e-10)
+
+
+def test_a_checkpoints_score_is_that_of_its_weights_and_statistics(results):
+    for scores in results["score_checkpoints"]:
+        assert len(scores) == 2
+        assert_allclose(*zip(*scores, strict=True), rtol=1e-10)
 
 
 def test_afterwards_validate_test_and_predict_use_the_trained_model(results):

@@ -27,6 +27,9 @@ def test_lightning_still_has_them(kit):
     assert len(attrgetter(*NAMES)(trainer)) == len(NAMES)
     assert kit.pl.LightningModule()._trainer is None
     assert kit.pl.LightningModule._on_before_batch_transfer
+    assert kit.pl.LightningModule()._log_hyperparams is False
+    assert kit.pl.utilities.CombinedLoader._load_state_dicts
+    assert kit.pl.utilities.CombinedLoader._state_dicts
     saving = (
         "_monitor_candidates _save_checkpoint _save_none_monitor_checkpoint _save_last_checkpoint"
     )

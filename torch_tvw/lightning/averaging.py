@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from .._support.divergence import require_finite
 from ..averaging import TimeWeightedAverage
 from ..distributed.rendezvous import DEFAULT_TIMEOUT
-from ..errors import InputError, require_count
+from ..errors import InputError, require_choice, require_count
 from ..gossip.steps import StepHooks
 from . import checkpoints, patches
 from .node import NodeState, load_state
@@ -22,8 +22,9 @@ from .strategy import GossipMixin
 class AveragingMixin(Callback):
     """All of `TimeWeightedAveraging` but its base class."""
 
-    def __init__(self, every: int = 1) -> None:
+    def __init__(self, every: int = 1, *, validate: str = "auto") -> None:
         self._every = require_count("every", every)
+        self._validate = require_choice("validate", validate, ("auto", "own", "mean"))
         self._node = NodeState()
         self._average: TimeWeightedAverage | None = None
         self._saved: dict[str, Any] = {}  # The average's state, outside a fit.
@@ -31,7 +32,7 @@ class AveragingMixin(Callback):
         self._is_fitting = self._delivered = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_every": 1, "_step_hooks": []} | state)  # Version 1 lacks these.
+        vars(self).update(vars(AveragingMixin()) | state)  # Older pickles have fewer fields.
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._is_fitting = stage == "fit"
@@ -89,8 +90,8 @@ class AveragingMixin(Callback):
 
     def _load_node(self, trainer: Trainer, read: Callable[..., Any], *args: Any, **kw: Any) -> Any:
         """Take the node's record before the module's hook can edit the checkpoint."""
-        checkpoint = read(*args, **kw)
-        (record,) = checkpoints.nodes_of(checkpoint, 1)
+        warn = trainer.is_global_zero  # Under DDP all ranks read the file, and are one node.
+        ((checkpoint, record),) = checkpoints.shares_of(read(*args, **kw), 1, None, warn)
         if trainer.world_size > 1:  # Under DDP the ranks must not share a random state.
             record = record | {"random": None}
         self._node.load(record, checkpoint["state_dict"])
@@ -109,7 +110,7 @@ class AveragingMixin(Callback):
         self._follow_steps(trainer)
         node.on_new_optimizers.append(lambda: self._follow_steps(trainer))
         run.after(Target.END_TRIAL, lambda: average.load_state_dict(self._saved))
-        run.around(Target.VALIDATION, self._validating)
+        run.around(Target.VALIDATION, partial(self._validating, trainer))
         run.after(Target.FIT, partial(self._deliver, trainer))
         run.replace(
             Target.MODULE_STATE, lambda own: own() if self._delivered else self._mean(trainer)
@@ -144,10 +145,15 @@ class AveragingMixin(Callback):
             self._delivered = True
 
     @contextmanager
-    def _validating(self) -> Iterator[None]:
+    def _validating(self, trainer: Trainer) -> Iterator[None]:
+        # A checkpoint holds the mean, so a score that names or ranks it must be the mean's.
+        ranks_files = any(c.monitor for c in patches.callbacks_named(trainer, "ModelCheckpoint"))
+        takes_mean = {"auto": ranks_files, "own": False, "mean": True}[self._validate]
         self._node.set_aside()  # For a checkpoint that is saved meanwhile.
         try:
             with self._present_average().applied():
+                if takes_mean:
+                    load_state(trainer.lightning_module, self._mean(trainer))
                 yield
         finally:
             self._node.take_back()

@@ -8,7 +8,8 @@ format 2 on, the iterate and the entries hold only what differs from the top lev
 
 import hashlib
 import pickle
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -20,10 +21,12 @@ from torch.utils._pytree import tree_flatten, tree_map_only
 
 from .._support.state_dicts import require_format
 from ..errors import InputError
+from .patches import restart_epoch
 
 FORMAT = 2
 KEY = "torch_tvw"
 _SAME_ON_EVERY_RANK = ("state_dict", "hyper_parameters", "hparams_name", "hparams_type")
+Share = tuple[dict[str, Any], dict[str, Any]]  # One node's view of a checkpoint, and its record.
 
 
 def add_node(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:
@@ -32,23 +35,77 @@ def add_node(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:
     checkpoint[KEY] = {"format": FORMAT, "nodes": [record]}
 
 
-def nodes_of(checkpoint: Mapping[str, Any], nodes: int) -> list[dict[str, Any]]:
-    """Return the records of a checkpoint from which `nodes` nodes can resume."""
-    cure = "load its weights with load_from_checkpoint and start a new run, with max_lr set."
+def shares_of(checkpoint: dict[str, Any], nodes: int, graph: str | None, warn: bool) -> list[Share]:
+    """Return what each of `nodes` nodes resumes from, on the graph with this fingerprint."""
     if KEY not in checkpoint:
         raise InputError(
             "This checkpoint holds a model, but not every node's iterate and step count: it is "
             "weights-only, was saved after an exception, or comes from a run without gossip. "
-            f"Resume from another, or {cure}"
+            "Resume from another, or load its weights with load_from_checkpoint and start a new "
+            "run, with max_lr set."
         )
     require_format(checkpoint[KEY], "a checkpoint", FORMAT)
-    records = checkpoint[KEY]["nodes"]
-    if len(records) != nodes:
-        raise InputError(
-            f"The checkpoint was saved with a world size of {len(records)}, and now it is {nodes}. "
-            f"Resume with {len(records)}, or {cure}"
+    records = checkpoint.pop(KEY)["nodes"]
+    shares = [(_sized(checkpoint | each.pop("entries", {}), each), each) for each in records]
+    same_graph = graph is None or all(h["graph"] == graph for h in records[0].get("hooks", []))
+    if len(records) == nodes and same_graph:
+        return shares
+    if warn:
+        change = f"with a node count of {len(records)}, and now it is {nodes}"
+        warnings.warn(
+            f"The run was saved {'on another graph' if len(records) == nodes else change}. Every "
+            "node goes on from the saved nodes' mean, with its step count, average and epoch, so "
+            "this is not bit for bit the run that was saved.",
+            stacklevel=2,
         )
-    return records
+    entries, record = _mean_node(shares)
+    if len(records) != nodes:
+        # No rank has a random state or a place in the rows of its own.
+        view = checkpoint | {"loops": restart_epoch(checkpoint["loops"])}
+        shares = [(view, {"random": {}})] * nodes
+    return [
+        (view | entries | {"callbacks": view["callbacks"] | entries["callbacks"]}, own | record)
+        for view, own in shares
+    ]
+
+
+def _mean_node(shares: list[Share]) -> Share:
+    """Return the nodes' mean of all that they learn, as entries and as a record.
+
+    Drift terms and int8 copies belong to the old shards and links. So only the hooks' counts are
+    kept, and the rest starts again from zero, which keeps the terms' sum at zero.
+    """
+    views, records = zip(*shares, strict=True)
+    first, names = views[0], {name for each in records for name in each["iterate"]}
+    iterates = [first["state_dict"] | each["iterate"] for each in records]
+    optimizers = zip(*(each["optimizer_states"] for each in views), strict=True)
+    ours = [  # The averages, and the monitor's sums.
+        key
+        for key, state in first["callbacks"].items()
+        if isinstance(state, dict) and state.keys() & {"averages", "error_sum"}
+    ]
+    entries = {
+        "optimizer_states": [_mean(states) for states in optimizers],
+        "callbacks": {key: _mean([each["callbacks"][key] for each in views]) for key in ours},
+    }
+    return entries, {
+        "iterate": {k: _mean([each[k] for each in iterates if k in each]) for k in names},
+        "digests": {k: v for each in records for k, v in each.get("digests", {}).items()},
+        "hooks": [{"step": each["step"]} for each in records[0].get("hooks", [])],
+    }
+
+
+def _mean(values: Sequence[Any]) -> Any:
+    """Return the mean of like numbers, tensors or dictionaries, and of anything else the first."""
+    first = values[0]
+    if isinstance(first, dict):
+        return {key: _mean([each[key] for each in values if key in each]) for key in first}
+    if {type(each) for each in values} in ({int}, {float}) and len(set(values)) > 1:
+        return type(first)(sum(values) / len(values))
+    alike = all(is_dense(each) and each.shape == first.shape for each in values)
+    if alike and first.is_floating_point():
+        return torch.stack([*values]).mean(dim=0, dtype=torch.float64).to(first.dtype)
+    return first
 
 
 def dropped_names(state: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
@@ -93,18 +150,6 @@ def gather_nodes(checkpoint: dict[str, Any], record: dict[str, Any]) -> None:
         dist.gather_object(tree_map_only(Tensor, Tensor.cpu, record))
 
 
-def scatter_nodes(read: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return this rank's view of the checkpoint that rank 0 reads, and its record."""
-
-    def shares() -> list[Any]:
-        checkpoint = read()
-        records = nodes_of(checkpoint, dist.get_world_size())
-        del checkpoint[KEY]
-        return [(_sized(checkpoint | each.pop("entries", {}), each), each) for each in records]
-
-    return _scatter(shares)
-
-
 def share_model(read: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """Return the checkpoint that rank 0 reads, without the nodes' records."""
 
@@ -115,7 +160,7 @@ def share_model(read: Callable[[], dict[str, Any]]) -> dict[str, Any]:
             return [checkpoint] * size
         return [_sized(checkpoint, each) for each in records]
 
-    return _scatter(shares)
+    return scatter(shares)
 
 
 def _sized(checkpoint: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,7 +172,7 @@ def _sized(checkpoint: dict[str, Any], record: Mapping[str, Any]) -> dict[str, A
     return checkpoint | {"state_dict": state}
 
 
-def _scatter(make_shares: Callable[[], list[Any]]) -> Any:
+def scatter(make_shares: Callable[[], list[Any]]) -> Any:
     """Hand out what rank 0 makes, so that the hosts need no common disk."""
     shares = None
     if dist.get_rank() == 0:

@@ -1,23 +1,47 @@
-"""What a `LinearModel`'s linear layer is given, for each of a rank's training rows once."""
+"""What a `LinearModel`'s linear layer is given: for all of a rank's rows, a sample, or one step."""
 
+import copy
+import math
+import random
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import islice
+from types import MethodType
 from typing import Any
 
 import torch
 from lightning_fabric.utilities.data import sized_len
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from ..errors import InputError
-from .patches import Trainer, training_loaders
+from .checkpoints import digest, is_dense
+from .node import random_state, set_random_state
+from .patches import Trainer, peek, replaced, training_loaders
+
+# A rank's sample ends at either bound. The rows are enough for the 16 steepest directions.
+SAMPLE_ROWS, SAMPLE_BYTES = 2048, 2**28
+
+
+def unpack(batch: Any) -> tuple[Any, Tensor]:
+    """Return a batch's inputs and targets, or say what it holds in their place."""
+    found = f"a {type(batch).__name__}"
+    if isinstance(batch, Mapping):
+        found += f" with the keys {list(batch)}"
+    elif isinstance(batch, Iterable) and not isinstance(batch, Tensor):
+        if len(parts := tuple(batch)) == 2 and isinstance(parts[1], Tensor):
+            return parts
+        found += f" of ({', '.join(type(each).__name__ for each in parts[:5])})"
+    raise InputError(
+        f"LinearModel takes batches (inputs, targets), with a tensor of targets, but got {found}. "
+        "Return such pairs from the data set, or make them in on_before_batch_transfer."
+    )
 
 
 def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
     """Return the features and the targets of all of this rank's rows."""
-    module, pairs = trainer.lightning_module, []
     trainer.fit_loop.setup_data()
     loader = trainer.train_dataloader
     if isinstance(loader, dict | tuple) or (
@@ -33,9 +57,9 @@ def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
             "one such draw. For that of all rows, call torch_tvw.polish after fit.",
             stacklevel=2,
         )
-    for batch in _batches(trainer, loader):
-        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-        pairs.append(features_of(trainer, trainer.strategy.batch_to_device(batch)))
+    pairs = [
+        features_of(trainer, _on_device(trainer, b), "Polishing") for b in _batches(trainer, loader)
+    ]
     if not pairs:
         raise InputError("The training loader is used up. Polishing needs to read it once more.")
     features, targets = (torch.cat(parts) for parts in zip(*pairs, strict=True))
@@ -44,38 +68,151 @@ def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
     return features, targets
 
 
-def features_of(trainer: Trainer, batch: Any) -> tuple[Tensor, Tensor]:
-    """Return a batch's features, from any frozen backbone in evaluation mode, and its targets."""
-    module, (inputs, targets), calls = trainer.lightning_module, batch, []
+def sample_features(trainer: Trainer, user: str) -> list[tuple[Tensor, Tensor]]:
+    """Return the features and targets of some batches. Training still sees every batch."""
+    trainer.fit_loop.setup_data()
+    loaders, before = training_loaders(trainer), random_state(trainer)
+    batches: Iterable[Any] = []
+    if len(loaders) == 1 and _is_indexed(loaders[0]):
+        batches = _in_random_order(loaders[0])
+    elif loaders:
+        steps = math.inf if trainer.max_steps < 0 else trainer.max_steps
+        # What the first epoch leaves of the sample would be lost to a stream.
+        limit = min(trainer.num_training_batches, steps * trainer.accumulate_grad_batches)
+        batches, rewound = peek(trainer, lambda batches: _bounded(batches, limit))
+        if not rewound:  # Training will replay these, so their draws are not to be made again.
+            before = random_state(trainer)
+    copies = (
+        tree_map_only(Tensor, Tensor.clone, batch) for batch in batches
+    )  # Hooks may edit them.
+    pairs = [*_bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
+    set_random_state(trainer, before)
+    return pairs
 
-    def capture(_: Any, given: tuple[Tensor], scores: Tensor) -> Tensor:
+
+def features_of(trainer: Trainer, batch: Any, user: str) -> tuple[Tensor, Tensor]:
+    """Return a batch's features, from any frozen backbone in evaluation mode, and its targets."""
+    module, (inputs, targets), calls = trainer.lightning_module, unpack(batch), []
+
+    def capture(_: nn.Module, given: tuple[Tensor], scores: Tensor) -> Tensor:
         # A model at zero would hide what `forward` does to the scores, so others stand in.
         calls.append((given[0], torch.full_like(scores, -1.5)))
         return calls[-1][1].clone()
 
     hook = module.get_submodule("linear").register_forward_hook(capture)
-    with hook, torch.no_grad(), trainer.precision_plugin.val_step_context(), evaluating(module):
+    with hook, evaluating(trainer), torch.compiler.set_stance("force_eager"):  # Or no hook may run.
         scores = module(inputs)
     if len(calls) != 1 or scores.shape != calls[0][1].shape or not torch.equal(scores, calls[0][1]):
         raise InputError(
-            "Polishing needs a forward that returns what one call of `linear` does. "
-            "Move what follows that call in front of it, or leave Polishing out."
+            f"{user} needs a forward that returns what one call of `linear` does. "
+            f"Move what follows that call in front of it, or leave {user} out."
         )
     features = calls[0][0]
     return features if features.layout == torch.strided else features.to_sparse_coo(), targets
 
 
+class StepFeatures:
+    """Lends the features of a training step to a second forward pass, in evaluation mode.
+
+    That is exact if the step draws no random number and finds the same features. Both are checked
+    in each epoch's first step, and again when a layer changes its mode.
+    """
+
+    def __init__(self) -> None:
+        self._checked: object = None  # The epoch and the layers' modes of the last check.
+        self._is_exact = False
+
+    @contextmanager
+    def around_step(self, trainer: Trainer, batch: Any, run: Callable[[], None]) -> Iterator[None]:
+        """Call `run` once, before the step or after it. It may call the module on the batch."""
+        module: Any = trainer.lightning_module
+        situation = trainer.current_epoch, [each.training for each in module.modules()]
+        expected = None
+        if situation != self._checked:
+            self._checked, self._is_exact = situation, False
+            with suppress(InputError):
+                features, _ = features_of(trainer, batch, "NetworkMonitor")
+                _run_with_features(run, module, batch, features)
+                expected = digest([features, random_state(trainer)])
+        if expected is None and not self._is_exact:
+            run()
+            yield
+            return
+        # A forward hook would be new in each step, and torch.compile would miss it or recompile.
+        seen: list[Tensor] = []
+        recording = MethodType(_recording_forward, module.linear)
+        with replaced(module.linear, "forward", recording), replaced(module.linear, "_seen", seen):
+            yield
+        if expected is not None:
+            self._is_exact = digest([*seen, random_state(trainer)]) == expected
+        elif len(seen) == 1:
+            _run_with_features(run, module, batch, *seen)
+        else:
+            run()
+
+
+def _recording_forward(linear: Any, features: Tensor) -> Tensor:
+    linear._seen.append(features.detach())
+    return type(linear).forward(linear, features)
+
+
+def _run_with_features(run: Callable[[], None], module: Any, batch: Any, features: Tensor) -> None:
+    (inputs, _), forward = unpack(batch), module.forward
+
+    def skip_backbone(*args: Any, **options: Any) -> Any:
+        is_batch = len(args) == 1 and args[0] is inputs and not options
+        return module.linear(features) if is_batch else forward(*args, **options)
+
+    with replaced(module, "forward", skip_backbone):
+        run()
+
+
 @contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
+def evaluating(trainer: Trainer) -> Iterator[None]:
     """Keep an extra forward pass from drawing dropout masks or moving BatchNorm's statistics."""
-    training = [each for each in module.modules() if each.training]
+    training = [each for each in trainer.lightning_module.modules() if each.training]
     for each in training:
         each.training = False
     try:
-        yield
+        with torch.no_grad(), trainer.precision_plugin.val_step_context():
+            yield
     finally:
         for each in training:
             each.training = True
+
+
+def _on_device(trainer: Trainer, batch: Any) -> Any:
+    """Return a loader's batch as a training step would get it."""
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch)
+    return trainer.strategy.batch_to_device(batch)
+
+
+def _is_indexed(loader: Any) -> bool:
+    is_map = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+    return is_map and sized_len(loader) is not None
+
+
+def _in_random_order(loader: DataLoader[Any]) -> DataLoader[Any]:
+    """Return a copy of a loader whose first batches come from all over an epoch of sorted rows."""
+    name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+    batches = [*islice(getattr(loader, name), 0, None, max(len(loader) // SAMPLE_ROWS, 1))]
+    random.Random(0).shuffle(batches)
+    loader = copy.copy(loader)
+    vars(loader).update({name: batches, "persistent_workers": False, "_iterator": None})
+    return loader
+
+
+def _bounded(batches: Iterable[Any], limit: float = math.inf) -> Iterator[Any]:
+    """Yield batches until they make a sample, or are `limit` in number."""
+    rows = size = 0
+    for count, batch in enumerate(batches, start=1):
+        yield batch
+        tensors = [each for each in tree_leaves(batch) if is_dense(each) and each.ndim]
+        rows += len(tensors[-1]) if tensors else 1
+        size += sum(each.nbytes for each in tensors)
+        if rows >= SAMPLE_ROWS or size >= SAMPLE_BYTES or count >= limit:
+            return
 
 
 def _batches(trainer: Trainer, loader: Any) -> Iterator[Any]:

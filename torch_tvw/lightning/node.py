@@ -164,9 +164,9 @@ class NodeState:
 
     def _restore_random_state(self, trainer: Trainer) -> None:
         """This comes after set-up, whose draws the unbroken run made long ago."""
-        if self._random is not None:
+        if self._random:  # It is empty for a node that the checkpoint did not have.
             set_random_state(trainer, self._random)
-            self._random = None
+        self._random = None
 
 
 Node = NodeState  # As pickles of version 1 name it.

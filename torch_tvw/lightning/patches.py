@@ -5,11 +5,14 @@ classes. So the plugin is written as mixins, which get their real bases in two t
 bases here are for the type checker alone.
 """
 
+import copy
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from enum import Enum, unique
 from functools import partial
+from itertools import chain
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -43,6 +46,7 @@ class Target(Enum):
     SETUP_DATA = "fit_loop.setup_data"
     PROCESS_LOADER = "strategy.process_dataloader"
     BATCH_START = "strategy.on_train_batch_start"
+    TRAINING_STEP = "strategy.training_step"
     OPTIMIZER_STEP = "strategy.optimizer_step"
     # ModelCheckpoint saves here within an epoch, so Lightning can resume from this point.
     BATCH_COMPLETED = "fit_loop.epoch_loop.batch_progress.increment_completed"
@@ -201,10 +205,52 @@ def resume_like_an_unbroken_run(trainer: Trainer) -> None:
     Patches.of(trainer).replace(Target.RESET, reset)
 
 
+def restart_epoch(loops: dict[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint's progress, for epochs of another length. One under way starts again."""
+    loops = copy.deepcopy(loops)
+    loops["fit_loop"]["state_dict"].pop("combined_loader", None)  # Places in the old ranks' rows.
+    batches = loops["fit_loop"]["epoch_loop.batch_progress"]
+    counts = batches["current"]
+    if not batches["is_last_batch"]:
+        batches["current"] = {name: count - counts["ready"] for name, count in counts.items()}
+    elif counts["completed"] < counts["processed"]:
+        # It was saved in the last batch. Lightning sees that only if the count fills an epoch.
+        counts["completed"] = math.inf
+    return loops
+
+
+def add_hyperparameters(trainer: Trainer, values: dict[str, Any]) -> None:
+    """Log `values` in one call with the module's, as TensorBoard shows only a run's first set."""
+    module, patches = trainer.lightning_module, Patches.of(trainer)
+    own = module.hparams_initial if module._log_hyperparams else {}
+    patches.set(module, "_hparams_initial", {**values, **own})
+    patches.set(module, "_log_hyperparams", True)
+
+
 def training_loaders(trainer: Trainer) -> list[Any]:
     """Return the training loaders as a flat list, which is empty until they are set up."""
     combined = trainer.fit_loop._combined_loader
     return [] if combined is None else combined.flattened
+
+
+def peek(
+    trainer: Trainer, take: Callable[[Iterator[Any]], Iterable[Any]]
+) -> tuple[list[Any], bool]:
+    """Return the first training batches, as many as `take` yields, and leave them for training.
+
+    Loaders that have a state are rewound, and then the flag is True. From any others, the batches
+    are kept and replayed.
+    """
+    loop: Any = trainer.fit_loop
+    fetcher, loaders = loop._data_fetcher, loop._combined_loader
+    states, rest = copy.deepcopy(loaders._state_dicts()), iter(fetcher.iterator.__next__, None)
+    taken = [*take(chain(fetcher.batches, rest))]  # Each is a batch, and two indices.
+    if rewinds := len(states) == len(loaders.flattened):
+        loaders._load_state_dicts(states)
+        iter(loaders)
+    else:
+        fetcher.iterator = chain(iter(taken[len(fetcher.batches) :]), rest)
+    return [batch for batch, *_ in taken], rewinds
 
 
 def shorten_epoch(trainer: Trainer, batches: int) -> None:

@@ -39,7 +39,7 @@ class PolishingMixin(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, _: object, batch: Any, *__: Any) -> None:
         if not self._has_seen_batch:  # So that a model that can't be polished isn't trained first.
-            features_of(trainer, batch)
+            features_of(trainer, batch, "Polishing")
             self._has_seen_batch = True
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -95,9 +95,7 @@ def _parameter_group(trainer: Trainer) -> dict[str, Any]:
     groups = [g for g in every_group if any(each.requires_grad for each in g["params"])]
     trained = {each for group in groups for each in group["params"] if each.requires_grad}
     causes = {
-        "training_step is overridden, so the loss may be another": (
-            getattr(module.training_step, "__func__", None) is not LinearMixin.training_step
-        ),
+        "training_step is overridden, so the loss may be another": not module._has_own_step(),
         "the optimizer is not TVW": not (optimizers and all(optimizers)),
         "other weights train than those of `linear`, all of them": trained
         != {*module.linear.parameters()},

@@ -22,7 +22,7 @@ from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.hook import GossipHook
 from ..gossip.rounds import GossipOptions
-from ..topology.graph import Topology, named_topology
+from ..topology.graph import Topology, fingerprint, named_topology
 from . import checkpoints, patches
 from .lockstep import Lockstep
 from .node import NodeState, tvw_within
@@ -105,14 +105,16 @@ class GossipMixin(DDPStrategy):
         """Wrap nothing."""
 
     def setup(self, trainer: Trainer) -> None:
+        timeout = self._gossip_timeout
         with self._node.changing_the_module():
             if not self._is_fitting:
                 with patches.without_ddp_broadcast(trainer.lightning_module):
                     super().setup(trainer)
                 self._adopt_state_of_rank_zero()
                 return
+            if self.world_size > 1:
+                Lockstep(trainer, timeout)  # First, as configure_optimizers may set up the loaders.
             super().setup(trainer)
-        timeout = self._gossip_timeout
         self._node.start(trainer, timeout, lambda: [hook._steps_taken for hook in self._hooks])
         self._node.on_new_optimizers.append(self._reconnect)
         Patches.of(trainer).after(Target.END_TRIAL, self._rewind)
@@ -120,8 +122,7 @@ class GossipMixin(DDPStrategy):
         if not self._node.goes_on:
             self._adopt_state_of_rank_zero()
         patches.remove_hidden_collectives(trainer)
-        if self.world_size > 1:
-            Lockstep(trainer, timeout)
+        patches.add_hyperparameters(trainer, self._hyperparameters())
 
     def optimizer_step(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> Any:
         if getattr(self.precision_plugin, "scaler", None) is None:
@@ -169,9 +170,12 @@ class GossipMixin(DDPStrategy):
         read = partial(super().load_checkpoint, checkpoint_path, weights_only)
         if not self._is_fitting:
             return checkpoints.share_model(read)
-        checkpoint, record = checkpoints.scatter_nodes(read)
+        nodes, graph = self.world_size, fingerprint(self._graph())
+        checkpoint, record = checkpoints.scatter(
+            lambda: checkpoints.shares_of(read(), nodes, graph, warn=True)
+        )
         self._node.load(record, checkpoint["state_dict"])
-        self._hook_states = record.get("hooks", [])
+        self._hook_states = record.get("hooks") or _step_counts(checkpoint)
         return checkpoint
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
@@ -226,14 +230,24 @@ class GossipMixin(DDPStrategy):
         shared = {name: each for name, each in named if name not in ignored}
         copy_from_rank_zero(self._alike_on_all_ranks(shared), None)
 
+    def _graph(self) -> Topology:
+        given = self._topology
+        return given if isinstance(given, Topology) else named_topology(given, self.world_size)
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        graph = self._topology
+        name = f"{graph!r} {fingerprint(graph)}" if isinstance(graph, Topology) else graph
+        values = {"topology": name, "ranks": self.world_size, **asdict(self._options)}
+        del values["on_peer_loss"]  # The strategy has no such option.
+        return {f"gossip/{key}": value for key, value in values.items()}
+
     def _connect(self) -> None:
-        topology = self._topology
-        if not isinstance(topology, Topology):
-            topology = named_topology(topology, self.world_size)
+        topology = self._graph()
         for index, optimizer in enumerate(self.optimizers):
             hook = GossipHook(topology, timeout=self._gossip_timeout, **asdict(self._options))
             if index < len(self._hook_states):
-                hook.load_state_dict(self._hook_states[index])
+                # A state from another network holds only the step count.
+                hook.load_state_dict(hook.state_dict() | self._hook_states[index])
             hook._attach(optimizer)
             self._hooks.append(hook)
 
@@ -255,6 +269,13 @@ class GossipMixin(DDPStrategy):
             self._bytes_sent += hook._bytes_sent
         self._hook_states = [hook.state_dict() for hook in self._hooks] or self._hook_states
         self._hooks = []
+
+
+def _step_counts(checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the hooks' states for a checkpoint that was saved without gossip."""
+    states = checkpoint["optimizer_states"]
+    groups = [each.get("param_groups", [{}])[0] for each in states]
+    return [{"step": int(g.get("step", checkpoint["global_step"] // len(states)))} for g in groups]
 
 
 def _refuse_wrapper_options(for_wrapper: dict[str, Any], given: dict[str, Any]) -> None:
