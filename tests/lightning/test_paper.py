@@ -1,6 +1,7 @@
 """A real Trainer against the paper: weights, and curves read back from the event files."""
 
 import os
+import warnings
 from datetime import timedelta
 
 import numpy as np
@@ -137,3 +138,21 @@ def test_a_run_too_short_for_the_periodic_check_still_returns_no_nan(kit):
 def test_the_strategy_refuses_bad_options_at_once(kit, options, message):
     with pytest.raises(InputError, match=message):
         kit.tvw.GossipStrategy(**options)
+
+
+def distance_after_a_flip(kit, step_horizon, average_horizon):
+    """Return the trained model's distance from the truth, whose sign changes at step 200."""
+    truth, generator = torch.linspace(-1, 1, 5), torch.Generator().manual_seed(0)
+    inputs = torch.randn(300, 4, 5, generator=generator)
+    model = kit.tvw.LinearModel(5, loss="squared", lam=1e-2, max_lr=0.1, horizon=step_horizon)
+    trainer = kit.trainer(kit.tvw.TimeWeightedAveraging(horizon=average_horizon), averaging=False)
+    trainer.fit(model, ((x, x @ truth * (1 if t < 200 else -1)) for t, x in enumerate(inputs)))
+    return (model.linear.weight + truth).norm() / truth.norm()
+
+
+def test_a_horizon_follows_a_drift_and_one_that_only_half_has_draws_a_warning(kit):
+    warnings.filterwarnings("error", "TVW has horizon")
+    assert distance_after_a_flip(kit, 20, 20) < 0.05 < 0.8 < distance_after_a_flip(kit, None, None)
+    for step, average in ((20, None), (None, 20), (20, 30)):
+        with pytest.warns(match=f"TVW has horizon={step}, but TimeWeighted.* horizon={average}"):
+            distance_after_a_flip(kit, step, average)

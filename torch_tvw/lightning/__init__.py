@@ -34,20 +34,24 @@ class GossipStrategy(GossipMixin, DDPStrategy):
 class TimeWeightedAveraging(AveragingMixin, Callback):
     """Keeps each node's time-weighted average, with one update for each optimizer step.
 
-    During `fit`, each rank validates with its own average. The trained model is the mean of the
-    nodes' averages: the module holds it when `fit` returns, and it is a checkpoint's `state_dict`.
-    It works on one device too.
+    The trained model is the mean of the nodes' averages: the module holds it when `fit` returns,
+    and it is a checkpoint's `state_dict`. It works on one device too.
 
     Args:
         every: With k, only each k-th iterate is taken, with the weight of all k.
+        horizon: The step from which the average forgets, for a stream that drifts. Give `TVW` the
+            same.
+        validate: During `fit`, "own" validates each node's average, and "mean" the trained model.
+            "auto" is "mean" if a `ModelCheckpoint` monitors a score, and otherwise "own".
     """
 
 
 class NetworkMonitor(MonitorMixin, Callback):
     """Logs `network/nce`, `network/msd`, `network/disagreement` and `network/lr`.
 
-    It needs `TimeWeightedAveraging`. It costs a forward pass for each batch, and one collective
-    each time it logs.
+    It also logs `nodes/nce/I` and `nodes/msd/I` for each node I, or with more than 16 nodes for
+    the best, the median and the worst. It needs `TimeWeightedAveraging`. It costs a forward pass
+    for each measured batch, less a `LinearModel`'s frozen backbone, and a collective when it logs.
 
     Args:
         reference: The weights that MSD is measured to: a module, or a flat tensor in the order of
@@ -55,6 +59,7 @@ class NetworkMonitor(MonitorMixin, Callback):
         log_every_n_steps: The number of optimizer steps from one point to the next.
         error: `error(module, batch)` returns the errors whose running mean is NCE. By default a
             batch is `(inputs, targets)`, and they are `(module(inputs) − targets)²`.
+        measure_every: With k, NCE is that of every k-th batch.
 
     >>> from pytorch_lightning import Trainer
     >>> trainer = Trainer(callbacks=[TimeWeightedAveraging(), NetworkMonitor(log_every_n_steps=10)])
@@ -80,8 +85,8 @@ class LinearModel(LinearMixin, LightningModule):
     """A linear model that starts from zero and trains with `TVW`, on batches `(inputs, targets)`.
 
     With one output, targets are 0/1 or ±1; with more, they are class indices from 0.
-    It logs `val_loss` and `val_accuracy`, or `test_loss` and `test_accuracy`, and keeps its weights
-    in `linear`, a `torch.nn.Linear`.
+    It logs `train_loss`, `val_loss` and `val_accuracy`, or `test_loss` and `test_accuracy`, and
+    keeps its weights in `linear`, a `torch.nn.Linear`.
 
     Args:
         features: The number of inputs.

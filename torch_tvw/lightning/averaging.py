@@ -1,5 +1,6 @@
 """The callback that keeps each node's average, and makes their mean the trained model."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +15,7 @@ from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, require_choice, require_count
 from ..gossip.steps import StepHooks
 from . import checkpoints, patches
-from .node import NodeState, load_state
+from .node import NodeState, load_state, tvw_within
 from .patches import Callback, LightningModule, Patches, Target, Trainer
 from .strategy import GossipMixin
 
@@ -22,8 +23,11 @@ from .strategy import GossipMixin
 class AveragingMixin(Callback):
     """All of `TimeWeightedAveraging` but its base class."""
 
-    def __init__(self, every: int = 1, *, validate: str = "auto") -> None:
+    def __init__(
+        self, every: int = 1, *, horizon: int | None = None, validate: str = "auto"
+    ) -> None:
         self._every = require_count("every", every)
+        self._horizon = None if horizon is None else require_count("horizon", horizon)
         self._validate = require_choice("validate", validate, ("auto", "own", "mean"))
         self._node = NodeState()
         self._average: TimeWeightedAverage | None = None
@@ -101,8 +105,10 @@ class AveragingMixin(Callback):
         node, run = self._node, Patches.of(trainer)
         if not isinstance(trainer.strategy, GossipMixin):
             node.start(trainer, DEFAULT_TIMEOUT, lambda: self._present_average()._steps_taken)
-        self._average = average = TimeWeightedAverage(trainer.lightning_module, every=self._every)
-        self._delivered = False
+        average = TimeWeightedAverage(
+            trainer.lightning_module, every=self._every, horizon=self._horizon
+        )
+        self._average, self._delivered = average, False
         if self._saved:
             kept = {k: v for k, v in self._saved["averages"].items() if k not in node.restarted}
             average.load_state_dict(self._saved | {"averages": kept})
@@ -110,6 +116,7 @@ class AveragingMixin(Callback):
         self._follow_steps(trainer)
         node.on_new_optimizers.append(lambda: self._follow_steps(trainer))
         run.after(Target.END_TRIAL, lambda: average.load_state_dict(self._saved))
+        run.after(Target.TRAIN_START, partial(_compare_horizons, trainer, average))
         run.around(Target.VALIDATION, partial(self._validating, trainer))
         run.after(Target.FIT, partial(self._deliver, trainer))
         run.replace(
@@ -180,6 +187,19 @@ class AveragingMixin(Callback):
     def _put_away(self) -> None:
         self._unhook()
         self._saved, self._average = self.state_dict(), None
+
+
+def _compare_horizons(trainer: Trainer, average: TimeWeightedAverage) -> None:
+    """Warn once checkpoints and `on_train_start` have had their say on both."""
+    optimizers = filter(None, map(tvw_within, trainer.optimizers))
+    horizons = {group["horizon"] for each in optimizers for group in each.param_groups}
+    if trainer.is_global_zero and (others := horizons - {average._horizon}):
+        warnings.warn(
+            f"TVW has horizon={others.pop()}, but TimeWeightedAveraging has horizon="
+            f"{average._horizon}. The trained model follows a drift only as fast as the slower of "
+            "the two forgets. Give both the same horizon.",
+            stacklevel=2,
+        )
 
 
 def _refuse_other_averaging(trainer: Trainer) -> None:

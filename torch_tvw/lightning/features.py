@@ -130,7 +130,7 @@ class StepFeatures:
         expected = None
         if situation != self._checked:
             self._checked, self._is_exact = situation, False
-            with suppress(InputError):
+            with suppress(InputError, NotImplementedError):  # `run` and the step report these.
                 features, _ = features_of(trainer, batch, "NetworkMonitor")
                 _run_with_features(run, module, batch, features)
                 expected = digest([features, random_state(trainer)])

@@ -12,6 +12,7 @@ from .._support.choices import loss_name
 from ..errors import InputError, require_count
 from ..losses import row_losses, target_scores
 from ..optimizer import TVW
+from ..preconditioner import checksum
 from ..projections import describe, from_description
 from .features import unpack
 from .patches import LightningModule
@@ -51,6 +52,8 @@ class LinearMixin(LightningModule):
     def hparams_initial(self) -> Any:
         """The hyperparameters that are logged."""
         logged = super().hparams_initial
+        if isinstance(logged.get("preconditioner"), dict):  # It has thousands of numbers.
+            logged["preconditioner"] = checksum(logged["preconditioner"])
         # Lightning refuses a name to which the data module gives another value.
         data = getattr(self._trainer, "datamodule", None)
         for name in data.hparams_initial if data and data._log_hyperparams else ():
