@@ -155,7 +155,10 @@ def _average_of(trainer: Trainer) -> TimeWeightedAverage:
 def _squared_error(module: Any, batch: Any) -> Tensor:
     loss = module._loss if isinstance(module, LinearMixin) else "squared"
     has_own_step = isinstance(module, LinearMixin) and module._has_own_step()
-    outputs, targets = module._score(batch) if has_own_step else _score(module, batch)
+    try:
+        outputs, targets = module._score(batch) if has_own_step else _score(module, batch)
+    except NotImplementedError as error:
+        raise InputError(f"The module has no forward() that takes inputs. {_CURE}") from error
     outputs = outputs.to(at_least_float32(outputs.dtype))
     try:
         desired = target_scores(loss, outputs, targets)
@@ -168,10 +171,7 @@ def _score(module: nn.Module, batch: Any) -> tuple[Tensor, Tensor]:
     if not isinstance(batch, tuple | list) or len(batch) != 2 or not torch.is_tensor(batch[1]):
         raise InputError(f"A batch is not a pair of inputs and targets. {_CURE}")
     inputs, targets = batch
-    try:
-        outputs = module(inputs)
-    except NotImplementedError as error:
-        raise InputError(f"The module has no forward() that takes inputs. {_CURE}") from error
+    outputs = module(inputs)
     if not isinstance(outputs, Tensor):
         raise InputError(f"The module returns a {type(outputs).__name__}, not a tensor. {_CURE}")
     return outputs, targets
