@@ -26,7 +26,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
 from torch_tvw.cli import main
-from torch_tvw.data.loading import Dataset, load_labelled, load_training
+from torch_tvw.data.loading import load_labelled, load_training
+from torch_tvw.data.matrices import Dataset
 from torch_tvw.data.options import ReadOptions, Recipe
 
 LAM = 1e-4  # The command's default.

@@ -18,6 +18,7 @@ from scipy.optimize import minimize
 
 from benchmarks import covertype
 from torch_tvw import polish
+from torch_tvw.solvers.polish.certificate import Certificate
 from torch_tvw.solvers.polish.solver import Polish
 from torch_tvw.solvers.sgd.shards import split_rows
 
@@ -55,11 +56,14 @@ def polish_alone(X: Any, y: Any, loss: str) -> float:
         began.append(time.perf_counter())
         start(solver, 0 * model)
 
-    def note_end(solver: Polish, tol: float) -> bool:
+    def note_end(certificate: Certificate, tol: float) -> bool:
         began.append(time.perf_counter())
-        return solver.gap <= tol
+        return certificate.gap <= tol
 
-    with patch.multiple(Polish, start=start_at_zero, proves=note_end):
+    with (
+        patch.object(Polish, "start", start_at_zero),
+        patch.object(Certificate, "proves", note_end),
+    ):
         assert polish(linear, X, y, loss=loss, lam=covertype.LAM) <= GAP
     return began[-1] - began[0]
 

@@ -14,8 +14,9 @@ from benchmarks import covertype
 from benchmarks.timing import duration, race, ratio, report
 from torch_tvw import Topology, TVWClassifier
 from torch_tvw.distributed.partition import Partition
+from torch_tvw.objective.losses import make_loss
 from torch_tvw.objective.problem import Problem
-from torch_tvw.solvers.moments import measure
+from torch_tvw.objective.rows import Rows, measure
 from torch_tvw.solvers.sgd.engine import CompiledEngine
 from torch_tvw.solvers.sgd.settings import choose_settings, count_steps
 from torch_tvw.solvers.sgd.shards import split_rows
@@ -23,11 +24,11 @@ from torch_tvw.solvers.sgd.shards import split_rows
 
 def epoch(X: Any, y: Any, loss: str, threads: int) -> Callable[[], None]:
     """Return a function that runs `fit`'s one epoch, with its shuffle and its rounds."""
-    problem, ring = Problem(X, y, loss, covertype.LAM), Topology.ring(4)
+    problem, ring = Problem.of(rows := Rows(X, y), make_loss(loss), covertype.LAM), Topology.ring(4)
     steps = count_steps(len(X), 4, 1)
-    rule = choose_settings(problem, measure(problem), ring, steps).rule(problem, ring)
+    rule = choose_settings(problem, measure(rows), ring, steps).rule(problem, ring)
     shards, rule = split_rows(y, 4, "shuffle", 0, range(4)), rule._replace(predicts=False)
-    return lambda: CompiledEngine(problem, rule, Partition(ring), shards, threads).run(steps)
+    return lambda: CompiledEngine(rows, rule, Partition(ring), shards, threads).run(steps)
 
 
 def peak_bytes(work: Callable[[], object]) -> int:

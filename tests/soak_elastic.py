@@ -26,10 +26,10 @@ EPOCHS = {"shared": 200, "own": 1}
 WORKER = """
 import os, sys, time
 from torch_tvw.cli import main
-from torch_tvw.training.checkpoints import Checkpoints
+from torch_tvw.training.checkpoints import Checkpointing
 
-write = Checkpoints.write
-Checkpoints.write = lambda *args: (write(*args), time.sleep(0 if os.path.exists("hurry") else 1))
+write = Checkpointing.write
+Checkpointing.write = lambda *args: (write(*args), time.sleep(0 if os.path.exists("hurry") else 1))
 sys.exit(main(sys.argv[1:]))
 """
 

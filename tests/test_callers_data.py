@@ -17,6 +17,7 @@ from torch_tvw import (
     Topology,
     TVWClassifier,
     TVWRegressor,
+    polish,
     suggest_settings,
 )
 
@@ -48,6 +49,7 @@ def test_rows_targets_and_weights_stay_as_they_are(name):
     given = X, y, weights = MATRICES[name](), np.array([1.0, 0, 1, 0]), np.array([1.0, 2, 3, 4])
     before = [contents(each) for each in given]
     suggest_settings(X, y, loss="hinge", lam=1, batch_size=2)
+    polish(torch.nn.Linear(4, 1), X, y, loss="hinge", lam=1)
     for kind in (TVWClassifier, TVWRegressor):
         estimator = kind(nodes=2, epochs=1).fit(X, y, sample_weight=weights)
         estimator.partial_fit(X, y).score(X, y)

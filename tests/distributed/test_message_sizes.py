@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from tests.distributed.test_peers import Broadcast, on_threads
-from torch_tvw import Topology
-from torch_tvw.distributed.connection import Connection, Tag
-from torch_tvw.distributed.partition import Partition
+from tests.distributed.threads import Broadcast, on_ring, on_threads
+from torch_tvw.distributed.communicator import Purpose
+from torch_tvw.distributed.connection import Tag
+from torch_tvw.distributed.gloo import GlooConnection
 
 
 def test_every_send_has_the_size_of_its_receive(monkeypatch):
@@ -22,14 +22,14 @@ def test_every_send_has_the_size_of_its_receive(monkeypatch):
         return method
 
     for name in sizes:
-        monkeypatch.setattr(Connection, name, recording(name, getattr(Connection, name)))
+        monkeypatch.setattr(GlooConnection, name, recording(name, getattr(GlooConnection, name)))
 
     def work(rendezvous):
-        partition = Partition(Topology.ring(2), rendezvous)
+        communicator = on_ring(rendezvous)
         for length in (1, 100_000):
-            partition.gather(None, {"values": np.ones(length * rendezvous.rank)})
-            partition.all_reduce(np.ones(length), "now")
-        links = partition.links
+            communicator.all_gather(np.ones(length * rendezvous.rank), Purpose.SETUP)
+            communicator.sum(np.ones(length), Purpose.POLISH)
+        links = communicator.links
         channel = Broadcast(links, 3)
         (connection,) = links.connections.values()
         connection.send_heartbeat(1)

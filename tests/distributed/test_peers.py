@@ -1,8 +1,6 @@
 """The transport, on real gloo connections between ranks that are threads."""
 
 import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import numpy as np
@@ -11,34 +9,13 @@ import torch
 import torch.distributed as dist
 from numpy.testing import assert_array_equal
 
-from torch_tvw import InputError, PeerLostError, Topology
-from torch_tvw.distributed.partition import Partition
+from tests.distributed.threads import Broadcast, on_ring, on_threads
+from torch_tvw import PeerLostError, Topology
+from torch_tvw.distributed.communicator import Purpose
+from torch_tvw.distributed.connection import Tag
+from torch_tvw.distributed.gloo import GlooConnection
 from torch_tvw.distributed.peers import PeerLinks
 from torch_tvw.distributed.rendezvous import Rendezvous
-from torch_tvw.gossip.channel import Channel, Message
-
-
-def on_threads(work, size, seconds=20.0, ranks=None):
-    """Return what `work(rendezvous)` returns or raises on each rank."""
-    store = dist.HashStore()
-
-    def one(rank):
-        try:
-            return work(Rendezvous(store, rank, size, timedelta(seconds=seconds), local=True))
-        except (InputError, PeerLostError) as error:
-            return error
-
-    with ThreadPoolExecutor(size) as pool:
-        return list(pool.map(one, ranks or range(size), timeout=60))
-
-
-class Broadcast(Channel):
-    """Sends the one vector `outbox` to every peer."""
-
-    def __init__(self, links, numel):
-        message, peers = Message(numel, torch.float32), links.connections
-        super().__init__(links, dict.fromkeys(peers, message), dict.fromkeys(peers, numel))
-        self.outbox = message.vector
 
 
 def ring_channel(rendezvous, tolerant=False):
@@ -46,6 +23,19 @@ def ring_channel(rendezvous, tolerant=False):
         rendezvous, Topology.ring(rendezvous.size).neighbors(rendezvous.rank), tolerant=tolerant
     )
     return links, Broadcast(links, 3)
+
+
+@pytest.fixture
+def kept_waiting(monkeypatch):
+    """By rank, an event that is set once a neighbour has waited long enough to send a heartbeat."""
+    events, send = {rank: threading.Event() for rank in range(8)}, GlooConnection.send_heartbeat
+
+    def send_heartbeat(connection, position):
+        send(connection, position)
+        events[connection.peer].set()
+
+    monkeypatch.setattr(GlooConnection, "send_heartbeat", send_heartbeat)
+    return events
 
 
 def crash(links):
@@ -90,7 +80,7 @@ def test_ranks_at_different_steps_are_told_so():
 
 
 @pytest.mark.parametrize("fault", ["crash", "silence"])
-def test_all_ranks_name_the_lost_one_and_none_blames_a_rank_that_only_waits(fault):
+def test_all_ranks_name_the_lost_one_and_none_blames_a_rank_that_only_waits(fault, kept_waiting):
     done = threading.Barrier(7)
 
     def work(rendezvous):
@@ -100,7 +90,9 @@ def test_all_ranks_name_the_lost_one_and_none_blames_a_rank_that_only_waits(faul
                 if rendezvous.rank == 3 and step == 5:
                     return crash(links) if fault == "crash" else None
                 if rendezvous.rank in (2, 4) and step == 5:
-                    time.sleep(0.5)  # So their other neighbours have waited longer than they have.
+                    # So their other neighbours have waited longer than they have.
+                    kept_waiting[rendezvous.rank].clear()
+                    assert kept_waiting[rendezvous.rank].wait(30)
                 channel.start(step)
                 channel.finish()
         finally:
@@ -114,7 +106,7 @@ def test_all_ranks_name_the_lost_one_and_none_blames_a_rank_that_only_waits(faul
         assert ("silent for 1.5 s" if fault == "silence" else "connection closed") in str(error)
 
 
-def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
+def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost(kept_waiting):
     done = threading.Barrier(3)
 
     def work(rendezvous):
@@ -123,11 +115,11 @@ def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
         both = [PeerLinks(rendezvous, peers), PeerLinks(again, peers)]
         try:
             if rendezvous.rank < 2:  # Rank 0 waits for 1 on the first, and 1 for 2 on the second.
-                time.sleep(rendezvous.rank / 2)
-                channel = Broadcast(both[rendezvous.rank], 1)
-                channel.start(1)
-                transfers = [(1 + rendezvous.rank, channel._posted[1 + rendezvous.rank][0][1])]
-                both[rendezvous.rank].wait(transfers, "now")
+                assert rendezvous.rank == 0 or kept_waiting[1].wait(30)
+                links, peer = both[rendezvous.rank], 1 + rendezvous.rank
+                transfer = links.connections[peer].receive(inbox := np.zeros(1), Tag.ROUND)
+                links.wait([(peer, transfer)], "now")
+                assert not inbox.any()
         except PeerLostError as error:
             both[0].close(str(error))
             raise
@@ -139,10 +131,10 @@ def test_a_rank_that_waits_on_its_other_links_is_not_taken_for_lost():
 
 def test_ranks_that_wait_for_each_other_in_different_ways_do_not_hang():
     def work(rendezvous):
-        partition = Partition(Topology.ring(2), rendezvous)
-        channel = Broadcast(partition.links, 1)
+        communicator = on_ring(rendezvous)
+        channel = Broadcast(communicator.links, 1)
         if rendezvous.rank:
-            return partition.gather(None)
+            return communicator.barrier(Purpose.SETUP)
         channel.start(1)
         return channel.finish()
 
@@ -151,11 +143,12 @@ def test_ranks_that_wait_for_each_other_in_different_ways_do_not_hang():
 
 def test_a_gather_carries_payloads_of_any_size_over_neighbours_alone():
     def work(rendezvous):
-        partition = Partition(Topology.ring(11), rendezvous)
+        communicator = on_ring(rendezvous, nodes=11)
         mine = torch.arange(3000 * rendezvous.rank).numpy()
-        payloads = partition.gather({"from": rendezvous.rank}, {"values": mine})
-        sums = [(each.note["from"], each.arrays["values"].sum()) for each in payloads.values()]
-        return list(partition.links.connections), sums
+        names = communicator.all_gather({"from": rendezvous.rank}, Purpose.SETUP)
+        arrays = communicator.all_gather(mine, Purpose.SETUP)
+        sums = [(name["from"], array.sum()) for name, array in zip(names, arrays, strict=True)]
+        return list(communicator.links.connections), sums
 
     for rank, (peers, sums) in enumerate(on_threads(work, 5)):
         assert peers == Topology.ring(5).neighbors(rank)
@@ -165,24 +158,25 @@ def test_a_gather_carries_payloads_of_any_size_over_neighbours_alone():
 @pytest.mark.parametrize("size", [3, 8])
 def test_a_wide_sum_costs_a_rank_one_vector_for_each_of_its_links_at_most(size):
     def work(rendezvous):
-        partition = Partition(Topology.ring(size), rendezvous)
-        total = partition.all_reduce(np.arange(10_000.0) * rendezvous.rank, "now")
-        return total, partition.bytes_sent
+        communicator = on_ring(rendezvous)
+        total = communicator.sum(np.arange(10_000.0) * rendezvous.rank, Purpose.POLISH)
+        return total, communicator.bytes_sent[Purpose.POLISH]
 
     for total, sent in on_threads(work, size):
         assert_array_equal(total, np.arange(10_000) * sum(range(size)))
         assert 80_000 <= sent <= 2 * 80_000
 
 
-def test_in_a_wide_sum_all_name_the_silent_rank_and_none_a_rank_that_waits():
+def test_in_a_wide_sum_all_name_the_silent_rank_and_none_a_rank_that_waits(kept_waiting):
     done = threading.Barrier(7)
 
     def work(rendezvous):
-        partition = Partition(Topology.ring(7), rendezvous)
+        communicator = on_ring(rendezvous)
         try:
             if rendezvous.rank != 3:
-                time.sleep(0.5 * (rendezvous.rank == 2))
-                partition.all_reduce(np.zeros(10_000), "now")
+                assert rendezvous.rank != 2 or kept_waiting[2].wait(30)
+                communicator.stage = "now"
+                communicator.sum(np.zeros(10_000), Purpose.POLISH)
         finally:
             done.wait(30)
 
@@ -194,9 +188,11 @@ def test_in_a_wide_sum_all_name_the_silent_rank_and_none_a_rank_that_waits():
 
 def test_survivors_gather_the_long_way_round():
     def work(rendezvous):
-        partition = Partition(Topology.ring(6), rendezvous)
-        partition.links.tolerant = True
-        return crash(partition.links) if rendezvous.rank == 0 else list(partition.gather(None))
+        communicator = on_ring(rendezvous)
+        communicator.links.tolerant = True
+        if rendezvous.rank == 0:
+            return crash(communicator.links)
+        return communicator.all_gather(rendezvous.rank, Purpose.SETUP)
 
     assert on_threads(work, 6)[1:] == [[1, 2, 3, 4, 5]] * 5
 
@@ -225,6 +221,6 @@ def test_a_bare_gloo_backend_serves_as_a_group():
     def work(rendezvous):
         backend = dist.ProcessGroupGloo(rendezvous.store, rendezvous.rank, 3, rendezvous.timeout)
         ours = Rendezvous.of_group(backend, rendezvous.timeout)
-        return Partition(Topology.ring(3), ours).concatenate([ours.rank])
+        return on_ring(ours).all_gather(ours.rank, Purpose.SETUP)
 
     assert on_threads(work, 3) == [[0, 1, 2]] * 3

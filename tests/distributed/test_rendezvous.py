@@ -9,9 +9,8 @@ import pytest
 import torch.distributed as dist
 
 from torch_tvw import PeerLostError
-from torch_tvw.distributed.partition import Partition
+from torch_tvw.distributed.communicator import Communicator, Purpose
 from torch_tvw.distributed.rendezvous import Rendezvous
-from torch_tvw.topology import Topology
 
 
 @pytest.fixture
@@ -34,7 +33,7 @@ def attempt(name, size, ranks, seconds=20):
         except PeerLostError as error:
             return str(error)
         shared = rendezvous.share(name)
-        return shared + Partition(Topology.ring(size), rendezvous).concatenate([name])
+        return shared + Communicator(rendezvous).all_gather(name, Purpose.SETUP)
 
     with ThreadPoolExecutor(size) as pool:
         return list(pool.map(work, ranks, timeout=60))

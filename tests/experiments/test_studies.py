@@ -12,18 +12,20 @@ from torch_tvw.experiments.methods import Case, Method
 from torch_tvw.experiments.population import Population, Signal
 from torch_tvw.experiments.scoring import mean_losses
 from torch_tvw.experiments.trials import Curve, run_trials
+from torch_tvw.objective.losses import make_loss
 from torch_tvw.objective.problem import Problem
+from torch_tvw.objective.rows import Rows
 from torch_tvw.solvers.sgd.shards import split_rows
 
 SIGNAL = Signal(5, 0.1, (-15, 10), (0.5, 1.5))
 
 
-def in_order(problem, shards, steps):
+def in_order(rows, shards, steps):
     """The inputs (steps, nodes, features) and targets, as the nodes meet them."""
     order = np.empty((len(shards.nodes), steps), np.int32)
     for i, out in enumerate(order):
         shards.draw(i, 0, out)
-    return problem.features[order.T].astype(float), problem.targets[order.T]
+    return rows.features[order.T].astype(float), rows.targets[order.T]
 
 
 def baseline(U, D, H, lam, radius, step, uniform, loss="squared"):
@@ -49,7 +51,7 @@ def test_each_regression_method_is_its_numpy_version_on_the_same_samples(tmp_pat
     population, H, trials = results.populations[4], Topology.star(4).matrix, []
     for trial in range(2):
         samples = population.draw(trial, steps, lam)
-        U, D = in_order(samples.problem, samples.shards, steps)
+        U, D = in_order(samples.problem.rows, samples.shards, steps)
         assert len(np.unique(D)) == D.size
         found = {
             name: baseline(U, D, H, lam, 2, *rule)
@@ -87,7 +89,7 @@ def test_each_length_trains_anew_with_its_own_lam_and_scores_all_rows(tmp_path):
     shards = split_rows(y, 3, "shuffle", int(random.integers(2**31)), range(3))
     node = random.integers(3)
     for place, T in enumerate((10, 40)):
-        U, D = in_order(Problem(X, 2.0 * y - 1, "squared-hinge", 1 / T), shards, T)
+        U, D = in_order(Rows(X, 2.0 * y - 1), shards, T)
         radius, loss = np.sqrt(2 * T), "squared-hinge"
         models = {
             name: baseline(U, D, H, 1 / T, radius, *rule, loss)[0]
@@ -105,7 +107,9 @@ def test_each_length_trains_anew_with_its_own_lam_and_scores_all_rows(tmp_path):
 def test_many_models_are_scored_as_one_would_be(layout, loss, power):
     X, y = make_rows(700)
     models = np.random.default_rng(0).normal(size=(300, 1, 6))
-    problem = Problem(layout(X.astype(np.float32)), y.astype(np.int32), loss, 0.1)
+    problem = Problem.of(
+        Rows(layout(X.astype(np.float32)), y.astype(np.int32)), make_loss(loss), 0.1
+    )
     margins = (2 * y - 1) * (models[:, 0, :-1] @ X.T + models[:, :, -1])
     expected = np.mean(np.maximum(0, 1 - margins) ** power, axis=1)
     assert_allclose(mean_losses(problem, models), expected, rtol=1e-5)
@@ -123,8 +127,8 @@ def test_threads_change_no_bit_and_the_seed_does(tmp_path):
 
 def test_the_drawn_data_has_the_stated_snrs_optimum_and_gradient_bound():
     population, lam, steps = Population(SIGNAL, 3, seed=0), 0.1, 100_000
-    problem = population.draw(0, steps, lam).problem
-    U, D = problem.features.reshape(3, steps, 5).astype(float), problem.targets.reshape(3, steps)
+    rows = population.draw(0, steps, lam).problem.rows
+    U, D = rows.features.reshape(3, steps, 5).astype(float), rows.targets.reshape(3, steps)
     signal = U @ population.truth
     assert np.linalg.norm(population.truth) == pytest.approx(1)
     assert sorted(population.snr_db) == [-15, -2.5, 10]
@@ -173,7 +177,7 @@ def test_the_rates_measure_what_each_bound_speaks_of(tmp_path):
     results = run(changed(tmp_path, "rates", trials=1, nodes=4, steps=30, cases={"star": {}}))
     population = results.populations[4]
     samples = population.draw(0, 30, 0.01)
-    U, D = in_order(samples.problem, samples.shards, 30)
+    U, D = in_order(samples.problem.rows, samples.shards, 30)
     paper = algorithm_1(U, D, Topology.star(4).matrix, 0.01, project=ball(2))
     iterates, best = paper.iterates[:, 0], population.optimum(0.01)
 

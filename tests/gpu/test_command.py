@@ -15,7 +15,7 @@ from tests.gpu import nccl
 from tests.gpu.machine import no_host_sync
 from torch_tvw import DivergenceError
 from torch_tvw.solvers.polish.torch_passes import TorchPasses
-from torch_tvw.training.coordinator import Coordinator
+from torch_tvw.solvers.solve import Gossip
 
 # For each job: its file, its --accelerator, and each rank's CUDA_VISIBLE_DEVICES.
 JOBS = {
@@ -34,9 +34,9 @@ JOBS = {
 
 
 def train(folder, name, rank):
-    """Run one job, in whose steps only the coordinator's visits may wait for an NCCL rank's GPU."""
+    """Run one job, in whose steps only the pauses may wait for an NCCL rank's GPU."""
     file, accelerator, visible = JOBS[name]
-    advance, visit = _TrainingEpochLoop.advance, Coordinator.visit
+    advance, pause = _TrainingEpochLoop.advance, Gossip.pause
 
     def watched_advance(loop, *args):
         device = loop.trainer.strategy.root_device
@@ -49,9 +49,9 @@ def train(folder, name, rank):
         with no_host_sync():
             return advance(loop, *args)
 
-    def free_visit(*args):
+    def free_pause(*args):
         torch.cuda.set_sync_debug_mode("default")
-        return visit(*args)
+        return pause(*args)
 
     nccl.CALLS.clear()
     nccl.INTERFACES.clear()
@@ -63,11 +63,11 @@ def train(folder, name, rank):
     with (
         patch.dict(os.environ, CUDA_VISIBLE_DEVICES=visible[rank]),
         patch.object(_TrainingEpochLoop, "advance", watched_advance),
-        patch.object(Coordinator, "visit", free_visit),
-        patch.object(TorchPasses, "aim", autospec=True, side_effect=TorchPasses.aim) as aim,
+        patch.object(Gossip, "pause", free_pause),
+        patch.object(TorchPasses, "on_device", wraps=TorchPasses.on_device) as on_device,
     ):
         result = tvw("train", folder / file, *words)
-    polished_on = {str(call.args[0]._moves.device) for call in aim.call_args_list}
+    polished_on = {call.args[0] for call in on_device.call_args_list}
     return SimpleNamespace(**vars(result), calls=+nccl.CALLS, polished_on=polished_on)
 
 

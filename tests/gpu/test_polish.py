@@ -3,7 +3,7 @@
 import torch
 from numpy.testing import assert_array_equal
 
-from tests.linear.polish.test_scripts import CASES, linear_for, model_of
+from tests.linear.polish.problems import CASES, linear_for, model_of
 from torch_tvw import polish
 
 

@@ -18,9 +18,8 @@ from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.cli.runs import make_rows
+from tests.exact import Exact
 from torch_tvw import InputError, Topology, TVWClassifier, TVWRegressor
-from torch_tvw._support.choices import loss_name
-from torch_tvw.objective.problem import Problem
 
 # scikit-learn excuses its own SGD models from these: a weight of 2 is not two steps.
 EXCUSED = {
@@ -55,9 +54,8 @@ def test_a_weighted_fit_is_the_exact_solvers(loss, classes):
     options = {"C": 1 / (0.02 * weights.sum()), "fit_intercept": False, "tol": 1e-8}
     exact = LogisticRegression(**options) if loss == "logistic" else LinearSVC(loss=loss, **options)
     exact.set_params(max_iter=10**6).fit(with_ones(X), y, weights)
-    problem = Problem(X, y, loss_name(loss), 0.02, len(exact.coef_), weights / weights.sum())
-    models = np.stack([coefficients(ours), exact.coef_])
-    reached, best = problem.loss_sums(models) + problem.penalties(models)
+    objective = Exact(X, y, loss.replace("_", "-"), 0.02, weights=weights)
+    reached, best = objective.value(coefficients(ours)), objective.value(exact.coef_)
     assert 0 < reached / best - 1 < 1e-3
     assert hasattr(ours, "predict_proba") == (loss == "logistic")
     if loss == "logistic":

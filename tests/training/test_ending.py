@@ -1,5 +1,6 @@
 """All nodes' models pass through the ranks a few at a time, and the results don't show it."""
 
+import hashlib
 import json
 import os
 import signal
@@ -13,11 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.cli.runs import coefficients, make_rows, model_bytes, summary, tvw, write_csv
 from tests.exact import Exact
 from torch_tvw import Topology
+from torch_tvw.distributed.communicator import Purpose
 from torch_tvw.distributed.partition import Partition
 from torch_tvw.distributed.rendezvous import Rendezvous
-from torch_tvw.linear import model_file
-from torch_tvw.solvers import node_sums
-from torch_tvw.training import objectives
+from torch_tvw.training import evaluation
 
 NODES, SIZE = 13, 50_000
 
@@ -31,9 +31,9 @@ def add_up(rank):
     results = []
     for topology in (Topology.ring(NODES), Topology.star(NODES)):
         partition = Partition(topology, Rendezvous.of_group(None, timedelta(seconds=60)))
-        total = node_sums.sum_over_nodes(partition, [*map(vector_of, partition.nodes)])
-        results.append((total, partition.bytes_sent / total.nbytes))
-        partition.leave()
+        with partition.communicator as communicator:
+            total = communicator.sum_in_order([*map(vector_of, partition.nodes)], Purpose.MOMENTS)
+        results.append((total, communicator.bytes_sent.total() / total.nbytes))
     return results
 
 
@@ -47,7 +47,7 @@ def test_a_sum_over_nodes_goes_in_their_order_and_costs_a_few_vectors(ranks):
 
 
 def train_in_stacks_of_two(rank, words):
-    node_sums._MOST_GATHERED = 2 * 6
+    evaluation.MAX_GATHERED = 2 * 6
     assert tvw("train", *words).status == 0
 
 
@@ -65,13 +65,14 @@ def test_the_streamed_files_are_those_that_all_models_at_once_give(ranks, tmp_pa
     assert path.read_bytes() == safetensors.numpy.save(tensors, metadata)
     description = json.loads(metadata["torch_tvw"])
     checksum = description.pop("sha256")
-    assert checksum == model_file._checksum(description, tensors["weight"], tensors["bias"])
+    parts = json.dumps(description, sort_keys=True).encode(), tensors["weight"], tensors["bias"]
+    assert checksum == hashlib.sha256(b"".join(parts)).hexdigest()
 
 
 def train_and_die_among_the_stacks(rank, words):
-    node_sums._MOST_GATHERED = 2 * 6
+    evaluation.MAX_GATHERED = 2 * 6
     if rank == 1:
-        objectives.NodeScorer.add = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        evaluation.NodeScorer.add = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     return tvw("train", *words).status
 
 
@@ -93,8 +94,8 @@ def test_many_nodes_are_scored_on_a_sample_and_the_model_on_all_rows(tmp_path, m
     words = ["train", write_csv(tmp_path / "rows.csv", X, y), "--scale", "none", "--lam", 0.01]
     words += ["--nodes", 6, "--epochs", 1, "--out"]
     assert "estimated" not in tvw(*words, tmp_path / "all").out
-    monkeypatch.setattr(objectives, "_MOST_PRODUCTS", 0)
-    monkeypatch.setattr(objectives, "_SAMPLE_ROWS", 1500)
+    monkeypatch.setattr(evaluation, "MAX_PRODUCTS", 0)
+    monkeypatch.setattr(evaluation, "SAMPLE_ROWS", 1500)
     out = tmp_path / "sample"
     assert "estimated on 1,500 rows" in tvw(*words, out).out
 

@@ -4,7 +4,6 @@ import os
 import signal
 import sys
 import threading
-import time
 from contextlib import suppress
 
 import numpy as np
@@ -195,7 +194,7 @@ def test_killing_the_parent_leaves_no_child(data, tmp_path):
         wait_for_training(tmp_path / "out")
         ranks = children(parent)
         ranks[0].suspend()
-        time.sleep(0.1)
+        wait_until(lambda: ranks[0].status() == "stopped")
         parent.kill()
         finish(parent)  # The pipes close only when the last child has gone.
     wait_until(lambda: not any(is_alive(each) for each in ranks))

@@ -1,12 +1,9 @@
 """`tvw train` ends proven, and keeps its promises through the polish."""
 
-import os
 import shutil
-import signal
 
 import numpy as np
 import pytest
-import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from tests.cli.runs import (
@@ -20,28 +17,15 @@ from tests.cli.runs import (
     write_csv,
 )
 from tests.exact import Exact
-from tests.linear.polish.problems import draw
 from tests.ranks import Died
-from tests.training.test_resume import STORED
+from tests.training.scenes import SHORT, STORED, die, interrupt, into, models, write_cases
+from torch_tvw.distributed.gloo import GlooConnection
 from torch_tvw.solvers.polish.solver import Polish
-
-SHORT = ["--scale", "none", "--lam", 0.01]
 
 
 @pytest.fixture
 def data(tmp_path):
     return write_csv(tmp_path / "rows.csv", *make_rows(classes=3))
-
-
-def write_wide(path, exact):
-    X = scipy.sparse.csr_array(exact.X.astype(np.float32))
-    X[0, [0, -1]] = 1  # So that the file shows its width.
-    rows = (
-        " ".join(f"{j}:{x!r}" for j, x in zip(r.indices, r.data.tolist(), strict=True))
-        for r in (X[[i]] for i in range(X.shape[0]))
-    )
-    path.write_text("".join(f"{y} {row}\n" for y, row in zip(exact.y, rows, strict=True)))
-    return X.toarray().astype(float)
 
 
 def test_a_default_run_is_proven_on_shards_sorted_by_label(data, tmp_path):
@@ -160,40 +144,22 @@ def train_all(rank, commands, victim=None, blow=None):
     return [tvw("train", *words) for words in commands]
 
 
-def die(_):
-    os.kill(os.getpid(), signal.SIGKILL)
+def cut_one_link(_):
+    """Cut the link to rank 2, as the next message is about to take it."""
+    send = GlooConnection.send
 
+    def cut_and_send(connection, *message):
+        if connection.peer == 2:
+            GlooConnection.send = send
+            connection.cut()
+        return send(connection, *message)
 
-def interrupt(_):
-    os.kill(os.getpid(), signal.SIGINT)
-
-
-def cut_one_link(polish):
-    polish._all_reduce.__self__.plan.partition.links.connections[2].cut()
+    GlooConnection.send = cut_and_send
 
 
 @pytest.fixture
 def cases(data, tmp_path):
-    """A narrow file, a wide one whose sums go by a tree, and private shards of unequal size."""
-    wide = draw(0, "hinge", rows=300, width=9000)
-    wide = Exact(write_wide(tmp_path / "wide.svm", wide), wide.y, "logistic", 0.01)
-    X, y = make_rows()
-    for node, rows in enumerate(np.split(np.argsort(y, kind="stable"), [30, 300, 310, 500])):
-        write_csv(tmp_path / f"part-{node}.csv", X[rows], y[rows])
-    common = [*SHORT, "--nodes", 5, "--epochs", 3, "--gossip-every", 20, "--tol"]
-    return wide, [
-        [data, *common, 1e-4, "--class-weight", "balanced", "--split", "by-label"],
-        [tmp_path / "wide.svm", *common, 1e-8, "--loss", "logistic", "--split", "contiguous"],
-        [tmp_path / "part-{node}.csv", *common, 1e-5, "--l1", 0.01],
-    ]
-
-
-def into(folder, commands, *more):
-    return [[*words, *more, "--out", folder / str(i)] for i, words in enumerate(commands)]
-
-
-def models(folder):
-    return [model_bytes(each) for each in sorted(folder.iterdir())]
+    return write_cases(data, tmp_path)
 
 
 def test_processes_ctrl_c_and_a_kill_change_no_bit(ranks, cases, tmp_path):

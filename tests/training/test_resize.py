@@ -13,18 +13,27 @@ from safetensors.numpy import load_file
 from tests.cli.runs import coefficients, make_rows, model_bytes, summary, tvw, write_csv
 from tests.exact import Exact
 from tests.ranks import Died
-from tests.training.test_polish import SHORT, cases, data, into, models  # noqa: F401
-from tests.training.test_resume import STORED, train_and_die_writing
+from tests.training.scenes import SHORT, STORED, into, models, train_and_die_writing, write_cases
 from torch_tvw._support.signals import Interrupted
 from torch_tvw.cli.summary import describe
-from torch_tvw.training.checkpoints import Checkpoints
+from torch_tvw.training.checkpoints import Checkpointing
 
 STOPPED = 128 + signal.SIGINT
 
 
+@pytest.fixture
+def data(tmp_path):
+    return write_csv(tmp_path / "rows.csv", *make_rows(classes=3))
+
+
+@pytest.fixture
+def cases(data, tmp_path):
+    return write_cases(data, tmp_path)
+
+
 def train_until(rank, commands, iterations=None):
     """Run each command to its next checkpoint of gossip (0), or of so many `iterations`."""
-    write = Checkpoints.write
+    write = Checkpointing.write
 
     def write_and_stop(self, checkpoint):
         write(self, checkpoint)
@@ -32,7 +41,7 @@ def train_until(rank, commands, iterations=None):
             raise Interrupted(signal.SIGINT, "Stopped.")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Checkpoints, "write", write_and_stop)
+        patch.setattr(Checkpointing, "write", write_and_stop)
         return [
             tvw("train", *(str(word).replace("{rank}", str(rank)) for word in words))
             for words in commands
@@ -58,7 +67,7 @@ def ranks_with_files(out):
     return sorted(int(name.split("-")[3].split(".")[0]) for name in files(out))
 
 
-def test_resizing_in_gossip_and_in_the_polish_changes_no_bit(ranks, cases, tmp_path):  # noqa: F811
+def test_resizing_in_gossip_and_in_the_polish_changes_no_bit(ranks, cases, tmp_path):
     commands = cases[1]
     commands[2] += ["--lam", "auto", "--holdout", 0.2]
     run(ranks, 1, into(tmp_path / "whole", commands))
@@ -76,7 +85,7 @@ def test_resizing_in_gossip_and_in_the_polish_changes_no_bit(ranks, cases, tmp_p
         assert (resized["gap"], resized["rejoined"]) == (whole["gap"], False)
 
 
-def test_a_kill_in_the_first_write_after_a_resize_leaves_the_old_set(ranks, data, tmp_path):  # noqa: F811
+def test_a_kill_in_the_first_write_after_a_resize_leaves_the_old_set(ranks, data, tmp_path):
     words = [
         data,
         "--epochs",
@@ -113,7 +122,7 @@ def test_a_run_of_format_1_goes_on_with_more_processes(ranks, tmp_path):
     assert model_bytes(tmp_path / "two") == model_bytes(tmp_path / "one")
 
 
-def test_a_resize_finds_the_drift_that_each_new_link_must_drop_if_it_dies(ranks, data, tmp_path):  # noqa: F811
+def test_a_resize_finds_the_drift_that_each_new_link_must_drop_if_it_dies(ranks, data, tmp_path):
     common = [data, "--nodes", 6, "--epochs", 3, "--split", "by-label", "--resume"]
     common += ["--on-peer-loss", "continue", "--checkpoint-every", 1]
     commands = [

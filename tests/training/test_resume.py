@@ -22,25 +22,13 @@ from tests.cli.runs import (
     write_csv,
 )
 from tests.ranks import Died
-from torch_tvw.training import checkpoint_file, options
-
-STORED = Path(__file__).parent / "stored"
+from tests.training.scenes import STORED, fail_to_write, train_and_die_writing
+from torch_tvw.training import checkpoints, options
 
 
 @pytest.fixture
 def data(tmp_path):
     return write_csv(tmp_path / "rows.csv", *make_rows())
-
-
-def fail_to_write(set_attribute, name, failure):
-    """Make `failure` happen when the file `name` is written but not yet in its place."""
-    replace = Path.replace
-    set_attribute(Path, "replace", lambda a, b: failure() if b.name == name else replace(a, b))
-
-
-def train_and_die_writing(rank, words, name):
-    fail_to_write(setattr, name, lambda: os.kill(os.getpid(), signal.SIGKILL))
-    return tvw("train", *words)
 
 
 @pytest.mark.parametrize(
@@ -224,7 +212,7 @@ def test_a_polish_stored_in_format_2_goes_on(tmp_path, monkeypatch):
 
 def test_a_checkpoint_opens_after_the_format_has_grown(data, tmp_path, monkeypatch):
     assert tvw("train", data, "--epochs", 1, "--out", tmp_path).status == 0
-    monkeypatch.setattr(checkpoint_file, "FORMAT", checkpoint_file.FORMAT + 1)
+    monkeypatch.setattr(checkpoints, "FORMAT", checkpoints.FORMAT + 1)
     assert tvw("train", data, "--epochs", 2, "--resume", "--out", tmp_path).status == 0
     monkeypatch.undo()
     assert "Upgrade" in tvw("train", data, "--epochs", 3, "--resume", "--out", tmp_path).err

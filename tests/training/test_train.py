@@ -20,9 +20,11 @@ from tests.cli.runs import (
     tvw,
     write_csv,
 )
-from tests.linear.test_kernels import transcription
+from tests.solvers.transcription import transcription
 from torch_tvw import Topology
+from torch_tvw.objective.losses import SquaredHinge
 from torch_tvw.objective.problem import Problem
+from torch_tvw.objective.rows import Rows
 from torch_tvw.solvers.sgd.settings import Settings
 from torch_tvw.solvers.sgd.shards import split_rows
 
@@ -92,7 +94,8 @@ def test_with_paper_the_nodes_and_the_curves_are_the_papers(data, tmp_path, mode
         data, tmp_path, *common, "--paper", "--radius", 1, "--mode", mode, "--reference", reference
     )
 
-    problem, shards = Problem(X, Y, "squared-hinge", 0.05), split_rows(Y, 4, "shuffle", 0, range(4))
+    problem = Problem.of(Rows(X, Y), SquaredHinge(), 0.05)
+    shards = split_rows(Y, 4, "shuffle", 0, range(4))
     expected = transcription(
         problem, Topology.ring(4), Settings(1.0, mode=mode), shards, 300,
         reference=coefficients(tmp_path / "first"),

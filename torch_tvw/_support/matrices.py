@@ -1,11 +1,18 @@
 """Matrices, dense or CSR, whose arrays may be on disk and must not be copied whole."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .store import Store, runs
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Floats = NDArray[np.float64]
+Matrix: TypeAlias = "NDArray[Any] | csr_array"
+"""Rows of float32 or float64: a C-ordered array, or CSR without repeated entries."""
 
 
 def index_type(values: int) -> type:

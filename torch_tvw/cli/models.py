@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -11,15 +12,18 @@ from itertools import chain, islice
 from typing import Any
 
 from .._support.spreadsheets import as_copy, as_text, csv_writer
+from .._support.store import MEMORY
 from ..data.options import ReadOptions
+from ..distributed.communicator import Communicator
 from ..errors import InputError
+from ..linear.metrics import Confusion, Scored, regression_metrics
 from ..linear.model import Model, Scoring, describe
 from ..linear.model_file import load_model
-from ..linear.scores import Scored
 from .terminal import printable
 
 _ROWS_PER_WRITE, _BLOCKS_AHEAD = 10_000, 8
 _WEIGHTS_SHOWN, _WEIGHTS_SHOWN_PER_CLASS, _MAX_CLASSES_SHOWN = 20, 5, 30
+_OF_BASELINE = ("class_rows", "r2_of_zero")  # They need the training rows to mean anything.
 _MEASURE_TITLES = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
@@ -67,31 +71,29 @@ def _write_rows(scored: Scored, labels: list[str], names: list[str], with_scores
 
 
 def evaluate(args: Namespace) -> None:
-    """Print the measures."""
-    from .._support.store import MEMORY
-    from ..linear.tally import ClassTally, regression_measures
-
+    """Print the metrics."""
     with _scoring(args, labelled=True) as (model, blocks):
         if model.classes is None:
-            measures = regression_measures(blocks)
+            metrics = regression_metrics(blocks, Communicator())
         else:
-            tally = ClassTally(blocks, len(model.classes), MEMORY, ranked=True)
-            measures = tally.measures()
-            measures |= {"classes": list(model.classes), "confusion": tally.confusion.tolist()}
-    print(json.dumps(measures) if args.json else "\n".join(_measure_lines(measures)))
+            confusion = Confusion(blocks, len(model.classes), MEMORY, ranked=True)
+            metrics = confusion.metrics(Communicator(), max_sent=math.inf)
+            metrics |= {"classes": list(model.classes), "confusion": confusion.table.tolist()}
+    metrics = {name: value for name, value in metrics.items() if name not in _OF_BASELINE}
+    print(json.dumps(metrics) if args.json else "\n".join(_metric_lines(metrics)))
 
 
-def _measure_lines(measures: dict[str, Any]) -> list[str]:
-    lines = [f"{'rows':<19}{measures['rows']:,}"]
+def _metric_lines(metrics: dict[str, Any]) -> list[str]:
+    lines = [f"{'rows':<19}{metrics['rows']:,}"]
     for name, title in _MEASURE_TITLES.items():
-        if name in measures:
-            value, style = measures[name], ".6g" if name == "rmse" else ".4f"
+        if name in metrics:
+            value, style = metrics[name], ".6g" if name == "rmse" else ".4f"
             text = "undefined, as all labels are alike" if value is None else format(value, style)
             lines.append(f"{title:<19}{text}")
-    if len(measures.get("classes", ())) > _MAX_CLASSES_SHOWN:
+    if len(metrics.get("classes", ())) > _MAX_CLASSES_SHOWN:
         lines += ["", "The confusion table is too wide to show. --json prints it."]
-    elif "confusion" in measures:
-        lines += ["", *_confusion_table(measures["classes"], measures["confusion"])]
+    elif "confusion" in metrics:
+        lines += ["", *_confusion_table(metrics["classes"], metrics["confusion"])]
     return lines
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..training.coordinator import Show
+    from ..training.callbacks import Show
 
 
 @contextmanager

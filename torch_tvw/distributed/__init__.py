@@ -1,1 +1,1 @@
-"""Processes and messages: rendezvous, connections, peers, collectives and the local launcher."""
+"""Processes and messages: the communicator, the connections under it, and the local launcher."""

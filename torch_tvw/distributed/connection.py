@@ -1,25 +1,16 @@
-"""One connection to one peer, and every workaround for gloo.
+"""What a transport must offer to carry the ranks' messages. `gloo` is torch's."""
 
-A connection is a gloo group of two, because a timeout closes all connections of its group. gloo
-can't poll a receive, but it fills a posted buffer without Python's help, so small notices from the
-peer are found by looking at their buffers.
-"""
-
-import os
-from collections import deque
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from datetime import timedelta
 from enum import IntEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
-import torch
-import torch.distributed as dist
+from numpy.typing import NDArray
 
-from ..errors import InputError, PeerLostError
-from .rendezvous import Rendezvous
+if TYPE_CHECKING:
+    from torch import Tensor
 
-_CLOSE_NOTICE_BYTES = 2048
+Buffer: TypeAlias = "NDArray[Any] | Tensor"
+"""Contiguous numbers in the CPU's memory. A send has exactly the size of its receive."""
 
 
 class Tag(IntEnum):
@@ -33,135 +24,49 @@ class Tag(IntEnum):
     PAYLOAD_TAIL = 6
 
 
-class _Failed:
-    """A transfer that could not be posted. The peer may simply be done, so only a wait fails."""
+class Transfer(Protocol):
+    """A send or a receive that has begun."""
 
-    def wait(self, timeout: timedelta) -> None:
-        raise RuntimeError("the connection closed")
+    def wait(self, timeout: timedelta) -> object:
+        """Return once it is done, or raise `RuntimeError` if the connection ends first."""
 
 
-class Connection:
-    """Sends to and receives from one peer. A transfer is a handle with `wait(timeout)`."""
+class Connection(Protocol):
+    """Sends to and receives from one `peer`. Messages with one tag arrive in order."""
 
-    def __init__(self, group: Any, peer: int) -> None:
-        self.peer = peer
-        self._group, self._other = group, 1 - group.rank()
-        self._notices: deque[Any] = deque(maxlen=256)  # gloo needs a send kept until it is done.
-        self._heartbeat = torch.zeros(1, dtype=torch.int64)
-        self._close_notice = torch.zeros(_CLOSE_NOTICE_BYTES, dtype=torch.uint8)
-        self._heartbeat_arrival = self.receive(self._heartbeat, Tag.HEARTBEAT)
-        # Nothing waits for this one, but it must be kept.
-        self._close_notice_arrival = self.receive(self._close_notice, Tag.CLOSE_NOTICE)
+    peer: int
 
-    def send(self, tensor: torch.Tensor, tag: int) -> Any:
-        """Start sending a CPU tensor of the size of its receive. On macOS a shorter one hangs."""
-        try:
-            return self._group.send([tensor], self._other, tag)
-        except RuntimeError:
-            return _Failed()
+    def send(self, buffer: Buffer, tag: int) -> Transfer:
+        """Start sending."""
 
-    def receive(self, tensor: torch.Tensor, tag: int) -> Any:
-        """Start receiving into a CPU tensor."""
-        try:
-            return self._group.recv([tensor], self._other, tag)
-        except RuntimeError:
-            return _Failed()
+    def receive(self, buffer: Buffer, tag: int) -> Transfer:
+        """Start receiving."""
 
     def send_heartbeat(self, position: int) -> None:
         """Tell the peer that this rank lives, and is waiting in its exchange number `position`."""
-        self._notices.append(self.send(torch.tensor([position], device="cpu"), Tag.HEARTBEAT))
 
     def take_heartbeat(self) -> int:
         """Return the position in the peer's next heartbeat, or 0 if none has come."""
-        heartbeat = self._heartbeat.numpy()
-        if not heartbeat[0]:
-            return 0
-        with suppress(RuntimeError):
-            self._heartbeat_arrival.wait(timedelta(seconds=1))
-        position, heartbeat[0] = int(heartbeat[0]), 0
-        self._heartbeat_arrival = self.receive(self._heartbeat, Tag.HEARTBEAT)
-        return position
 
     def send_close_notice(self, cause: str) -> None:
-        """Tell the peer that this rank leaves, and why; an empty `cause` means that it is done."""
-        text = (b"\1" + cause.encode(errors="replace"))[:_CLOSE_NOTICE_BYTES]
-        tensor = torch.frombuffer(
-            bytearray(text.ljust(_CLOSE_NOTICE_BYTES, b"\0")), dtype=torch.uint8
-        )
-        self._notices.append(self.send(tensor, Tag.CLOSE_NOTICE))
+        """Tell the peer that this rank leaves, and why. An empty `cause` means that it is done."""
 
     def close_notice(self) -> str | None:
         """Return the cause that the peer gave for leaving, or None if it has said nothing."""
-        text = self._close_notice.numpy().tobytes().rstrip(b"\0")
-        return text[1:].decode(errors="replace") if text else None
 
     def is_open(self) -> bool:
-        """Return whether the peer is still there. Only then can a receive be posted."""
-        return not isinstance(self.receive(torch.zeros(1, device="cpu"), Tag.NEVER), _Failed)
+        """Return whether the peer is still there."""
 
     def cut(self) -> None:
-        """Close the connection, which ends every wait on it. A timeout is gloo's only way."""
-        with suppress(RuntimeError):
-            self.receive(torch.zeros(1, device="cpu"), Tag.NEVER).wait(timedelta(milliseconds=1))
+        """Close the connection, which ends every wait on it."""
 
 
-def connect(rendezvous: Rendezvous, peers: list[int]) -> dict[int, Connection]:
-    """Return a connection to each of `peers`, who must ask for one in turn."""
-    if not peers:
-        return {}
-    # One at a time, as a wait on the store blocks its other users. All ranks take their peers in
-    # ascending order, so none waits in a circle.
-    with ThreadPoolExecutor(1, initializer=_stop_preempting) as pool:
-        device = pool.submit(gloo_device, rendezvous).result()
-        connections = pool.map(lambda peer: _connect(rendezvous, peer, device), sorted(peers))
-        return dict(zip(sorted(peers), connections, strict=True))
+class Group(Protocol):
+    """One rank among `size` that have found each other."""
 
+    rank: int
+    size: int
+    timeout: timedelta
 
-def _connect(rendezvous: Rendezvous, peer: int, device: Any) -> Connection:
-    low, high = sorted((rendezvous.rank, peer))
-    store = dist.PrefixStore(f"connection/{low}/{high}", rendezvous.store)
-    try:
-        side = int(rendezvous.rank == high)
-        return Connection(gloo_backend(store, side, 2, rendezvous.timeout, device), peer)
-    except RuntimeError as error:
-        raise PeerLostError(
-            f"Rank {rendezvous.rank} could not connect to its neighbour, rank {peer}. If that rank "
-            "is running, set GLOO_SOCKET_IFNAME to the network interface that joins the hosts, and "
-            f"open the firewall between them. gloo said: {str(error).splitlines()[0]}"
-        ) from None
-
-
-def _stop_preempting() -> None:
-    """Put this thread, and so gloo's threads that it starts, under SCHED_BATCH.
-
-    With more ranks than free cores, gloo's I/O thread otherwise pre-empts the sender, and then
-    spins on the lock that the sender holds.
-    """
-    with suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-
-
-def gloo_backend(store: dist.Store, rank: int, size: int, timeout: timedelta, device: Any) -> Any:
-    """Return a bare gloo group that listens at the end point `device`."""
-    gloo: Any = dist.ProcessGroupGloo
-    options = gloo._Options()
-    options._devices, options._threads, options._timeout = [device], 1, timeout
-    return gloo(store, rank, size, options)
-
-
-def gloo_device(rendezvous: Rendezvous) -> Any:
-    """Return gloo's end point on the network interface that leads to the other ranks."""
-    gloo: Any = dist.ProcessGroupGloo
-    interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
-    named = interface and not rendezvous.local
-    try:
-        if named:
-            return gloo.create_device(interface=interface, lazy_init=False)
-        return gloo.create_device(hostname=rendezvous.address, lazy_init=False)
-    except RuntimeError:
-        problem = (
-            f"GLOO_SOCKET_IFNAME is {interface!r}, but no such interface has an address here."
-            if named
-            else f"gloo can't listen on {rendezvous.address}. Set GLOO_SOCKET_IFNAME."
-        )
-        raise InputError(f"{problem} `ip address` lists the interfaces.") from None
+    def connect(self, peers: list[int]) -> dict[int, Connection]:
+        """Return a connection to each of `peers`, who must ask for one in turn."""

@@ -12,11 +12,9 @@ import threading
 import time
 import weakref
 from collections.abc import Iterable
-from typing import Any
 
 from ..errors import PeerLostError
-from .connection import Connection, connect
-from .rendezvous import Rendezvous
+from .connection import Connection, Group, Transfer
 
 # A thread that waits on any of its PeerLinks is held up, and says so on all of them.
 _BY_THREAD = threading.local()
@@ -26,14 +24,12 @@ _DIAGNOSIS_SECONDS = 1.0
 class PeerLinks:
     """Connections to `peers`. If `tolerant`, a lost one is noted in `lost` and not raised."""
 
-    def __init__(
-        self, rendezvous: Rendezvous, peers: Iterable[int], *, tolerant: bool = False
-    ) -> None:
-        self.rank, self.tolerant = rendezvous.rank, tolerant
-        self.connections = connect(rendezvous, list(peers))
+    def __init__(self, group: Group, peers: Iterable[int], *, tolerant: bool = False) -> None:
+        self.rank, self.tolerant = group.rank, tolerant
+        self.connections = group.connect(list(peers))
         self.lost: dict[int, str] = {}
-        self._patience = rendezvous.timeout.total_seconds()
-        self._last_resort = rendezvous.timeout * (rendezvous.size + 1)
+        self._patience = group.timeout.total_seconds()
+        self._last_resort = group.timeout * (group.size + 1)
         self._position = 1
         self._waiting: tuple[Connection, float] | None = None
         self._siblings = vars(_BY_THREAD).setdefault("links", [])
@@ -49,7 +45,7 @@ class PeerLinks:
             arguments = (weakref.ref(self), closing, min(self._patience / 8, 1.0))
             threading.Thread(target=_watch, args=arguments, name="tvw-watch", daemon=True).start()
 
-    def wait(self, transfers: Iterable[tuple[int, Any]], when: str) -> None:
+    def wait(self, transfers: Iterable[tuple[int, Transfer]], when: str) -> None:
         """Wait for one exchange's (peer, transfer) pairs. All ranks make the same exchanges."""
         if not self._leave.alive:
             raise PeerLostError("".join(self._cause) or "This rank has closed its connections.")

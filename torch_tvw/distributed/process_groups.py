@@ -1,14 +1,15 @@
-"""torch's process groups: what they can carry, a broadcast over any of them, and their end."""
+"""torch's process groups: their GPUs, what they can carry, a broadcast, and their end."""
 
+from collections import Counter
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import PeerLostError
-from .connection import gloo_backend, gloo_device
+from .gloo import gloo_backend, gloo_device
 from .rendezvous import DEFAULT_TIMEOUT, Rendezvous
 
 _GLOO = "tvw_gloo"
@@ -94,3 +95,32 @@ def _backends(group: Any) -> str:
     """Return the like of "cpu:gloo,cuda:nccl". `get_backend` may only say "undefined"."""
     known = isinstance(group, dist.ProcessGroup) or (group is None and dist.is_initialized())
     return dist.get_backend_config(group) if known else ""
+
+
+class Placement(NamedTuple):
+    """Each rank's CUDA device index, or none for the CPU, and whether NCCL can join them."""
+
+    indices: list[int]
+    nccl: bool
+
+
+def visible_gpus() -> list[str]:
+    """Return the UUIDs of this process's GPUs. An index may mean another GPU to each process."""
+    count = torch.cuda.device_count()
+    return [str(torch.cuda.get_device_properties(index).uuid) for index in range(count)]
+
+
+def assign_gpus(visible: list[list[str]]) -> Placement:
+    """Give each rank in turn the least used of the GPUs that it sees, if every rank sees one.
+
+    >>> assign_gpus([["a", "b"], ["a", "b"], ["c"]])
+    Placement(indices=[0, 1, 0], nccl=True)
+    """
+    if not all(visible):
+        return Placement([], nccl=False)
+    users, indices = Counter[str](), []
+    for gpus in visible:
+        chosen = min(gpus, key=users.__getitem__)
+        users[chosen] += 1
+        indices.append(gpus.index(chosen))
+    return Placement(indices, nccl=len(users) == len(visible))  # It refuses two ranks on one GPU.

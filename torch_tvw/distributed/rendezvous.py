@@ -7,15 +7,18 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from ipaddress import ip_address
 from typing import Any, Self
 
 import torch
 import torch.distributed as dist
 
 from ..errors import InputError, PeerLostError
-from .addresses import LOOPBACK, address_towards, reachable_address
+from . import gloo
+from .connection import Connection
 
 DEFAULT_TIMEOUT = timedelta(minutes=5)
+LOOPBACK = "127.0.0.1"
 
 
 class Rendezvous:
@@ -51,9 +54,9 @@ class Rendezvous:
                 "Give each rank the group that it belongs to."
             )
         if isinstance(group, dist.ProcessGroup):
-            return cls(group.get_group_store(), group.rank(), group.size(), timeout)._meet()
+            return cls(group.get_group_store(), group.rank(), group.size(), timeout)._handshake()
         store, local = _store_beside(group, timeout)
-        return cls(store, group.rank(), group.size(), timeout, local=local)._meet()
+        return cls(store, group.rank(), group.size(), timeout, local=local)._handshake()
 
     @classmethod
     def of_launcher(cls, rank: int, size: int, timeout: timedelta) -> Self:
@@ -69,7 +72,7 @@ class Rendezvous:
         while True:
             rendezvous = cls(_launcher_store(host, int(port), rank, timeout), rank, size, timeout)
             try:
-                return rendezvous._meet()
+                return rendezvous._handshake()
             except PeerLostError:
                 # A store that ends before it opens a session was that of the job before this one.
                 if rank == 0 or rendezvous._saw_session or time.monotonic() > deadline:
@@ -101,6 +104,10 @@ class Rendezvous:
                         f"rank {rank} has {_brief(theirs.get(key))}. Give every rank the same."
                     )
 
+    def connect(self, peers: list[int]) -> dict[int, Connection]:
+        """Return a gloo connection to each of `peers`, who must ask for one in turn."""
+        return gloo.connect(self, peers)
+
     def polls(self) -> Iterator[None]:
         """Yield after growing pauses until the timeout. The store's own wait would block Ctrl-C."""
         deadline, pause = time.monotonic() + self.timeout.total_seconds(), 1e-3
@@ -109,45 +116,47 @@ class Rendezvous:
             time.sleep(pause := min(1.3 * pause, 0.05))
             yield
 
-    def _meet(self) -> Self:
+    def _handshake(self) -> Self:
         """Move to keys that nobody has used, and find the address that the others can reach.
 
         Under torchrun the store outlives a restart, and nothing tells one attempt from the last:
         ranks may change, and each host counts restarts by itself. So rank 0 opens a session with a
         random name, and a rank trusts it only once rank 0 has answered its own random token.
         """
-        lobby, token = self.store, os.urandom(8).hex()
+        root, token = self.store, os.urandom(8).hex()
         keys = [f"joined/{rank}" for rank in range(self.size)]
         with self._needing_the_store():
             if self.rank == 0:
-                self._admit(lobby, token, keys)
-            admitted = self.rank == 0 or any(self._knock(lobby, token, keys) for _ in self.polls())
+                self._open_session(root, token, keys)
+            admitted = self.rank == 0 or any(
+                self._join_session(root, token, keys) for _ in self.polls()
+            )
             if not (admitted and self.store.check(keys)):
                 raise self._absence(keys)
         if not self.local:
-            own = address_towards(_host_of(lobby)) or LOOPBACK
+            own = address_towards(_host_of(root)) or LOOPBACK
             self.address = reachable_address(own, self.share(own))
         return self
 
-    def _admit(self, lobby: dist.Store, session: str, keys: list[str]) -> None:
+    def _open_session(self, root: dist.Store, session: str, keys: list[str]) -> None:
         """Open a session, and answer those who join. If some never do, the rest then see who."""
-        self.store = dist.PrefixStore(session, lobby)
+        self.store = dist.PrefixStore(session, root)
         self.store.set(keys[0], session)
-        lobby.set("session", session)
+        root.set("session", session)
         self._await(keys)
         for key in keys:
             if self.store.check([key]):
                 self.store.set(f"admitted/{self.store.get(key).decode()}", "")
-        lobby.set("session", "none")
+        root.set("session", "none")
 
-    def _knock(self, lobby: dist.Store, token: str, keys: list[str]) -> bool:
+    def _join_session(self, root: dist.Store, token: str, keys: list[str]) -> bool:
         """Return whether rank 0 has answered, and if not, join the newest session."""
         # Read first: once it has answered, rank 0 may go on to open the next one.
-        session = lobby.get("session").decode() if lobby.check(["session"]) else "none"
+        session = root.get("session").decode() if root.check(["session"]) else "none"
         if self.store.check([f"admitted/{token}"]):
             return True
         self._saw_session |= session != "none"
-        self.store = dist.PrefixStore(session, lobby)
+        self.store = dist.PrefixStore(session, root)
         self.store.set(keys[self.rank], token)
         return False
 
@@ -248,3 +257,27 @@ def _store_beside(backend: Any, timeout: timedelta) -> tuple[dist.Store, bool]:
     )
     gather(str(store.port))
     return store, local
+
+
+def address_towards(host: str) -> str | None:
+    """Return the address from which this host sends to `host`, or None if no route leads there."""
+    with suppress(OSError, UnicodeError):
+        for family, kind, _, _, target in socket.getaddrinfo(host, 1, type=socket.SOCK_DGRAM):
+            with suppress(OSError), socket.socket(family, kind) as probe:
+                probe.connect(target)  # Picks a route, and sends nothing.
+                return probe.getsockname()[0]
+    return None
+
+
+def reachable_address(own: str, everyone: list[str]) -> str:
+    """Return `own`, unless the addresses that all ranks found show that it would not do.
+
+    Debian maps a host's own name to 127.0.1.1, so the ranks on rank 0's host find loopback where
+    the others find the network. And gloo can't join IPv4 to IPv6, which a name may offer both of.
+    """
+    outside = [each for each in map(ip_address, everyone) if not each.is_loopback]
+    other = min(outside or map(ip_address, everyone), key=lambda each: each.version)
+    mine = ip_address(own)
+    if (mine.is_loopback, mine.version) == (other.is_loopback, other.version):
+        return own
+    return address_towards(str(other)) or own

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._support.choices import ALL_TOPOLOGIES, LOSSES, MODES, TOPOLOGIES
+from .._support.choices import ALL_TOPOLOGIES, MODES, TOPOLOGIES
 from .._support.yaml_files import switch
 from ..data.options import SCALES, ReadOptions, Recipe
 from ..errors import InputError, require_count
+from ..objective.losses import LOSSES
 from ..topology.edge_list import topology_from
-from ..topology.graph import MOST_NODES
+from ..topology.graph import MAX_NODES
 from .data_file import DataFile
 from .document import CONTROLS, Section, choice, number, whole
 from .methods import AVERAGES, STEPS, Case, Method
@@ -26,7 +27,7 @@ _KINDS = {
     "rates": ("steps", "points"),
 }
 _READING = ("format", "encoding", "delimiter", "decimal")
-_COUNT, _NODES = whole(1, 10**9), whole(1, MOST_NODES)
+_COUNT, _NODES = whole(1, 10**9), whole(1, MAX_NODES)
 _POSITIVE, _RADIUS = number(1e-12, 1e12), number(1e-12, 1e12, "auto", "none")
 
 
@@ -120,7 +121,9 @@ def _read_signal(data: Section) -> Signal:
 
 
 def _read_data_file(top: Section, folder: Path, given: str | None) -> DataFile:
-    loss = top.take("loss", choice([name for name in LOSSES if name != "squared"]), "squared-hinge")
+    loss = top.take(
+        "loss", choice([name for name in LOSSES if not LOSSES[name].regression]), "squared-hinge"
+    )
     bias, data = top.take("bias", switch, False), top.section("data")
     data.allow(
         "file", "target", "positive", "ignore", "scale", "missing", "layouts", "header", *_READING

@@ -1,13 +1,15 @@
 """A classification experiment's data file, which may come in more than one layout."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from ..data.loading import load_training
 from ..data.options import ReadOptions, Recipe
 from ..data.readers.sources import read_rows
 from ..data.table import Expectation, Table
 from ..errors import InputError
+from ..objective.losses import make_loss
 from ..objective.problem import Problem
+from ..objective.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class DataFile:
                     "In an experiment, such options are keys under `data` in the config."
                 )
             raise
-        problem = Problem(data.features, data.targets.astype("int32"), self.loss, lam)
-        return replace(problem, outputs=encoding.outputs, bias=self.bias)
+        rows = Rows(data.features, data.targets.astype("int32"), bias=self.bias)
+        return Problem.of(rows, make_loss(self.loss, encoding.outputs), lam)
 
     def _recipe(self) -> Recipe:
         rows = read_rows(self.path, self.options, Expectation()) if self.layouts else None

@@ -2,8 +2,7 @@
 
 import math
 
-from ..topology.graph import Topology, node_count
-from ..topology.links import cycle_length, links_of
+from ..topology.graph import Topology, cycle_length, links_of, node_count
 
 
 def edges(topology: Topology) -> list[tuple[int, int]]:

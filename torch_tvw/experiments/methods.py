@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ..distributed.partition import Partition
 from ..kernels.state import LAST, TIME_WEIGHTED, UNIFORM, Rule
 from ..objective.problem import Problem
-from ..solvers.moments import Moments
+from ..objective.rows import Moments
 from ..solvers.sgd.engine import CompiledEngine
 from ..solvers.sgd.settings import Settings, choose_radius, choose_settings
 from ..solvers.sgd.shards import Shards
@@ -52,7 +52,7 @@ class Method:
     def start(self, case: Case, samples: Samples) -> CompiledEngine:
         """Return the case's nodes at zero, ready to take this method's steps."""
         rule = self._rule(case, samples)
-        return CompiledEngine(samples.problem, rule, Partition(case.topology), samples.shards)
+        return CompiledEngine(samples.problem.rows, rule, Partition(case.topology), samples.shards)
 
     def _rule(self, case: Case, samples: Samples) -> Rule:
         problem, moments = samples.problem, samples.moments
@@ -68,7 +68,7 @@ class Method:
             )
         rule = settings.rule(problem, case.topology)._replace(averaging=AVERAGES[self.average])
         if self.step == CLASSIC_STEP:
-            return rule._replace(decay=1 / problem.lam, delay=0.0)
+            return rule._replace(decay=1 / problem.penalty.lam, delay=0.0)
         if isinstance(self.step, str):
             return rule
         return rule._replace(decay=math.inf, max_lr=float(self.step))

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..objective.losses import Squared
 from ..objective.problem import Floats, Problem
-from ..solvers.moments import measure
+from ..objective.rows import Rows, measure
 from ..solvers.sgd.shards import own_shards
 from .methods import Samples
 
@@ -45,8 +46,9 @@ class Population:
         for i, root in enumerate(self._roots):
             inputs[i] = random.standard_normal((steps, width)) @ root.T
             targets[i] = inputs[i] @ self.truth + random.normal(0, self._noise**0.5, steps)
-        problem = Problem(inputs.reshape(-1, width), targets.ravel(), "squared", lam, bias=False)
-        return Samples(problem, measure(problem), own_shards([steps] * nodes, trial, range(nodes)))
+        rows = Rows(inputs.reshape(-1, width), targets.ravel(), bias=False)
+        shards = own_shards([steps] * nodes, trial, range(nodes))
+        return Samples(Problem.of(rows, Squared(), lam), measure(rows), shards)
 
     def optimum(self, lam: float) -> Floats:
         """Return w*, which minimizes f. The penalty pulls it from w₀ towards zero."""

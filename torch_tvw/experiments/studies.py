@@ -1,7 +1,7 @@
 """What one trial of each kind of experiment measures."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from .. import bounds
 from .._support.memory import require_memory
 from ..errors import InputError
 from ..objective.problem import Problem
-from ..solvers.moments import Moments, measure
+from ..objective.rows import Moments, measure
 from ..solvers.sgd.shards import split_rows
 from .config import Experiment
 from .data_file import DataFile
@@ -41,9 +41,9 @@ def run_experiment(experiment: Experiment, threads: int, show: Progress) -> Resu
     )
     if isinstance(experiment.data, DataFile):
         problem = experiment.data.load(experiment.lam_for(experiment.steps[-1]))
-        _require_room(experiment, threads, problem.width * problem.outputs, drawn=0)
-        trial = partial(_classification_trial, experiment, problem, measure(problem))
-        return Results(experiment, run(trial), {}, problem.features.shape)
+        _require_room(experiment, threads, problem.rows.width * problem.loss.outputs, drawn=0)
+        trial = partial(_classification_trial, experiment, problem, measure(problem.rows))
+        return Results(experiment, run(trial), {}, problem.rows.features.shape)
 
     signal: Signal = experiment.data
     _require_room(experiment, threads, signal.features, drawn=experiment.steps[-1])
@@ -101,10 +101,10 @@ def _classification_trial(
     """Train anew for each length, and score one node, drawn at random, on the whole set."""
     random = np.random.default_rng([experiment.seed, number])
     seed, scored = int(random.integers(2**31)), random.integers(case.nodes)
-    shards = split_rows(problem.targets, case.nodes, "shuffle", seed, range(case.nodes))
+    shards = split_rows(problem.rows.targets, case.nodes, "shuffle", seed, range(case.nodes))
     models = defaultdict(list)
     for length in experiment.steps:
-        samples = Samples(replace(problem, lam=experiment.lam_for(length)), moments, shards)
+        samples = Samples(problem.with_lam(experiment.lam_for(length)), moments, shards)
         for method in experiment.methods:
             engine = method.start(case, samples)
             advance(engine, length)

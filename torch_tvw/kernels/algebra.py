@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .compiler.intrinsics import LANES, load, maximum, splat, store, total
+from .compiler.intrinsics import LANES, absolute, load, splat, store, total
 from .compiler.jit import inline, kernel
 from .state import Floats
 
@@ -42,7 +42,7 @@ def weighted_sizes(weights: Floats, a: Floats) -> float:
     """Return weights · |a|."""
     body, sums = len(a) - len(a) % LANES, splat(0.0)
     for j in range(0, body, LANES):
-        sums = sums + load(weights, j) * maximum(load(a, j), 0.0 - load(a, j))
+        sums = sums + load(weights, j) * absolute(load(a, j))
     result = total(sums)
     for j in range(body, len(a)):
         result += weights[j] * abs(a[j])

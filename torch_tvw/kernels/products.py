@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .compiler.intrinsics import (
     LANES,
@@ -23,7 +24,7 @@ from .compiler.intrinsics import (
 from .compiler.jit import if_array, inline, kernel
 from .rows import entry, fetch, multiply, span
 from .shuffling import scramble
-from .state import Floats
+from .state import CsrMatrix, Floats
 
 _AHEAD = 1024  # Numbers. The CPU's own prefetching stops at each page's end.
 
@@ -73,13 +74,13 @@ def multiply_one(
 
 @kernel
 def multiply_many(
-    rows: Any, start: int, stop: int, bias: float, vector: Floats, room: Floats, out: Floats
+    rows: Any, start: int, stop: int, bias: float, vector: Floats, scratch: Floats, out: Floats
 ) -> None:
-    """Write each output's score to out[output, row]. `room` is one stride long."""
+    """Write each output's score to out[output, row]. `scratch` is one stride long."""
     for row in range(start, stop):
-        multiply(rows, row, bias, vector, room)
+        multiply(rows, row, bias, vector, scratch)
         for k in range(len(out)):
-            out[k, row] = room[k]
+            out[k, row] = scratch[k]
 
 
 def _dense_add(
@@ -129,17 +130,17 @@ def accumulate_one(
     factors: Floats,
     squared: bool,
     sums: Floats,
-    room: Any,
+    scratch: Any,
 ) -> None:
-    """Add factors[0, row − start] · x to `sums`. `room` holds a whole number for each row."""
+    """Add factors[0, row − start] · x to `sums`. `scratch` holds a whole number for each row."""
     count, start = 0, max(start, 0)
     for at in range(stop - start):  # Skipping zeros with a branch would cost more than it saves.
-        room[count] = at
+        scratch[count] = at
         count += factors[0, at] != 0
     if squared:
-        _add(rows, start, bias, factors[0], room[:count], True, sums)
+        _add(rows, start, bias, factors[0], scratch[:count], True, sums)
     else:
-        _add(rows, start, bias, factors[0], room[:count], False, sums)
+        _add(rows, start, bias, factors[0], scratch[:count], False, sums)
 
 
 @kernel
@@ -151,16 +152,16 @@ def accumulate_many(
     factors: Floats,
     squared: bool,
     sums: Floats,
-    room: Floats,
+    scratch: Floats,
 ) -> None:
-    """Add factors[k, row − start] · x to output k of `sums`. `room` is one stride of zeros."""
-    stride = len(room)
+    """Add factors[k, row − start] · x to output k of `sums`. `scratch` is one stride of zeros."""
+    stride = len(scratch)
     for row in range(start, stop):
         for k in range(len(factors)):
-            room[k] = factors[k, row - start]
+            scratch[k] = factors[k, row - start]
         first, last = span(rows, row)
         for block in range(0, stride, LANES):
-            a = load(room, block)
+            a = load(scratch, block)
             if total(a * a) == 0:
                 continue
             for place in range(first, last):
@@ -187,7 +188,7 @@ def sample_rows(
     bias: float,
     curvatures: Floats,
     sample: Any,
-    room: Any,
+    scratch: Any,
     out: Floats,
 ) -> int:
     """Keep each row with the chance p = rate · curvature · leverage, and return how many are kept.
@@ -196,11 +197,11 @@ def sample_rows(
     """
     count, width = 0, rows.shape[1]
     for row in range(start, stop):
-        room[count] = row
+        scratch[count] = row
         count += sample.thresholds[row] < sample.rate * curvatures[row - start]
     for place in range(count):
-        row, line = room[place], out[place]
-        fetch(rows, room[min(place + 2, count - 1)], room[min(place + 4, count - 1)])
+        row, line = scratch[place], out[place]
+        fetch(rows, scratch[min(place + 2, count - 1)], scratch[min(place + 4, count - 1)])
         root = math.sqrt(max(curvatures[row - start], 1 / (sample.rate * sample.leverages[row])))
         first, last = span(rows, row)
         for j in range(width if last - first < width else 0):
@@ -210,3 +211,42 @@ def sample_rows(
             line[j] = np.rint(root * x * sample.scales[j])
         line[width] = np.rint(root * bias * sample.scales[width])
     return count
+
+
+def _dense_squares(rows: Any, row: int, weight: float, sums: Floats) -> None:
+    width = rows.shape[1]
+    start, body = row * width, width - width % LANES
+    for j in range(0, body, LANES):
+        prefetch(rows, start + j + 1024)
+        x = load(rows, start + j)
+        store(sums, j, fma(splat(weight) * x, x, load(sums, j)))
+    x = load_tail(rows, start + body, width - body, 0.0)
+    store(sums, body, fma(splat(weight) * x, x, load(sums, body)))
+
+
+def _sparse_squares(rows: Any, row: int, weight: float, sums: Floats) -> None:
+    start, stop = span(rows, row)
+    for place in range(start, stop):
+        j, x = entry(rows, row, place)
+        sums[j] += weight * x * x
+
+
+_add_squares = if_array(_dense_squares, _sparse_squares)
+
+
+@kernel
+def sum_squares(rows: Any, row_weights: Floats, start: int, stop: int, sums: Floats) -> None:
+    """Add the weighted squares of rows start … stop − 1 to `sums`, a padded vector."""
+    for row in range(start, stop):
+        _add_squares(rows, row, row_weights[row] if len(row_weights) else 1.0, sums)
+
+
+@kernel
+def repeats(rows: CsrMatrix, last_row: NDArray[np.int64]) -> bool:
+    """Return whether a row holds a column twice. `last_row` is −1 for each column."""
+    for row in range(rows.shape[0]):
+        for place in range(rows.starts[row], rows.starts[row + 1]):
+            if last_row[rows.columns[place]] == row:
+                return True
+            last_row[rows.columns[place]] = row
+    return False

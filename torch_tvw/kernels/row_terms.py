@@ -10,11 +10,15 @@ which stops it within a few margins, and is next to nothing for an ordinary leve
 
 from typing import Any, NamedTuple
 
+from .._support.matrices import Floats
 from .compiler.intrinsics import (
     LANES,
+    absolute,
     exceeds,
+    exp,
     fma,
     load,
+    log,
     maximum,
     minimum,
     odd,
@@ -23,15 +27,18 @@ from .compiler.intrinsics import (
     total,
 )
 from .compiler.jit import inline, kernel
-from .elementary import exp, log
-from .losses import HINGE, LOGISTIC, SQUARED, SQUARED_HINGE
-from .state import Floats
+from .losses import CODES, CompiledLoss, Context, terms
+
+RARE_LEVERAGE = 10.0
+# With a constant for the loss, the compiler drops the other losses from a loop. These two get one.
+_HINGE = CompiledLoss(CODES["Hinge"], regression=False, coupled=False, smooth=False)
+_LOGISTIC = CompiledLoss(CODES["Logistic"], regression=False, coupled=False, smooth=True)
 
 
 class RowState(NamedTuple):
     """What is kept for each row. The rows are the last axis, padded with rows of weight 0."""
 
-    loss: int
+    loss: CompiledLoss
     targets: Floats  # One row of class indices or values, or else one row for each output.
     weights: Floats
     leverages: Floats
@@ -46,13 +53,9 @@ class Move(NamedTuple):
 
     length: float
     smoothing: float
-    floor: float
+    floor: float  # Negative for none, as a quadratic loss needs none.
     loss_offset: float
     mass_offset: float
-
-
-RARE_LEVERAGE = 10.0
-_TWO_CLASSES = -1  # The logistic loss of one output. LOGISTIC then stands for the softmax.
 
 
 @kernel
@@ -61,13 +64,12 @@ def add_slopes_along(
 ) -> None:
     """Add the loss's derivative along the moves, after each length, to its lanes in sums[0].
 
-    sums[1] is room for the softmax.
+    sums[1] is scratch space for the softmax.
     """
-    # With a constant for the loss, the compiler drops the other losses from the loop.
-    if state.loss == HINGE:
-        _add_slopes_along(HINGE, state, start, stop, lengths, smoothing, sums)
-    elif state.loss == LOGISTIC and len(state.scores) == 1:
-        _add_slopes_along(_TWO_CLASSES, state, start, stop, lengths, smoothing, sums)
+    if state.loss.code == _HINGE.code:
+        _add_slopes_along(_HINGE, state, start, stop, lengths, smoothing, sums)
+    elif state.loss.code == _LOGISTIC.code:
+        _add_slopes_along(_LOGISTIC, state, start, stop, lengths, smoothing, sums)
     else:
         _add_slopes_along(state.loss, state, start, stop, lengths, smoothing, sums)
 
@@ -78,10 +80,10 @@ def take_step(state: RowState, start: int, stop: int, move: Move, out: Floats) -
 
     Return the sums of the losses, of the hinge's slopes' sizes, and of curvature · leverage.
     """
-    if state.loss == HINGE:
-        return _take_step(HINGE, state, start, stop, move, out)
-    if state.loss == LOGISTIC and len(state.scores) == 1:
-        return _take_step(_TWO_CLASSES, state, start, stop, move, out)
+    if state.loss.code == _HINGE.code:
+        return _take_step(_HINGE, state, start, stop, move, out)
+    if state.loss.code == _LOGISTIC.code:
+        return _take_step(_LOGISTIC, state, start, stop, move, out)
     return _take_step(state.loss, state, start, stop, move, out)
 
 
@@ -92,13 +94,14 @@ def store_multipliers(state: RowState, start: int, stop: int, smoothing: float) 
     for k in range(outputs):
         for i in range(start, stop, LANES):
             score = load(state.scores, k * rows + i)
-            slope = _terms(HINGE, _row(HINGE, state, i, k), score, score, 1 / smoothing)[1]
-            store(state.multipliers, k * rows + i, _size(slope))
+            desired, multiplier = _row(_HINGE, state, i, k)
+            slope = terms(_HINGE.code, score, desired, Context(score, multiplier, 1 / smoothing))[1]
+            store(state.multipliers, k * rows + i, absolute(slope))
 
 
 @inline
 def _add_slopes_along(
-    loss: int,
+    loss: CompiledLoss,
     state: RowState,
     start: int,
     stop: int,
@@ -109,37 +112,41 @@ def _add_slopes_along(
     (outputs, rows), sharpness = state.scores.shape, 1 / smoothing
     normalizers = sums[1]
     for i in range(start, stop, LANES):
-        for trial in range(len(lengths) if loss == LOGISTIC else 0):
+        for trial in range(len(lengths) if loss.coupled else 0):
             store(normalizers, trial * LANES, _normalizer(state, i, lengths[trial]))
         for k in range(outputs):
             score, move = load(state.scores, k * rows + i), load(state.moves, k * rows + i)
-            row, weighted = _row(loss, state, i, k), odd(load(state.weights, i) * move)
+            desired, multiplier = _row(loss, state, i, k)
+            weighted = odd(load(state.weights, i) * move)
             for trial in range(len(lengths)):
                 at, end = trial * LANES, fma(splat(lengths[trial]), move, score)
-                slope = _terms(loss, row, end, load(normalizers, at), sharpness)[1]
+                context = Context(load(normalizers, at), multiplier, sharpness)
+                slope = terms(loss.code, end, desired, context)[1]
                 store(sums, at, fma(weighted, slope, load(sums, at)))
 
 
 @inline
-def _take_step(loss: int, state: RowState, start: int, stop: int, move: Move, out: Floats) -> Any:
+def _take_step(
+    loss: CompiledLoss, state: RowState, start: int, stop: int, move: Move, out: Floats
+) -> Any:
     (outputs, rows), sharpness, block = state.scores.shape, 1 / move.smoothing, out.shape[2]
     values, sizes, mass = splat(move.loss_offset), splat(move.loss_offset), splat(move.mass_offset)
     for i in range(start, stop, LANES):
         weight, leverage = load(state.weights, i), load(state.leverages, i)
-        normalizer = _normalizer(state, i, move.length) if loss == LOGISTIC else weight
+        normalizer = _normalizer(state, i, move.length) if loss.coupled else weight
         rarity = minimum(leverage * (1 / RARE_LEVERAGE), 1.0)
         for k in range(outputs):
             place, score = k * rows + i, _score(state, k * rows + i, move.length)
-            value, slope, curvature = _terms(
-                loss, _row(loss, state, i, k), score, normalizer, sharpness
-            )
-            if loss != SQUARED:
-                least = rarity * (_size(slope) + move.floor) / (2.0 + 0.25 * _size(score))
+            desired, multiplier = _row(loss, state, i, k)
+            context = Context(normalizer, multiplier, sharpness)
+            value, slope, curvature = terms(loss.code, score, desired, context)
+            if move.floor >= 0:
+                least = rarity * (absolute(slope) + move.floor) / (2.0 + 0.25 * absolute(score))
                 curvature = maximum(curvature, least)
             curvature = odd(weight * curvature)
             values, mass = fma(odd(weight), value, values), fma(curvature, leverage, mass)
-            if loss == HINGE:
-                sizes = fma(odd(weight), _size(slope), sizes)
+            if not loss.smooth:
+                sizes = fma(odd(weight), absolute(slope), sizes)
             store(out, k * block + i - start, odd(weight * slope - load(state.slopes, place)))
             store(out, (outputs + k) * block + i - start, curvature)
             store(state.slopes, place, weight * slope)
@@ -149,38 +156,15 @@ def _take_step(loss: int, state: RowState, start: int, stop: int, move: Move, ou
 
 
 @inline
-def _row(loss: int, state: RowState, i: int, k: int) -> Any:
-    """Return output k's target, which for a class is 0 or 1, and the hinge's multiplier."""
+def _row(loss: CompiledLoss, state: RowState, i: int, k: int) -> Any:
+    """Return output k's desired value, and the hinge's multiplier."""
     outputs, rows = state.scores.shape
     own_targets = len(state.targets) == outputs
-    target = load(state.targets, k * rows + i if own_targets else i)
-    if loss != SQUARED:
-        target = exceeds(target, 0.0) if own_targets else exceeds(0.5, _size(target - k))
-    return target, load(state.multipliers, k * rows + i) if loss == HINGE else target
-
-
-@inline
-def _terms(loss: int, row: Any, score: Any, normalizer: Any, sharpness: float) -> Any:
-    """Return an output's loss, slope and curvature. The hinge's last two are smoothed."""
-    target, multiplier = row
-    if loss == SQUARED:
-        return (score - target) * (score - target), 2.0 * (score - target), splat(2.0)
-    if loss == LOGISTIC:
-        chance = exp(score - normalizer)
-        return target * (normalizer - score), chance - target, chance * (1.0 - chance)
-    against = 1.0 - 2.0 * target
-    excess = against * score  # The negative of the margin.
-    shortfall = maximum(1.0 + excess, 0.0)
-    if loss == SQUARED_HINGE:
-        return shortfall * shortfall, 2.0 * against * shortfall, 2.0 * exceeds(shortfall, 0.0)
-    if loss == HINGE:
-        pull = multiplier + (1.0 + excess) * sharpness
-        curved = exceeds(pull, 0.0) - exceeds(pull, 1.0)
-        return shortfall, against * minimum(maximum(pull, 0.0), 1.0), curved * sharpness
-    odds = exp(0.0 - _size(excess))
-    likelier = 1.0 / (1.0 + odds)
-    mistaken = maximum(exceeds(excess, 0.0), odds) * likelier
-    return log(1.0 + odds) + maximum(excess, 0.0), against * mistaken, odds * likelier * likelier
+    desired = load(state.targets, k * rows + i if own_targets else i)
+    if not loss.regression:
+        is_class = exceeds(desired, 0.0) if own_targets else exceeds(0.5, absolute(desired - k))
+        desired = 2.0 * is_class - 1.0
+    return desired, desired if loss.smooth else load(state.multipliers, k * rows + i)
 
 
 @inline
@@ -198,8 +182,3 @@ def _normalizer(state: RowState, i: int, step: float) -> Any:
 @inline
 def _score(state: RowState, place: int, step: float) -> Any:
     return fma(splat(step), load(state.moves, place), load(state.scores, place))
-
-
-@inline
-def _size(values: Any) -> Any:
-    return maximum(values, 0.0 - values)

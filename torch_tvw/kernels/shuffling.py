@@ -31,13 +31,15 @@ def shuffle(items: Indices, seed: int, stream: int, turn: int, out: Indices) -> 
 
 
 @kernel
-def draw(shard: Indices, seed: int, node: int, skipped: int, room: Indices, out: Indices) -> None:
+def draw(
+    shard: Indices, seed: int, node: int, skipped: int, scratch: Indices, out: Indices
+) -> None:
     """Write a node's rows for the steps after `skipped`: pass upon pass, each shuffled anew."""
     turn, offset = divmod(skipped, len(shard))
     filled = 0
     while filled < len(out):
-        shuffle(shard, seed, node + 1, turn, room)
+        shuffle(shard, seed, node + 1, turn, scratch)
         count = min(len(shard) - offset, len(out) - filled)
         for i in range(count):
-            out[filled + i] = room[offset + i]
+            out[filled + i] = scratch[offset + i]
         turn, offset, filled = turn + 1, 0, filled + count

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.matrices import Floats, Matrix
 from .compiler.intrinsics import LANES
-
-Floats = NDArray[np.float64]
+from .losses import CompiledLoss
 
 # A node's scalars. VV, VC and CC are v·v, v·c and c·c, which give ‖w‖². MASS is Σ weight_k,
 # ELAPSED is Σμ since the last round, and ERRORS sums the squared errors of the predictions.
@@ -32,7 +32,7 @@ TIME_WEIGHTED, UNIFORM, LAST = range(3)
 class Rule(NamedTuple):
     """The update rule. μ_t = min(decay / (t + delay), max_lr · min(1, √(max_lr_hold / t)))."""
 
-    loss: int  # A place in `choices.LOSSES`.
+    loss: CompiledLoss
     outputs: int
     lam: float
     decay: float
@@ -86,7 +86,7 @@ class State(NamedTuple):
     c: Floats
     pull: Floats  # Σ_j H_ji w_j − w_i, from the last round.
     scalars: Floats
-    scratch: Floats | None  # Room for each class's numbers, or None if there is one output.
+    scratch: Floats | None  # Space for each class's numbers, or None if there is one output.
 
 
 def stride(outputs: int) -> int:
@@ -106,7 +106,7 @@ def unpadded(vectors: Floats, features: int, outputs: int) -> Floats:
 
 
 def zero_state(nodes: int, ghosts: int, features: int, outputs: int) -> State:
-    """Return nodes at w₁ = 0, with room for the vectors of `ghosts` outside neighbours."""
+    """Return nodes at w₁ = 0, with memory for the vectors of `ghosts` outside neighbours."""
     size = vector_size(features, outputs)
     # One allocation is large enough for huge pages, which spare thousands of page faults.
     u, c, pull, v = np.split(aligned_zeros(4 * nodes + ghosts, size), [nodes, 2 * nodes, 3 * nodes])
@@ -120,12 +120,12 @@ def zero_state(nodes: int, ghosts: int, features: int, outputs: int) -> State:
 
 def aligned_zeros(rows: int, columns: int) -> Floats:
     """Return zeros that start on a cache line, so that no load straddles two."""
-    room = np.zeros(rows * columns + 2 * LANES)
-    start = -room.ctypes.data % 128 // room.itemsize
-    return room[start : start + rows * columns].reshape(rows, columns)
+    memory = np.zeros(rows * columns + 2 * LANES)
+    start = -memory.ctypes.data % 128 // memory.itemsize
+    return memory[start : start + rows * columns].reshape(rows, columns)
 
 
-def kernel_rows(matrix: Any) -> NDArray[Any] | CsrMatrix:
+def kernel_rows(matrix: Matrix) -> NDArray[Any] | CsrMatrix:
     """Return a view of a C-ordered or CSR matrix, as the kernels take it."""
     if isinstance(matrix, np.ndarray):
         return read_only(matrix)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .compiler.intrinsics import LANES, fma, load, prefetch, splat, store, total
 from .compiler.jit import if_array, inline
-from .losses import SQUARED, class_slopes, slope
+from .losses import CompiledLoss, slope
 from .rows import add, add_outer, dots, fetch, multiply
 from .state import (
     CC,
@@ -30,7 +30,7 @@ from .state import (
 )
 
 # u + scale_sum · v loses as many digits as v outgrows w, so a smaller scale is folded in.
-_LEAST_SCALE = 1e-3
+_MIN_SCALE = 1e-3
 _STEPS_AHEAD = 8
 
 
@@ -87,7 +87,7 @@ def descend(node: Node, i: int, scratch: Any, feed: Feed, rule: Rule, t: int) ->
         prefetch(feed.row_weights, later)
         weight *= feed.row_weights[row]
 
-    if at[SCALE] < _LEAST_SCALE:
+    if at[SCALE] < _MIN_SCALE:
         fold(node)
     share = weight_in_average(rule, t)
     at[SCALE_SUM] += share * at[SCALE]
@@ -107,12 +107,12 @@ def _learn_one(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update)
     """Predict the row, and move v along it by the loss's slope, for one output."""
     _, row, rate, unscale, _ = update
     at, label = node.scalars, feed.targets[row]
-    target = label if rule.loss == SQUARED else 2.0 * label - 1
+    target = label if rule.loss.regression else 2.0 * label - 1
     vx, cx, xx = dots(feed.rows, row, rule.bias, node.v, node.c)
     if rule.predicts:
         ux = dots(feed.rows, row, rule.bias, node.u, node.u)[0]
         at[ERRORS] += (target - _prediction(at, rule, vx, cx, ux)) ** 2
-    gradient = slope(rule.loss, at[SCALE] * vx + at[PUSH] * cx, target)
+    gradient = slope(rule.loss.code, at[SCALE] * vx + at[PUSH] * cx, target)
     move = gradient * (-_limit(rule, rate, xx) * unscale)
     if gradient != 0:
         # u makes up for the move, so that the past iterates' sum stays as it is.
@@ -142,7 +142,7 @@ def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update
             at[ERRORS] += error**2 / rule.outputs
     for k in range(0, len(moves), LANES):
         store(moves, k, at[SCALE] * load(vx, k) + at[PUSH] * load(cx, k))
-    class_slopes(rule.loss, moves[: rule.outputs], label)
+    _class_slopes(rule.loss, moves[: rule.outputs], label)
     for k in range(rule.outputs):
         if moves[k] != 0:
             moves[k] *= -_limit(rule, rate, xx) * unscale
@@ -159,6 +159,22 @@ def _learn_many(scratch: Any, node: Node, feed: Feed, rule: Rule, update: Update
 
 
 _learn = if_array(_learn_many, _learn_one)
+
+
+@inline
+def _class_slopes(loss: CompiledLoss, scores: Floats, label: int) -> None:
+    """Replace each class's score by its slope."""
+    if loss.coupled:
+        largest, mass = scores[0], 0.0
+        for k in range(len(scores)):
+            largest = max(largest, scores[k])
+        for k in range(len(scores)):
+            scores[k] = math.exp(scores[k] - largest)
+            mass += scores[k]
+        for k in range(len(scores)):
+            scores[k] /= mass
+    for k in range(len(scores)):
+        scores[k] = slope(loss.code, scores[k], 1.0 if k == label else -1.0)
 
 
 @inline

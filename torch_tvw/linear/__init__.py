@@ -1,1 +1,1 @@
-"""Linear models from matrices: the problem, its settings, the fit, the model, the estimators."""
+"""What users hold: estimators, models and their metrics, `polish` and `suggest_settings`."""

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.choices import loss_name
+from .._support.matrices import Floats
 from ..data.cells import name_key, quoted, unwidened
 from ..data.columns import TextColumn, unpadded
 from ..data.encoding import Encoding, TableSchema
 from ..data.features import FeatureMaker
 from ..data.loading import read_for_model
 from ..data.options import ReadOptions
-from ..data.scaling import Floats, Scaling
+from ..data.scaling import Scaling
 from ..data.table import Cells, Header, Table, Words, as_words
 from ..errors import InputError
-from .scores import Scored
+from ..objective.losses import Loss, loss_name, make_loss
+from .metrics import Scored
 
 # The file's description must stay far below safetensors' limit of 100 MB.
-_MOST_STATISTICS = 1 << 18
+_MAX_STATISTICS = 1 << 18
 
 
 class Model:
@@ -35,7 +36,7 @@ class Model:
         self.weight = weight
         self.bias = bias
         self.classes = encoding.classes
-        if len(encoding.scaling.changed) > _MOST_STATISTICS:
+        if len(encoding.scaling.changed) > _MAX_STATISTICS:
             encoding = without_statistics(encoding)
         self._encoding = replace(encoding, notes=(), column_rules=Encoding.column_rules)
         self._loss = loss_name(loss)
@@ -55,7 +56,7 @@ class Model:
         Named columns may come in any order. Labels that are all numbers come back as numbers.
         """
         scored, labels = self._score(data), self._encoding.labels
-        return scored.scores[:, 0] if labels is None else labels.values[scored.winners]
+        return scored.predictions[:, 0] if labels is None else labels.values[scored.winners]
 
     def decision_function(self, data: Any) -> Floats:
         """Return each row's score, or beyond two classes a score for each of `classes`."""
@@ -64,19 +65,19 @@ class Model:
 
     def predict_proba(self, data: Any) -> Floats:
         """Return each row's probability of each of `classes`. It needs the logistic loss."""
-        if self._loss != "logistic":
+        if not _loss_of(self).probabilistic:
             raise InputError(
                 f"A model with the {self._loss} loss gives no probabilities. "
                 "Use decision_function, or train with --loss logistic."
             )
-        return self._score(data).probabilities
+        return self._score(data).predictions
 
     def _score(self, data: Any) -> Scored:
         scoring = Scoring(self, data, ReadOptions())
         scores = [np.empty((0, len(self.bias))), *(part.scores for part in scoring)]
         for note in scoring.notes():
             warnings.warn(note, stacklevel=3)
-        return Scored(np.concatenate(scores), None, self.classes, self._loss)
+        return Scored(np.concatenate(scores), None, self.classes, _loss_of(self))
 
 
 class Scoring:
@@ -120,7 +121,11 @@ class Scoring:
         kept = [_spelled(block.plain(at, self._header.title(at))) for at in self._kept]
         targets = maker.targets(block) if self._labelled else None
         scores = maker.features(block) @ self._weight + model.bias
-        return Scored(scores, targets, model.classes, model._loss, kept)
+        return Scored(scores, targets, model.classes, _loss_of(model), kept)
+
+
+def _loss_of(model: Model) -> Loss:
+    return make_loss(model._loss, len(model.bias))
 
 
 def _spelled(cells: Cells) -> list[str]:

@@ -12,9 +12,9 @@ import safetensors
 import safetensors.numpy
 
 from .._support.files import replacing, write_atomically
+from .._support.matrices import Floats
 from .._support.tensor_files import lay_out
 from ..data.encoding import Encoding
-from ..data.scaling import Floats
 from ..errors import InputError
 from .model import Model, without_statistics
 

@@ -1,39 +1,298 @@
-"""The four losses in NumPy. Their slopes are needed only where they are compiled, in `kernels`."""
+"""The losses. Each is a class here, for arrays and tensors, and a pair of functions in `kernels`.
+
+A loss ℓ(s, d) compares scores s with the paper's desired outputs d: a target, or ±1 for each class.
+Both have the outputs on axis 1. docs/code.md says how to add a loss.
+"""
 
 import math
-from typing import Any
+import sys
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError, require_choice
 
-def row_losses(loss: str, scores: NDArray[Any], targets: NDArray[Any]) -> NDArray[Any]:
-    """Return each model's loss on each row. It overwrites `scores`: (models, outputs, rows)."""
-    outputs = scores.shape[1]
-    if loss == "squared":
-        return (targets - scores[:, 0]) ** 2
-    is_class = targets == (np.arange(outputs)[:, None] if outputs > 1 else 1)
-    if loss == "logistic" and outputs > 1:
-        scores -= scores.max(axis=1, keepdims=True)
-        return np.log(np.exp(scores).sum(axis=1)) - (scores * is_class).sum(axis=1)
-    margins = np.multiply(scores, 2 * is_class.astype(np.int8) - 1, out=scores)
-    if loss == "logistic":
-        return (np.log1p(np.exp(-np.abs(margins))) - np.minimum(margins, 0))[:, 0]
-    shortfalls = np.subtract(1, np.minimum(margins, 1, out=margins), out=margins)
-    if loss == "squared-hinge":
-        shortfalls *= shortfalls
-    return shortfalls.sum(axis=1) if outputs > 1 else shortfalls[:, 0]
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..kernels.losses import CompiledLoss
+
+Array = TypeVar("Array", NDArray[Any], "Tensor")
 
 
-def loss_at_zero(loss: str, outputs: int, target_square: float) -> float:
-    """Return f(0), given the mean squared target."""
-    if loss == "squared":
+@dataclass(frozen=True)
+class Loss(ABC):
+    """A convex loss that is never negative, for a model with so many `outputs`.
+
+    The proof and the exact sums lean on the three bounds. tests/objective/test_losses.py holds
+    every loss in `LOSSES` to them.
+    """
+
+    outputs: int = 1
+
+    name: ClassVar[str]
+    regression: ClassVar[bool]
+    """Whether the targets are amounts, which are centred, and not classes."""
+    max_curvature: ClassVar[float]
+    """The first bound, c ≥ ℓ″. It sets the step sizes, and the grid of the curvature's sums."""
+    bounded_slope: ClassVar[bool]
+    """Whether |ℓ′| has a limit. Without one, a long row can make a step diverge."""
+    step_scale: ClassVar[float]
+    """The c in a preconditioned step's ceiling."""
+
+    smooth: ClassVar[bool] = True
+    """False for the hinge alone, which the polish smooths by the method of multipliers."""
+    coupled: ClassVar[bool] = False
+    """Whether an output's slope depends on the row's other scores, as in a softmax."""
+    quadratic: ClassVar[bool] = False
+    """Whether ℓ″ is constant, so that Newton's step can't overshoot."""
+    probabilistic: ClassVar[bool] = False
+    """Whether `inverse_link` gives each class's probability."""
+
+    # Two tuned settings of the polish, which change only how many iterations it takes.
+    first_curvature_floor: ClassVar[float] = 0.05
+    """As a share of the objective. `kernels.row_terms` says what it is for."""
+    trial_lengths: ClassVar[tuple[float, ...]] = (
+        1 / 256, 1 / 32, 1 / 8, 0.35, 0.65, 1, 1.5, 2.5, 6,
+    )  # fmt: skip
+    """The lengths that the line search tries along a direction whose scale is about right."""
+
+    @abstractmethod
+    def values(self, scores: Array, desired: Array) -> Array:
+        """Return each output's part of the loss. Its gradient in torch must be the slope."""
+
+    @abstractmethod
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        """Return the slopes ℓ′ and the curvatures ℓ″."""
+
+    @abstractmethod
+    def at_zero(self, target_square: float) -> float:
+        """The second bound: at least the mean loss of zero scores, given the mean of Σ d²."""
+
+    @property
+    def slope_factor(self) -> float:
+        """The third bound, k with ℓ′² ≤ k² · ℓ.
+
+        A step of −ℓ′/c lowers the loss by ℓ′²/(2c) at least, and it can't fall below zero. So
+        √(2c) will do. No k is below 2, which also covers the hinge's slopes of at most 1.
+        """
+        return math.sqrt(2 * max(self.max_curvature, 2.0))
+
+    def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
+        """Return what scores predict: an amount, or each class's probability."""
+        return scores
+
+    @property
+    def compiled(self) -> "CompiledLoss":
+        """The loss as the kernels take it."""
+        from ..kernels.losses import CODES, CompiledLoss  # numba is slow to import.
+
+        return CompiledLoss(CODES[type(self).__name__], self.regression, self.coupled, self.smooth)
+
+    def encode(self, targets: NDArray[Any]) -> NDArray[Any]:
+        """Return d, shaped (outputs, rows), for amounts or for class indices known to be valid."""
+        if self.regression:
+            return targets[None]
+        classes = np.arange(self.outputs) if self.outputs > 1 else np.array([1])
+        return 2 * (targets == classes[:, None]).astype(np.int8) - 1
+
+    def desired(self, scores: "Tensor", targets: "Tensor") -> "Tensor":
+        """Return d in the shape of `scores`, for a user's targets.
+
+        They are checked only on the CPU, as looking at them would make a GPU wait.
+        """
+        if _without_ones(targets) == _without_ones(scores):
+            targets = targets.reshape(scores.shape)
+            if self.regression:
+                return targets
+            _require_two_classes(targets)
+            return 2 * (targets > 0).to(scores.dtype) - 1
+        one_per_row = scores.ndim == 2 and targets.shape in (scores.shape[:1], (len(scores), 1))
+        if not one_per_row or (self.regression and targets.is_floating_point()):
+            raise InputError(
+                f"Outputs of shape {tuple(scores.shape)} do not match {targets.dtype} targets of "
+                f"shape {tuple(targets.shape)}. Give one target per output, or one class index "
+                "per row."
+            )
+        classes = scores.shape[1]
+        chosen = targets.reshape(-1, 1) == functions(scores).arange(classes, device=targets.device)
+        if chosen.is_cpu and not (known := chosen.any(dim=1)).all():
+            raise InputError(
+                f"A target is {targets.reshape(-1)[~known][0].item()}, but with {classes} outputs "
+                f"the class indices run from 0 to {classes - 1}. Number the classes from 0."
+            )
+        return 2 * chosen.to(scores.dtype) - 1
+
+    def row_losses(self, scores: "Tensor", targets: "Tensor") -> "Tensor":
+        """Return each row's loss, for scores shaped (rows, outputs) and a user's targets."""
+        return self.values(scores, self.desired(scores, targets)).sum(dim=1)
+
+
+class Hinge(Loss):
+    """max(0, 1 − ds), with each class against the rest."""
+
+    name, regression, bounded_slope, step_scale = "hinge", False, True, 4.0
+    max_curvature = 1.0  # Of the smoothed loss, at γ = 1.
+    smooth = False
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        return relu(1 - desired * scores)
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        return -desired * functions(scores).sign(self.values(scores, desired)), 0 * scores
+
+    def smoothed(
+        self, scores: Array, desired: Array, multipliers: Array, gamma: float
+    ) -> tuple[Array, Array]:
+        """Return the derivatives under the method of multipliers: see the polish's `Smoothing`."""
+        pulls = multipliers + (1 - desired * scores) / gamma
+        sign = functions(scores).sign
+        return -desired * pulls.clip(0, 1), (sign(relu(pulls)) - sign(relu(pulls - 1))) / gamma
+
+    def at_zero(self, target_square: float) -> float:
+        return self.outputs
+
+
+class SquaredHinge(Loss):
+    """max(0, 1 − ds)², with each class against the rest."""
+
+    name, regression, bounded_slope, step_scale = "squared-hinge", False, False, 0.75
+    max_curvature = 2.0
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        return relu(1 - desired * scores) ** 2
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        shortfalls = relu(1 - desired * scores)
+        return -2 * desired * shortfalls, 2 * functions(scores).sign(shortfalls)
+
+    def at_zero(self, target_square: float) -> float:
+        return self.outputs
+
+
+class Logistic(Loss):
+    """ln(1 + exp(−ds)), for two classes. For more, `make_loss` gives a `Softmax`."""
+
+    name, regression, bounded_slope, step_scale = "logistic", False, True, 8.0
+    max_curvature = 0.25
+    probabilistic = True
+    # It is the dearest loss to try, and the smoothest.
+    first_curvature_floor, trial_lengths = 0.02, (1 / 16, 0.5, 1.2, 3.5)
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        return -log_sigmoid(desired * scores)
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        margins = desired * scores
+        mistaken = sigmoid(-margins)
+        return -desired * mistaken, mistaken * sigmoid(margins)
+
+    def at_zero(self, target_square: float) -> float:
+        return math.log(2)
+
+    def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
+        return sigmoid(scores * [-1, 1])
+
+
+class Softmax(Logistic):
+    """ln Σ_k exp(s_k), less the score of the row's class. Its curvatures are the diagonal's."""
+
+    max_curvature = 0.5
+    coupled = True
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        return -log_softmax(scores) * (desired > 0)
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        chances = functions(scores).exp(log_softmax(scores))
+        return chances - (desired + 1) / 2, chances * (1 - chances)
+
+    def at_zero(self, target_square: float) -> float:
+        return math.log(self.outputs)
+
+    def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+
+class Squared(Loss):
+    """(d − s)²."""
+
+    name, regression, bounded_slope, step_scale = "squared", True, False, 0.75
+    max_curvature = 2.0
+    quadratic = True
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        return (desired - scores) ** 2
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        return 2 * (scores - desired), functions(scores).full_like(scores, 2)
+
+    def at_zero(self, target_square: float) -> float:
         return target_square
-    return math.log(max(outputs, 2)) if loss == "logistic" else outputs
 
 
-def curvature_bound(loss: str, outputs: int) -> float:
-    """Return c, the bound on the loss's second derivative in the score; 1 stands in for hinge."""
-    if loss == "logistic":
-        return 0.25 if outputs == 1 else 0.5
-    return 1.0 if loss == "hinge" else 2.0
+LOSSES: dict[str, type[Loss]] = {
+    each.name: each for each in (Hinge, SquaredHinge, Logistic, Squared)
+}
+
+
+def loss_name(name: str) -> str:
+    """Return the name as `LOSSES` spells it. scikit-learn's `squared_hinge` is understood."""
+    return require_choice("loss", "squared-hinge" if name == "squared_hinge" else name, LOSSES)
+
+
+def make_loss(name: str, outputs: int = 1) -> Loss:
+    """Return the loss of this name, for a model with so many outputs."""
+    kind = LOSSES[loss_name(name)]
+    return Softmax(outputs) if kind is Logistic and outputs > 1 else kind(outputs)
+
+
+def functions(array: Array) -> Any:
+    """Return numpy for an array and torch for a tensor, for the functions that they name alike."""
+    return np if isinstance(array, np.ndarray) else sys.modules["torch"]
+
+
+def relu(x: Array) -> Array:
+    """Return max(x, 0). Unlike that of `clip`, torch's gradient at 0 is 0, as in the paper."""
+    return np.maximum(x, 0) if isinstance(x, np.ndarray) else x.relu()
+
+
+def log_sigmoid(x: Array) -> Array:
+    """Return −ln(1 + exp(−x)), without overflow."""
+    if isinstance(x, np.ndarray):
+        return np.minimum(x, 0) - np.log1p(np.exp(-np.abs(x)))
+    return functions(x).nn.functional.logsigmoid(x)
+
+
+def sigmoid(x: Array) -> Array:
+    """Return 1 / (1 + exp(−x)), without overflow."""
+    if isinstance(x, np.ndarray):
+        odds = np.exp(-np.abs(x))
+        return np.where(x < 0, odds, 1) / (1 + odds)
+    return x.sigmoid()
+
+
+def log_softmax(x: Array) -> Array:
+    """Return x − ln Σ exp(x) along axis 1, without overflow."""
+    if isinstance(x, np.ndarray):
+        x = x - x.max(axis=1, keepdims=True)
+        return x - np.log(np.exp(x).sum(axis=1, keepdims=True))
+    return x.log_softmax(dim=1)
+
+
+def _require_two_classes(targets: "Tensor") -> None:
+    sizes = targets.float().abs() if targets.is_cpu else None
+    if sizes is not None and len(odd := targets[(sizes != 0) & (sizes != 1)]):
+        raise InputError(
+            f"A target is {odd[0].item()}, but one output tells two classes apart, as 0/1 or ±1. "
+            "Number the classes from 0, and for more than two give the model one output each."
+        )
+
+
+def _without_ones(tensor: "Tensor") -> list[int]:
+    """Return the shape that matters: (B, 1) and (B,) pair off one to one."""
+    return [*tensor.shape[:1], *(size for size in tensor.shape[1:] if size != 1)]

@@ -1,11 +1,11 @@
-"""Choosing λ by the loss on held-out folds, along a path from large to small.
+"""Holding rows out, and choosing λ by the loss on held-out folds, from large to small.
 
 Each fit is a polish that starts from its fold's last model, with the fold's rows at weight 0. Only
 sums leave a process, and none depends on how the nodes are spread over processes.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -13,19 +13,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.matrices import Floats
 from .._support.store import runs
-from ..distributed.partition import RanksLost
+from ..distributed.communicator import Purpose
 from ..kernels.shuffling import shuffle
-from ..objective.problem import Floats
 from .plan import Plan
 from .sgd.settings import choose_radius
-from .solve import Watcher, run_polish
+from .solve import Callback, polish_nodes
 
+FOLDS = 5
+ENOUGH_ROWS = 10_000  # Once so many are scored, further folds are left out.
 # These are not --tol and --max-iter, which may change when a run is resumed.
 _TOL, _MAX_ITER = 1e-3, 200
-_ENOUGH_ROWS = 10_000  # Once so many are scored, further folds are left out.
-_GAIN, _RISE, _PATIENCE = 1e-3, 0.05, 2
-_LEAST_SHARE = 1e-4  # Of the λ at which the penalty weighs as much as one row.
+_MIN_GAIN = 1e-3  # The share by which a smaller λ must lower the loss, to be chosen.
+_RISE, _PATIENCE = 0.05, 2  # The path ends once the loss is up by this, so many λs after the best.
+_MIN_LAM = 1e-4  # As a share of the λ at which the penalty weighs as much as one row.
+# Streams of the shuffle that no node's order of rows uses.
+_HOLDOUT_STREAM, _FOLD_STREAM = 2**32, 2**33
 
 
 @dataclass(frozen=True)
@@ -39,48 +43,38 @@ class LamPath:
 
 
 def choose_lam(
-    plan: Plan, watch: Callable[[Plan], Watcher], show: Callable[[int, float], None]
+    plan: Plan, callbacks: Sequence[Callback], on_fit: Callable[[int, float], None]
 ) -> LamPath:
-    """Return the path. `watch` makes a fit's watcher, and `show` takes the fits so far and λ.
-
-    If ranks are lost, the survivors start again on their own rows.
-    """
-    while True:
-        try:
-            return _descend(plan, watch, show)
-        except RanksLost:
-            continue
-
-
-def _descend(
-    plan: Plan, watch: Callable[[Plan], Watcher], show: Callable[[int, float], None]
-) -> LamPath:
-    problem, partition, members = plan.problem, plan.partition, plan.partition.members
-    sizes, own = (plan.shards.sizes, partition.nodes) if plan.files else ([plan.rows], range(1))
-    folds = fold_numbers((plan.table or problem).targets, list(sizes), own, plan.request.seed)
-    folds = folds[plan.table.places] if plan.table else folds
-    count = min(math.ceil(FOLDS * _ENOUGH_ROWS / plan.rows), FOLDS)
-    models = np.zeros((count, problem.outputs, problem.width + 1))
+    """Return the path, or raise `RanksLost`. `on_fit` takes the fits so far and the next λ."""
+    rows, partition, communicator = plan.problem.rows, plan.partition, plan.partition.communicator
+    members, seed = communicator.members, plan.options.seed
+    if plan.own_files:
+        folds = fold_numbers(rows.targets, list(plan.shards.sizes), partition.nodes, seed)
+    elif plan.file_targets is None:
+        folds = fold_numbers(rows.targets, [plan.row_count], range(1), seed)
+    else:
+        folds = fold_numbers(plan.file_targets, [plan.row_count], range(1), seed)[rows.ids]
+    count = min(math.ceil(FOLDS * ENOUGH_ROWS / plan.row_count), FOLDS)
+    models = np.zeros((count, *plan.problem.shape))
     # Without the bias, which is 1 at any scale of the features.
-    row_square = float(plan.history.moments.column_squares[:-1].sum()) / plan.rows or 1.0
-    one_row = min(row_square, 1.0) / plan.rows
+    row_square = float(plan.history.moments.column_squares[:-1].sum()) / plan.row_count or 1.0
+    one_row = min(row_square, 1.0) / plan.row_count
 
     lams: list[float] = []
     losses: list[float] = []
     best = 0
-    for lam in _grid(row_square, _LEAST_SHARE * one_row):
+    for lam in _lam_grid(row_square, _MIN_LAM * one_row):
         sums = np.zeros(2)
         for fold, model in enumerate(models):
-            show(len(lams) * count + fold, lam)
-            watcher = watch(_without(plan, folds == fold, lam))
+            on_fit(len(lams) * count + fold, lam)
             starts = np.broadcast_to(model, (len(partition.nodes), *model.shape))
-            model[...] = run_polish(watcher, starts, {}).model
-            sums += _held_out_sums(plan, watcher, folds == fold, model)
-            if partition.members != members:
-                raise RanksLost
+            training = _without(plan, folds == fold, lam)
+            model[...] = polish_nodes(training, starts, callbacks, purpose=Purpose.LAM).model
+            sums += _held_out_sums(plan, folds == fold, model)
+            communicator.require_members(members)
         lams.append(lam)
         losses.append(float(sums[0] / (sums[1] or 1.0)))
-        if losses[-1] < (1 - _GAIN) * losses[best]:
+        if losses[-1] < (1 - _MIN_GAIN) * losses[best]:
             best = len(lams) - 1
         # Under a large λ the loss can lie flat for long, as only the bias is learned.
         past_it = lam <= one_row or losses[-1] > (1 + _RISE) * losses[best]
@@ -89,38 +83,34 @@ def _descend(
     return LamPath(count, lams, losses, lams[best])
 
 
-def _grid(largest: float, least: float) -> Iterator[float]:
+def _lam_grid(largest: float, least: float) -> Iterator[float]:
     """Yield …, 1, 0.3, 0.1, 0.03, …, from about `largest` down to about `least`."""
     for half in range(round(2 * math.log10(largest)), round(2 * math.log10(least)) - 1, -1):
         yield float(f"{3 if half % 2 else 1}e{half // 2}")
 
 
-def _without(plan: Plan, hidden: NDArray[Any], lam: float) -> Plan:
+def _without(plan: Plan, hidden: NDArray[np.bool_], lam: float) -> Plan:
     """Return the plan for a polish at `lam` that doesn't see the `hidden` rows."""
-    weights, given = plan.problem.store.copy(~hidden, float), plan.problem.row_weights
-    weights *= 1 if given is None else given
-    problem = replace(plan.problem, lam=lam, row_weights=weights)
+    rows = plan.problem.rows
+    weights = rows.store.copy(~hidden, float)
+    weights *= 1 if rows.weights is None else rows.weights
+    problem = replace(plan.problem.with_lam(lam), rows=replace(rows, weights=weights))
     return replace(
         plan,
         problem=problem,
-        request=replace(plan.request, tol=_TOL, max_iter=_MAX_ITER),
+        options=replace(plan.options, tol=_TOL, max_iter=_MAX_ITER),
         settings=replace(plan.settings, radius=choose_radius(problem, plan.history.moments)),
     )
 
 
-def _held_out_sums(plan: Plan, watcher: Watcher, held: NDArray[Any], model: Floats) -> Floats:
+def _held_out_sums(plan: Plan, held: NDArray[np.bool_], model: Floats) -> Floats:
     """Return the weighted loss on all nodes' `held` rows, and their weight."""
-    problem, weights = plan.problem, plan.problem.weights
+    problem, weights = plan.problem, plan.problem.rows.each_weight()
     sums = np.zeros((plan.partition.node_count, 2))  # A place for each node fixes the order.
     for node, own in zip(plan.shards.nodes, plan.shards.rows, strict=True):
-        rows = own[held[own]]
-        sums[node] = problem.loss_sums(model[None], rows)[0], weights[rows].sum()
-    return watcher.all_reduce(sums.ravel()).reshape(sums.shape).sum(axis=0)
-
-
-FOLDS = 5
-# Streams of the shuffle that no node's order of rows uses.
-_HOLDOUT_STREAM, _FOLD_STREAM = 2**32, 2**33
+        chosen = own[held[own]]
+        sums[node] = problem.loss_sums(model[None], chosen)[0], weights[chosen].sum()
+    return plan.partition.communicator.sum(sums, Purpose.LAM).sum(axis=0)
 
 
 def held_out_rows(

@@ -1,105 +1,250 @@
-"""The two stages of training. `tvw train` watches them, and the estimators don't."""
+"""The two stages' loops, which serve the command, the estimators and scripts alike.
 
-from typing import Any
+Curves, checkpoints, progress and stopping are `Callback`s. Neither stage's result depends on where
+it pauses for them.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import islice
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._support.matrices import Floats
 from .._support.payloads import Arrays
-from ..distributed.partition import RanksLost
-from ..objective.losses import loss_at_zero
-from ..objective.problem import Floats, Problem
+from ..distributed.communicator import Communicator, Grid, Purpose
+from ..objective.rows import Rows
+from .options import FitOptions
 from .plan import Plan
-from .polish.exact_sums import rounded
+from .polish.exact_sums import offset, rounded
 from .polish.objective import Objective, Passes
 from .polish.passes import CompiledPasses
 from .polish.solver import Polish
 from .sgd.engine import CompiledEngine
 
 
-class Watcher:
-    """Gossip runs to `next_stop`, calls `visit`, and repeats until it has taken `steps`."""
+class Engine(Protocol):
+    """This process's nodes, in the compiled engine or in the plugin, after `done` steps."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.steps = self.next_stop = plan.steps()
+    done: int
 
-    def visit(self, engine: CompiledEngine) -> bool:
-        """Do what is due at this step. Return whether ranks were lost since the last visit."""
-        return False
+    @property
+    def bytes_sent(self) -> int:
+        """The bytes that this process's rounds have sent to other processes."""
 
-    def passes(self, problem: Problem, objective: Objective, ids: NDArray[Any]) -> Passes:
-        """Return the polish's passes over this process's rows."""
-        return CompiledPasses(problem, objective, ids, self.plan.request.threads)
+    def averages(self) -> Floats:
+        """Return the nodes' averages, shaped (nodes, outputs, features + 1)."""
 
-    def all_reduce(self, vector: Floats) -> Floats:
-        """Return the sum of all processes' vectors."""
-        return self.plan.partition.all_reduce(vector, "in the polish")
+    def errors(self) -> Floats:
+        """Return each node's sum over steps of its prediction's mean squared error."""
 
-    def visit_polish(self, polish: Polish, is_last: bool) -> None:
-        """Do what is due after an iteration."""
+    def state_dict(self) -> Arrays:
+        """Return all that the later steps depend on."""
 
 
-def run_gossip(watcher: Watcher, done: int, saved: Arrays) -> CompiledEngine:
-    """Take the plan's steps, going on from the state `saved` after `done` of them."""
-    plan = watcher.plan
-    partition, request = plan.partition, plan.request
-    rule = plan.settings.rule(plan.problem, partition.topology)._replace(predicts=request.watched)
-    engine = CompiledEngine(plan.problem, rule, partition, plan.shards, request.threads)
-    if done:
-        engine.load(done, saved)
-    while engine.done < watcher.steps:
-        engine.run(watcher.next_stop)
-        if watcher.visit(engine):
-            engine.regroup(partition.live_nodes())
-    engine.finish()
-    return engine
+class Callback:
+    """Is called on all ranks at the same points, so it may use the communicator."""
+
+    def next_step(self, done: int, steps: int) -> int:
+        """Return the step of gossip by which `on_step` is due again. It is also due at the last."""
+        return sys.maxsize
+
+    def on_step(self, engine: Engine, steps: int) -> None:
+        """Act while gossip pauses, on its way to so many `steps`."""
+
+    def on_gossip_end(self, engine: Engine) -> None:
+        """Act once gossip is over, also if a resumed run had no step left."""
+
+    def on_iteration(self, polish: Polish, is_last: bool) -> None:
+        """Act after the polish's start, and after each of its iterations."""
+
+    def votes(self) -> Sequence[bool]:
+        """Return flags to ride on the polish's next sum, which spares them a message."""
+        return ()
+
+    def on_votes(self, counts: Sequence[float]) -> None:
+        """Take in how many ranks raised each flag."""
 
 
-def run_polish(watcher: Watcher, averages: Floats, saved: Arrays, iterations: int = 0) -> Polish:
-    """Polish the mean of all nodes' `averages`, or go on from a `saved` polish.
+class Gossip:
+    """An engine runs to `next_stop`, calls `pause`, and repeats until it has taken `steps`."""
 
-    A new polish counts on from `iterations`. If ranks are lost, the survivors start again from
-    where they stood, on their own rows.
+    def __init__(self, plan: Plan, callbacks: Sequence[Callback] = (), done: int = 0) -> None:
+        self.plan, self.steps, self._callbacks = plan, plan.steps(), callbacks
+        self.lost_at: dict[int, int] = {}  # The step by which each lost rank was missed.
+        self._schedule(done)
+
+    def run(self, done: int, state: Arrays) -> CompiledEngine:
+        """Take the steps in the compiled engine, going on from its `state` after `done` of them."""
+        plan, partition = self.plan, self.plan.partition
+        rule = plan.settings.rule(plan.problem, partition.topology)
+        rule = rule._replace(predicts=bool(self._callbacks))
+        engine = CompiledEngine(
+            plan.problem.rows, rule, partition, plan.shards, plan.resources.threads
+        )
+        if done:
+            engine.load_state_dict(done, state)
+            state.clear()  # So that its file can go.
+        while engine.done < self.steps:
+            engine.run(self.next_stop)
+            if self.pause(engine):
+                engine.regroup(partition.live_nodes())
+        engine.finish()
+        return engine
+
+    def pause(self, engine: Engine) -> bool:
+        """Call the callbacks. Return whether ranks were lost since the last pause."""
+        communicator, done = self.plan.partition.communicator, engine.done
+        communicator.stage = f"at step {done:,}"
+        for callback in self._callbacks:
+            callback.on_step(engine, self.steps)
+        lost = set(range(communicator.size)).difference(communicator.members, self.lost_at)
+        if lost:  # The survivors have another optimum, and need steps to get there.
+            self.lost_at |= dict.fromkeys(lost, done)
+            self.steps = max(self.steps, done + self.plan.steps() // 2)
+        self._schedule(done)
+        return bool(lost)
+
+    def _schedule(self, done: int) -> None:
+        stops = [callback.next_step(done, self.steps) for callback in self._callbacks]
+        self.next_stop = min([self.steps, *stops])
+
+
+def solve(
+    objective: Objective,
+    passes: Passes,
+    communicator: Communicator,
+    options: FitOptions,
+    start: Floats | Arrays,
+    callbacks: Sequence[Callback] = (),
+    *,
+    iterations: int = 0,
+    purpose: Purpose = Purpose.POLISH,
+) -> Polish:
+    """Polish until the options' gap is proven or their cap is reached, or raise `RanksLost`.
+
+    `start` is a model, which counts on from `iterations`, or a state dict. That is emptied, so that
+    its file can go, and the callbacks aren't called for it a second time.
     """
-    plan, polish = watcher.plan, None
-    request, (problem, ids) = plan.request, plan.own_rows()
-    assert request.tol is not None
+    tol, members = options.target_gap, communicator.members
+    assert tol is not None
+    polish = Polish(objective, passes, partial(_sum_with_votes, communicator, purpose, callbacks))
+    if isinstance(start, dict):
+        polish.load_state_dict(start)
+        start.clear()
+    else:
+        polish.start(start, iterations)
+    is_new = not isinstance(start, dict)
     while True:
-        try:
-            objective, model = _pool(watcher, problem, averages)
-            averages = np.broadcast_to(model, averages.shape)  # Which frees the nodes' own.
-            iterations = polish.iterations if polish else iterations
-            fresh = Polish(objective, watcher.passes(problem, objective, ids), watcher.all_reduce)
-            if saved:
-                fresh.load(saved)
-            else:
-                fresh.start(model, iterations)
-            polish = fresh
-            while not polish.proves(request.tol) and polish.iterations < request.max_iter:
-                watcher.visit_polish(polish, False)
-                polish.iterate()
-            watcher.visit_polish(polish, True)
+        is_last = polish.certificate.proves(tol) or polish.iterations >= options.max_iter
+        for callback in callbacks if is_new else ():
+            callback.on_iteration(polish, is_last)
+        communicator.require_members(members)
+        if is_last:
             return polish
-        except RanksLost:
-            saved = {}
-            if polish:
-                averages = np.broadcast_to(polish.model, averages.shape)
+        polish.iterate()
+        is_new = True
 
 
-def _pool(watcher: Watcher, problem: Problem, averages: Floats) -> tuple[Objective, Floats]:
+def polish_nodes(
+    plan: Plan,
+    averages: Floats,
+    callbacks: Sequence[Callback] = (),
+    *,
+    state: Arrays | None = None,
+    iterations: int = 0,
+    make_passes: Callable[[Objective, Rows], Passes] | None = None,
+    purpose: Purpose = Purpose.POLISH,
+) -> Polish:
+    """`solve` from the mean of all nodes' `averages`, or from a saved `state`.
+
+    If ranks are lost, the survivors start again from where they stood, on their own rows.
+    """
+    communicator, latest = plan.partition.communicator, _Latest(averages, iterations)
+    make_passes = make_passes or partial(CompiledPasses, threads=plan.resources.threads)
+    del averages  # So that `latest` can let go of them.
+    members = communicator.members
+
+    def attempt() -> Polish:
+        objective, model = _pool(plan, latest.averages, callbacks, purpose)
+        latest.averages = np.broadcast_to(model, latest.averages.shape)
+        start = state if state and communicator.members == members else model
+        return solve(
+            objective, make_passes(objective, plan.problem.rows), communicator, plan.options, start,
+            [latest, *callbacks], iterations=latest.iterations, purpose=purpose,
+        )  # fmt: skip
+
+    return communicator.retry(attempt)
+
+
+def describe_shortfall(polish: Polish, tol: float, cap: str) -> str:
+    """Return the warning for a polish that the option named `cap` has stopped."""
+    gap = polish.certificate.gap
+    reached = f"a proven gap of {gap:.2g}" if math.isfinite(gap) else "no gap proven"
+    return (
+        f"The polish stopped after {polish.iterations:,} iterations with {reached}, short of "
+        f"{tol:g}. Raise {cap} or λ, or scale the features. The logistic loss takes the fewest "
+        "iterations."
+    )
+
+
+class _Latest(Callback):
+    """Remembers where the polish stands, in case ranks are lost."""
+
+    def __init__(self, averages: Floats, iterations: int) -> None:
+        self.averages, self.iterations = averages, iterations
+
+    def on_iteration(self, polish: Polish, is_last: bool) -> None:
+        self.averages = np.broadcast_to(polish.model, self.averages.shape)
+        self.iterations = polish.iterations
+
+
+def _sum_with_votes(
+    communicator: Communicator,
+    purpose: Purpose,
+    callbacks: Sequence[Callback],
+    vector: Floats,
+    grid: Grid | None,
+) -> Floats:
+    votes = [callback.votes() for callback in callbacks]
+    flags = [flag for own in votes for flag in own]
+    if not flags:
+        return communicator.sum(vector, purpose, grid)
+    whole = (lambda: np.append(grid(), np.ones(len(flags)))) if grid else None
+    total = communicator.sum(np.append(vector, flags), purpose, whole)
+    counts = iter(total[len(vector) :].tolist())
+    for callback, own in zip(callbacks, votes, strict=True):
+        callback.on_votes([*islice(counts, len(own))])
+    return total[: len(vector)]
+
+
+def _pool(
+    plan: Plan, averages: Floats, callbacks: Sequence[Callback], purpose: Purpose
+) -> tuple[Objective, Floats]:
     """Return the objective on the live nodes' rows, and the mean of their averages."""
-    plan, moments = watcher.plan, watcher.plan.history.moments
-    given = problem.row_weights
-    weights = len(problem.targets) if given is None else rounded(given, 2 * moments.rows).sum()
-    bound, mine = 2 * plan.partition.node_count * plan.settings.radius, np.zeros(averages.shape[1:])
+    problem, rows, moments = plan.problem, plan.problem.rows, plan.history.moments
+    max_weight, max_size = 2 * moments.rows, 2 * plan.partition.node_count * plan.settings.radius
+    weight = len(rows) if rows.weights is None else rounded(rows.weights, max_weight).sum()
+    total = np.zeros(problem.shape)
     for average in averages:
-        mine += rounded(average, bound)
-    sums = watcher.all_reduce(np.append([len(problem.targets), weights, len(averages)], mine))
-    rows, weight, nodes = sums[:3].tolist()
-    at_zero = loss_at_zero(problem.loss, problem.outputs, moments.target_squares / weight)
+        total += rounded(average, max_size)
+
+    def grid() -> Floats:
+        of_weight, of_model = np.spacing([offset(max_weight), offset(max_size)])
+        return np.append([1.0, of_weight, 1.0], np.full(total.size, of_model))
+
+    own = np.append([len(rows), weight, len(averages)], total)
+    sums = _sum_with_votes(plan.partition.communicator, purpose, callbacks, own, grid)
+    count, weight, nodes = sums[:3].tolist()
     objective = Objective(
-        problem.loss, problem.lam, problem.l1, problem.outputs, int(rows), weight,
-        moments.column_squares, at_zero,
-    )  # fmt: skip
-    return objective, sums[3:].reshape(mine.shape) / nodes
+        problem.loss,
+        problem.penalty,
+        int(count),
+        weight,
+        moments.column_squares,
+        moments.target_squares,
+    )
+    return objective, sums[3:].reshape(problem.shape) / nodes

@@ -1,1 +1,1 @@
-"""One run of `tvw train`: options, job, folder, checkpoints, curves and summary."""
+"""One run of `tvw train`. `run` tells it from start to end."""

@@ -18,10 +18,10 @@ from typing import Any
 from .._support.store import Store
 from ..data.cache_file import CacheFile
 from ..data.readers.parts import find_parts
-from ..distributed.partition import Partition
+from ..distributed.communicator import Communicator, Purpose
 from ..errors import PeerLostError
 
-_BEAT_SECONDS, _LEAST_LOAD = 0.25, 0.05
+_BEAT_SECONDS, _MIN_LOAD = 0.25, 0.05
 
 
 def stamp(path: str) -> list[Any] | None:
@@ -65,26 +65,26 @@ def kept_file(store: Store, what: str, version: str, timeout: float) -> Iterator
 
 @contextmanager
 def in_turn(
-    opening: AbstractContextManager[CacheFile | None], partition: Partition
+    opening: AbstractContextManager[CacheFile | None], communicator: Communicator
 ) -> Iterator[CacheFile | None]:
     """Let the ranks lock their own files one by one, so that no two jobs wait for each other."""
     with ExitStack() as stack:
-        for rank in range(partition.size):
-            if rank == partition.rank:
+        for rank in range(communicator.size):
+            if rank == communicator.rank:
                 file = stack.enter_context(opening)
-            partition.gather(None)
+            communicator.barrier(Purpose.SETUP)
         yield file
 
 
 @contextmanager
 def shared_file(
-    store: Store, what: str, partition: Partition, timeout: float
+    store: Store, what: str, communicator: Communicator, timeout: float
 ) -> Iterator[CacheFile | None]:
     """Lock a file that the ranks on this host share, if one can be made. All must call this.
 
     It has a name only until all have opened it, so it goes with them, however they end.
     """
-    token = partition.gather(os.urandom(16).hex())[0].note
+    token = communicator.all_gather(os.urandom(16).hex(), Purpose.SETUP)[0]
     path = Path(store.place, f"tvw-{digest(token, socket.gethostname(), what)}.rows")
     descriptor = None
     with ExitStack() as stack:
@@ -92,7 +92,7 @@ def shared_file(
             with suppress(OSError):
                 descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
                 stack.callback(os.close, descriptor)
-            partition.gather(None)
+            communicator.barrier(Purpose.SETUP)
         finally:
             with suppress(OSError):
                 path.unlink()
@@ -106,8 +106,9 @@ def _locked(descriptor: int, timeout: float) -> Iterator[None]:
     """Hold the file's lock, and keep touching the file while this process is busy."""
     touched, since = 0, time.monotonic()
     while not _try_lock(descriptor):
-        if touched != (touched := os.fstat(descriptor).st_mtime_ns):
-            since = time.monotonic()
+        latest = os.fstat(descriptor).st_mtime_ns
+        if latest != touched:
+            touched, since = latest, time.monotonic()
         if time.monotonic() - since > timeout + _BEAT_SECONDS:
             raise PeerLostError(
                 f"The process that reads the data for this one has stood still for {timeout:g} s. "
@@ -119,7 +120,8 @@ def _locked(descriptor: int, timeout: float) -> Iterator[None]:
     def beat() -> None:
         worked = time.process_time()
         while not done.wait(_BEAT_SECONDS):
-            if -worked + (worked := time.process_time()) > _LEAST_LOAD * _BEAT_SECONDS:
+            before, worked = worked, time.process_time()
+            if worked - before > _MIN_LOAD * _BEAT_SECONDS:
                 with suppress(OSError):
                     os.utime(descriptor)
 

@@ -15,14 +15,15 @@ from .._support import memory, paging
 from .._support.matrices import from_arrays
 from .._support.store import Store
 from ..data.cache_file import CacheFile
-from ..data.dealt_parts import deal, listing_checksum, own_parts
+from ..data.dealt_parts import deal
 from ..data.encoding import Encoding
-from ..data.fingerprints import fingerprint, shard_fingerprints
-from ..data.loading import load_labelled, load_training
-from ..data.matrices import Allocate, Dataset
+from ..data.fingerprints import fingerprint
+from ..data.loading import listing_checksum, load_labelled, load_training, own_parts
+from ..data.matrices import Allocate, Dataset, shard_fingerprints
 from ..data.options import Recipe
 from ..data.readers.parts import describe_parts, find_parts
-from ..data.readers.sources import NoRows
+from ..data.table import NoRows
+from ..distributed.communicator import Purpose
 from ..distributed.partition import Partition, local_processes
 from ..errors import InputError
 from .cache import digest, in_turn, kept_file, shared_file, stamp
@@ -47,6 +48,8 @@ class Inputs:
 
     def __init__(self, options: TrainOptions, recipe: Recipe, partition: Partition) -> None:
         self._options, self._recipe, self._partition = options, recipe, partition
+        self._communicator = partition.communicator
+        self._share = partial(partition.gather_nodes, purpose=Purpose.COLUMNS)
         self.store = _make_store(options)
 
     def training(self) -> Loaded:
@@ -81,13 +84,15 @@ class Inputs:
         """Return the rows of this process's parts, if all hosts have a folder that can be dealt."""
         options, partition, path = self._options, self._partition, self._options.data
         parts = [] if path.startswith("sample:") else find_parts(path) or []
-        alike = len(set(partition.concatenate([listing_checksum(parts)]))) == 1
+        alike = (
+            len(set(self._communicator.all_gather(listing_checksum(parts), Purpose.CHECKSUMS))) == 1
+        )
         hands = deal(parts, partition.node_count) if alike and options.split == "shuffle" else None
         if hands is None:
             return None
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
-            reading = options.reading, self._recipe, partition.concatenate, self.store
+            reading = options.reading, self._recipe, self._share, self.store
             if (own := own_parts(path, hands, partition.nodes, *reading)) is None:
                 raise NoRows
             encoding, dataset = self._parser(own, own_files=True)(allocate)
@@ -100,7 +105,7 @@ class Inputs:
             return None
 
     def _parser(self, paths: list[Any], own_files: bool) -> Parse:
-        share = self._partition.concatenate if own_files else list
+        share = self._share if own_files else list
         return partial(load_training, paths, self._options.reading, self._recipe, share, self.store)
 
     def _load(
@@ -112,8 +117,10 @@ class Inputs:
         with opening as file:
             found = file and self._from_file(file, own_files, check=kept)
             # Shards agree on their columns as they are parsed, so all do that or none.
-            if all(self._partition.concatenate([bool(found)])) if own_files else found:
-                assert found
+            all_found = not own_files or all(
+                self._communicator.all_gather(bool(found), Purpose.SETUP)
+            )
+            if found and all_found:
                 return found
             if file and not found:
                 file.clear()
@@ -137,16 +144,18 @@ class Inputs:
         what = digest(files, options.reading, self._recipe, bool(known), nodes)
         version = digest(__version__, stamps, known)
         mine = [options.cache is not None, None not in stamps, version]
-        named, stamped, versions = zip(*partition.concatenate([mine]), strict=True)
+        named, stamped, versions = zip(
+            *self._communicator.all_gather(mine, Purpose.CHECKSUMS), strict=True
+        )
         opening: AbstractContextManager[CacheFile | None] = nullcontext()
         if own_files:  # A shard's columns and scaling depend on the other shards too.
             if keeps := options.cache is not None and all(stamped):
                 opening = kept_file(self.store, what, digest(versions), options.timeout)
-            return keeps, in_turn(opening, partition) if any(named) else opening
+            return keeps, in_turn(opening, self._communicator) if any(named) else opening
         if all(named) and all(stamped):
             return True, kept_file(self.store, what, version, options.timeout)
         if partition.size > 1:
-            opening = shared_file(self.store, what + version, partition, options.timeout)
+            opening = shared_file(self.store, what + version, self._communicator, options.timeout)
         return False, opening
 
     def _into_file(self, file: CacheFile, parse: Parse, own_files: bool) -> Loaded:

@@ -6,23 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from .._support.matrices import arrays_of, from_arrays
+from .._support.matrices import Floats, arrays_of, from_arrays
 from .._support.memory import hand_back_freed
 from .._support.paging import hand_back_mapped
 from ..data.encoding import Encoding
-from ..distributed.partition import Partition
+from ..distributed.communicator import Communicator, Purpose
+from ..distributed.partition import Partition, local_processes
 from ..errors import InputError
+from ..kernels.compiler.threads import available_threads
 from ..linear.model import scaled_coefficients
 from ..linear.model_file import load_model
-from ..objective.problem import Floats, Problem
+from ..objective.losses import make_loss
+from ..objective.problem import Problem
+from ..objective.rows import Rows
 from ..solvers.cross_validation import FOLDS, LamPath, held_out_rows
-from ..solvers.plan import Plan, Request, make_plan
+from ..solvers.plan import Plan, Resources, make_plan
 from .inputs import Inputs
 from .options import TrainOptions
 
-AT_THE_END = "after the last step"  # When a rank was lost, for messages.
 _BYTES_A_ROW = 32  # What gossip reads at random beside the matrix: targets, weights and the order.
-_LIGHTNING_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -33,70 +35,68 @@ class Job:
     folder: Path
     plan: Plan
     encoding: Encoding
-    test: Problem | None  # With a file a node, --holdout leaves each process its own.
+    test: Rows | None  # With a file a node, --holdout leaves each process its own.
     reference: Floats | None
-    fingerprint: int  # Of this process's data.
     notes: tuple[str, ...]  # What was done with each column.
+    fingerprint: int  # Of this process's data.
+    shard_fingerprints: list[int]  # Of every node's, if they have their own files.
+    spilled: bool  # Whether any process's rows are on disk.
     lam_path: LamPath | None = None  # Once --lam auto has chosen. Until then the plan's λ is 1.
-    shard_fingerprints: tuple[int, ...] = ()  # Of each of its nodes', if they have their own files.
-    spilled: bool = False  # Whether any process's rows are on disk.
 
-    def allow_losses(self) -> None:
-        """From now on, go on without a lost rank, if the user has asked for that."""
-        if links := self.plan.partition.links:
-            links.tolerant = self.options.on_peer_loss == "continue"
+    @property
+    def communicator(self) -> Communicator:
+        """What links this process to the others."""
+        return self.plan.partition.communicator
 
 
 def make_job(
-    options: TrainOptions,
-    folder: Path,
-    partition: Partition,
-    threads: int,
-    saved: dict[str, Any] | None,
+    options: TrainOptions, folder: Path, partition: Partition, saved: dict[str, Any] | None
 ) -> Job:
     """Read the data and choose the settings. All bad input shows here, before any step.
 
-    A resumed run reads and deals its rows as its checkpoint's note has `saved`.
+    A resumed run reads and splits its rows as its checkpoint's metadata has `saved`.
     """
-    recipe = options.recipe
+    recipe, communicator = options.recipe, partition.communicator
     if saved is not None:
         recipe = replace(recipe, column_rules=saved.get("column_rules", 1))
     inputs = Inputs(options, recipe, partition)
     encoding, dataset, own_files, fingerprint, of_shards, cached = inputs.training()
     hand_back_freed()
+    shard_fingerprints = partition.gather_nodes(of_shards, Purpose.CHECKSUMS) if of_shards else []
     if not own_files:
-        _require_one_file(partition, fingerprint)
+        _require_one_file(communicator, fingerprint)
     keeps_all = own_files or partition.size == 1
     share = 1 if keeps_all else len(partition.nodes) / partition.node_count
     size = sum(a.nbytes for a in arrays_of(dataset.features)) + _BYTES_A_ROW * sum(dataset.sizes)
     spills = share * size > inputs.store.allowance
-    spilled = any(partition.concatenate([spills]))
+    spilled = any(communicator.all_gather(spills, Purpose.SETUP))
     # What is only passed through on the way to this process's own rows stays on disk.
     store = inputs.store
     whole = store if keeps_all else store.sparing()
 
-    features, targets = dataset.features, dataset.targets
+    features = dataset.features
     if cached and keeps_all and not spills and options.holdout is None:
         features = from_arrays([*map(store.copy, arrays_of(features))], encoding.width)
-    targets = whole.copy(targets, float if options.loss == "squared" else np.int32)
-    lam = 1.0 if isinstance(options.lam, str) else options.lam
-    problem = Problem(
-        features, targets, options.loss, lam, encoding.outputs, l1=options.l1, store=whole
-    )
-    test, sizes, reference, notes = None, list(dataset.sizes), None, encoding.notes
+    targets = whole.copy(dataset.targets, float if options.regression else np.int32)
+    rows, sizes = Rows(features, targets, store=whole), list(dataset.sizes)
+    test, reference, notes = None, None, encoding.notes
     del dataset, features, targets  # So that a matrix is freed once its rows are copied.
     if options.holdout is not None:
-        problem, test, sizes = _hold_out(options, partition, problem, sizes, own_files)
-    _require_rows(options, partition, sum(partition.concatenate(sizes) if own_files else sizes))
+        rows, test, sizes = _hold_out(options, partition, rows, sizes, own_files)
+    all_sizes = partition.gather_nodes(sizes, Purpose.ROW_COUNTS) if own_files else sizes
+    _require_rows(options, partition, sum(all_sizes))
+    lam = 1.0 if isinstance(options.lam, str) else options.lam
+    problem = Problem.of(rows, make_loss(options.loss, encoding.outputs), lam, options.l1)
     by_blocks = spilled if saved is None else saved.get("by_blocks", False)
-    request = replace(_request(options, threads), by_blocks=by_blocks, store=store)
-    plan = make_plan(problem, partition, request, sizes if own_files else None)
+    threads = max(available_threads() // local_processes(), 1)
+    resources = Resources(threads, store, by_blocks, checkpoints=True)
+    plan = make_plan(problem, partition, options, resources, sizes if own_files else None)
 
     target_mean = plan.history.target_mean
     if options.test is not None:
-        rows = inputs.labelled(options.test, encoding)
-        test = replace(problem, features=rows.features, targets=rows.targets, store=store.sparing())
-        notes += rows.notes
+        labelled = inputs.labelled(options.test, encoding)
+        test = Rows(labelled.features, labelled.targets, store=store.sparing())
+        notes += labelled.notes
     if test is not None and target_mean:
         test = test.centred(target_mean)
     if options.reference is not None:
@@ -104,45 +104,34 @@ def make_job(
         reference[:, -1] -= target_mean
     hand_back_mapped()  # Such as the other processes' rows.
     return Job(
-        options, folder, plan, encoding, test, reference, fingerprint, notes,
-        shard_fingerprints=of_shards, spilled=spilled,
+        options, folder, plan, encoding, test, reference, notes, fingerprint, shard_fingerprints,
+        spilled,
     )  # fmt: skip
 
 
-def _request(options: TrainOptions, threads: int) -> Request:
-    same = ("seed", "epochs", "gossip_every", "split", "mode", "paper", "radius", "max_iter")
-    return Request(
-        **{name: getattr(options, name) for name in same},
-        threads=threads,
-        balanced=options.class_weight == "balanced",
-        batch_size=options.batch_size or (_LIGHTNING_BATCH if options.engine == "lightning" else 1),
-        tol=options.target_gap,
-        watched=True,
-    )
-
-
 def _hold_out(
-    options: TrainOptions, partition: Partition, problem: Problem, sizes: list[int], own_files: bool
-) -> tuple[Problem, Problem, list[int]]:
+    options: TrainOptions, partition: Partition, rows: Rows, sizes: list[int], own_files: bool
+) -> tuple[Rows, Rows, list[int]]:
     """Return the rows to train on, those kept back, and the rows that each file has left."""
     assert options.holdout is not None
     own = partition.nodes if own_files else range(1)
-    sizes = partition.concatenate(sizes) if own_files else sizes
-    masks = held_out_rows(problem.targets, sizes, own, options.holdout, options.seed)
+    sizes = partition.gather_nodes(sizes, Purpose.ROW_COUNTS) if own_files else sizes
+    masks = held_out_rows(rows.targets, sizes, own, options.holdout, options.seed)
     held = np.concatenate(masks)
-    if not any(partition.concatenate([bool(held.any())])):
+    if not any(partition.communicator.all_gather(bool(held.any()), Purpose.ROW_COUNTS)):
         raise InputError(
             f"--holdout {options.holdout:g} keeps back none of the {sum(sizes):,} rows of "
             f"{options.data}. Raise it, or leave it out."
         )
     left = [int(np.count_nonzero(~mask)) for mask in masks]
-    kept = problem.subset(np.flatnonzero(~held), problem.store)
-    return kept, problem.subset(np.flatnonzero(held), problem.store.sparing()), left
+    kept = rows.subset(np.flatnonzero(~held), rows.store)
+    return kept, rows.subset(np.flatnonzero(held), rows.store.sparing()), left
 
 
-def _require_one_file(partition: Partition, fingerprint: int) -> None:
+def _require_one_file(communicator: Communicator, fingerprint: int) -> None:
     """Refuse a file that differs between hosts."""
-    for rank, theirs in enumerate(fingerprints := partition.concatenate([fingerprint])):
+    fingerprints = communicator.all_gather(fingerprint, Purpose.CHECKSUMS)
+    for rank, theirs in enumerate(fingerprints):
         if theirs != fingerprints[0]:
             raise InputError(
                 f"Rank {rank} read other data than rank 0 did. Give every host the same file, or "
@@ -151,7 +140,7 @@ def _require_one_file(partition: Partition, fingerprint: int) -> None:
 
 
 def _require_rows(options: TrainOptions, partition: Partition, rows: int) -> None:
-    """Refuse rows that are too few to deal out, or to fold."""
+    """Refuse rows that are too few to share out, or to fold."""
     few = f"{options.data} has only {rows:,} rows" + (" after --holdout" if options.holdout else "")
     if rows < partition.node_count:
         raise InputError(

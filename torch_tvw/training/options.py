@@ -5,14 +5,11 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from .._support.choices import (
-    DEFAULT_MAX_ITER,
-    DEFAULT_TOL,
     ENGINES,
     MODES,
     PEER_LOSS_POLICIES,
     SPLITS,
     TOPOLOGIES,
-    loss_name,
 )
 from .._support.memory import parse_size
 from ..data.options import ReadOptions, Recipe
@@ -23,6 +20,8 @@ from ..errors import (
     require_nonnegative,
     require_positive,
 )
+from ..objective.losses import LOSSES, loss_name
+from ..solvers.options import FitOptions
 
 LISTS = ("ignore", "categorical", "numeric", "text", "missing")
 # These say where a run writes and how it was started, so config.yaml leaves them out.
@@ -35,10 +34,11 @@ _HARMLESS = ("checkpoint_every", "timeout", "tol", "max_iter", "memory", "cache"
 _PER_HOST = ("out", "loss_given", "memory", "cache")
 # A checkpoint compares these by the values that they came to, whether given or chosen.
 _CHOSEN = ("epochs", "gossip_every", "nodes", "processes")
+_LIGHTNING_BATCH = 256
 
 
-@dataclass(frozen=True)
-class TrainOptions:
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions(FitOptions):
     """One field for each option of `tvw train`. None leaves the choice to the run."""
 
     data: str
@@ -57,23 +57,13 @@ class TrainOptions:
     numeric: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
-    class_weight: str | None = None
     loss: str = "hinge"
     loss_given: bool = True  # Not an option. If False, labels that look like amounts are refused.
     lam: float | str = 1e-4  # Or "auto".
-    l1: float = 0.0
     scale: str = "auto"
     nodes: int | None = None
     processes: int | None = None
     topology: str = "ring"
-    mode: str = "diffusion"
-    split: str = "shuffle"
-    tol: float | str | None = None  # "none" leaves the polish out.
-    max_iter: int = DEFAULT_MAX_ITER
-    epochs: int | None = None
-    gossip_every: int | None = None
-    paper: bool = False
-    radius: float | None = None
     engine: str = "compiled"
     batch_size: int | None = None
     accelerator: str = "cpu"
@@ -84,7 +74,6 @@ class TrainOptions:
     on_peer_loss: str = "raise"
     out: str | None = None
     overwrite: bool = False
-    seed: int = 0
     memory: str | None = None
     cache: str | None = None
 
@@ -125,7 +114,7 @@ class TrainOptions:
             raise InputError(f"--timeout is at most 1,000,000 seconds, not {self.timeout:g}.")
 
     def _check_together(self) -> None:
-        compiled, regression = self.engine == "compiled", self.loss == "squared"
+        compiled = self.engine == "compiled"
         conflicts = {
             "--resume goes on with a run and --overwrite replaces it. Give one of them.": (
                 self.resume and self.overwrite
@@ -154,10 +143,10 @@ class TrainOptions:
             "--on-peer-loss continue needs the compiled engine. Leave out --engine lightning.": (
                 not compiled and self.on_peer_loss == "continue"
             ),
-            "--loss squared is regression, which has no classes for --class-weight to weigh.": (
-                regression and self.class_weight is not None
+            f"--loss {self.loss} is regression, which has no classes for --class-weight.": (
+                self.regression and self.class_weight is not None
             ),
-            "--split deals out one file, but with {node} each node has its own. Leave it out.": (
+            "--split splits one file, but with {node} each node has its own. Leave it out.": (
                 self.private and self.split != "shuffle"
             ),
         }
@@ -166,12 +155,13 @@ class TrainOptions:
                 raise InputError(message)
 
     @property
-    def target_gap(self) -> float | None:
-        """The gap that the polish must prove, or None for gossip alone."""
-        if self.tol is not None:
-            return None if isinstance(self.tol, str) else self.tol
-        shaped_by_hand = self.epochs is not None or self.paper or self.radius is not None
-        return None if shaped_by_hand and not self.l1 else DEFAULT_TOL
+    def rows_a_step(self) -> int:
+        return self.batch_size or (_LIGHTNING_BATCH if self.engine == "lightning" else 1)
+
+    @property
+    def regression(self) -> bool:
+        """Whether the labels are amounts."""
+        return LOSSES[self.loss].regression
 
     @property
     def private(self) -> bool:
@@ -188,7 +178,7 @@ class TrainOptions:
         """How a table becomes features and targets."""
         same = ("target", "positive", "scale", "ignore", "categorical", "numeric", "text")
         given = {name: getattr(self, name) for name in same}
-        return Recipe(**given, loss_given=self.loss_given, regression=self.loss == "squared")
+        return Recipe(**given, loss_given=self.loss_given, regression=self.regression)
 
     def config(self) -> dict[str, Any]:
         """Return what repeats the run from any folder."""
@@ -202,7 +192,7 @@ class TrainOptions:
             named = path in TOPOLOGIES if name == "topology" else str(path).startswith("sample:")
             if path is not None and not named:
                 config[name] = os.path.abspath(str(path))
-        return config
+        return {"data": config["data"]} | config
 
     def shared(self) -> dict[str, Any]:
         """Return, by flag, what all ranks must be started with."""

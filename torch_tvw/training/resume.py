@@ -5,31 +5,49 @@ the files that cover its nodes, and the run takes the newest set that all ranks 
 one, a polish starts again from the newest weights on any rank's disk.
 """
 
+import shlex
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from .._support.payloads import Arrays
+from ..distributed.communicator import Purpose
 from ..errors import InputError
 from ..solvers.cross_validation import LamPath
+from ..solvers.plan import Plan
+from ..solvers.polish.objective import row_state_names
 from ..solvers.sgd.settings import Settings
-from .checkpoint_file import POLISH, CheckpointFile, listed, saved_note
-from .checkpoints import Checkpoint
+from .checkpoints import (
+    POLISH,
+    ROW_NODES,
+    Checkpoint,
+    CheckpointFile,
+    identity,
+    listed,
+    saved_metadata,
+)
 from .folder import RESULTS, default_folder
 from .job import Job
 from .options import TrainOptions
-from .resharding import gossip_state, overlap, polish_state
-from .same_run import require_same_run
+
+_BLOCK = 2**16  # Rows.
+_FOR_LINKS = "drift_to_rank_"
+
+Parts = list[tuple[CheckpointFile, Arrays]]
+"""The files of one set that cover this process's nodes, in order, each with its arrays."""
 
 
 def saved_nodes(options: TrainOptions) -> int | None:
     """Return the nodes of the run to be resumed, if they are not given and this disk knows them."""
     if options.resume and options.nodes is None:
         with suppress(InputError):  # That there is no such run is said later, to all ranks.
-            for note in saved_note(Path(options.out or default_folder(options))):
-                return int(note["run"]["--nodes"])
+            if metadata := saved_metadata(Path(options.out or default_folder(options))):
+                return int(metadata["run"]["--nodes"])
     return None
 
 
@@ -41,11 +59,11 @@ def resume(job: Job) -> tuple[Job, Checkpoint]:
     partition = job.plan.partition
     files = [CheckpointFile.open(job.folder, *each) for each in listed(job.folder)]
     files = [file for file in files if file.rank < file.processes]
-    require_same_run(job, files)
+    _require_same_run(job, files)
     sets = _usable_sets(files, partition.nodes)
-    polished = [file for file in files if file.position > file.note["step"]]
+    polished = [file for file in files if file.position > file.metadata["step"]]
     mine = [list(sets), polished[-1].position if polished else -1, _holds_work(job.folder)]
-    keys, newest, work = zip(*partition.concatenate([mine]), strict=True)
+    keys, newest, work = zip(*job.communicator.all_gather(mine, Purpose.CHECKPOINTS), strict=True)
     held = [set(map(tuple, each)) for each in keys]
     if common := set.intersection(*held):
         return _from_set(job, sets[max(common)])
@@ -69,86 +87,93 @@ def _usable_sets(
     """Return the files that cover `nodes`, for each set that has all of them here."""
     sets: dict[tuple[int, ...], list[CheckpointFile]] = {}
     for file in files:
-        if overlap(file.nodes, nodes):
-            state = file.note["step"], file.has_gossip, file.note.get("weights", 0)
+        if _overlap(file.nodes, nodes):
+            state = file.metadata["step"], file.has_gossip, file.metadata.get("weights", 0)
             sets.setdefault((file.position, file.processes, *state), []).append(file)
     return {
         key: parts
         for key, parts in sets.items()
-        if sum(len(overlap(file.nodes, nodes)) for file in parts) == len(nodes)
+        if sum(len(_overlap(file.nodes, nodes)) for file in parts) == len(nodes)
     }
 
 
 def _from_set(job: Job, files: list[CheckpointFile]) -> tuple[Job, Checkpoint]:
     partition, first = job.plan.partition, files[0]
     parts = [(file, file.read()) for file in files]
-    note = _shared_note(job, first if partition.rank == 0 else None)
-    job, step, resized = _as_saved(job, note), note["step"], first.processes != partition.size
+    metadata = _shared_metadata(job, first if partition.rank == 0 else None)
+    job, step, resized = (
+        _as_saved(job, metadata),
+        metadata["step"],
+        first.processes != partition.size,
+    )
     if step and not first.has_gossip:
-        _require_only_polish(job, note)
-    plan, gossip = job.plan, gossip_state(job.plan, parts)
-    polish = polish_state(plan, parts) if _only_polish(job, note) else {}
+        _require_only_polish(job, metadata)
+    plan, gossip = job.plan, _gossip_state(job.plan, parts)
+    polish = _polish_state(plan, parts) if _only_polish(job, metadata) else {}
     in_place = Checkpoint(step, gossip, polish).position == first.position
     # These outlast their files, which on a network's disk can't be read once they are removed.
     if job.options.engine == "lightning" or not in_place:
         gossip = {name: array.copy() for name, array in gossip.items()}
-    if resized and partition.links and job.options.on_peer_loss == "continue" and "c" in gossip:
+    if (
+        resized
+        and job.communicator.links
+        and job.options.on_peer_loss == "continue"
+        and "c" in gossip
+    ):
         from ..solvers.sgd.halo import drift_shares
 
         rule = plan.settings.rule(plan.problem, partition.topology)
         gossip |= drift_shares(partition, rule, step, gossip)
     # New files at this position would take the names of the old. If the job were killed among
     # them, files of two sizes would be left, and no whole set. Of one size, they still make one.
-    same_note = (plan.epochs, plan.request.tol) == (note["epochs"], note.get("tol"))
-    stays = resized or (same_note and "column_rules" in note)
+    same_end = (plan.epochs, job.options.target_gap) == (metadata["epochs"], metadata.get("tol"))
+    stays = resized or (same_end and "column_rules" in metadata)
     return job, Checkpoint(step, gossip, polish, stored=stays and in_place)
 
 
 def _rejoin(job: Job, giver: int, file: CheckpointFile | None) -> tuple[Job, Checkpoint]:
     """Start from the best weights in the `file` that only the rank `giver` has."""
-    problem = job.plan.problem
-    best = file.read()[POLISH + "best"] if file else np.zeros(problem.outputs * (problem.width + 1))
-    note = _shared_note(job, file)
-    job = _as_saved(job, note)
-    _require_only_polish(job, note)
+    best = file.read()[POLISH + "best"] if file else np.zeros(job.plan.problem.shape).ravel()
+    metadata = _shared_metadata(job, file)
+    job = _as_saved(job, metadata)
+    _require_only_polish(job, metadata)
     polish = {
-        "best": job.plan.partition.broadcast(best.copy(), giver),
-        "iterations": np.array([note["position"] - note["step"] - 1]),
+        "best": job.communicator.broadcast(best.copy(), giver, Purpose.CHECKPOINTS),
+        "iterations": np.array([metadata["position"] - metadata["step"] - 1]),
     }
-    return job, Checkpoint(note["step"], {}, polish)
+    return job, Checkpoint(metadata["step"], {}, polish)
 
 
-def _shared_note(job: Job, file: CheckpointFile | None) -> dict[str, Any]:
-    """Return the note and the position of the `file` that one rank gives."""
-    mine = [file.note | {"position": file.position}] if file else []
-    return dict(job.plan.partition.concatenate(mine)[0])
+def _shared_metadata(job: Job, file: CheckpointFile | None) -> dict[str, Any]:
+    """Return the metadata and the position of the `file` that one rank gives."""
+    mine = file and file.metadata | {"position": file.position}
+    return next(filter(None, job.communicator.all_gather(mine, Purpose.CHECKPOINTS)))
 
 
-def _as_saved(job: Job, note: dict[str, Any]) -> Job:
+def _as_saved(job: Job, metadata: dict[str, Any]) -> Job:
     options, plan = job.options, job.plan
-    epochs = options.epochs or note["epochs"]
-    if epochs < note["epochs"]:
+    epochs = options.epochs or metadata["epochs"]
+    if epochs < metadata["epochs"]:
         raise InputError(
-            f"This run was set to {note['epochs']:,} epochs. It can be resumed with more, "
+            f"This run was set to {metadata['epochs']:,} epochs. It can be resumed with more, "
             f"but not with --epochs {epochs}."
         )
-    tol = note.get("tol") if options.tol is None else plan.request.tol
-    request, settings = replace(plan.request, tol=tol), Settings(**note["settings"])
-    plan = replace(plan, request=request, epochs=epochs, settings=settings)
-    path = LamPath(**note["lam_path"]) if "lam_path" in note else None
+    options = replace(options, tol=options.tol or metadata.get("tol") or "none")
+    plan = replace(plan, options=options, epochs=epochs, settings=Settings(**metadata["settings"]))
+    path = LamPath(**metadata["lam_path"]) if "lam_path" in metadata else None
     if path:
-        plan = replace(plan, problem=replace(plan.problem, lam=path.chosen))
-    return replace(job, plan=plan, lam_path=path)
+        plan = replace(plan, problem=plan.problem.with_lam(path.chosen))
+    return replace(job, options=options, plan=plan, lam_path=path)
 
 
-def _only_polish(job: Job, note: dict[str, Any]) -> bool:
+def _only_polish(job: Job, metadata: dict[str, Any]) -> bool:
     """Return whether a saved polish goes on. More gossip would lead to another start."""
-    return job.plan.request.tol is not None and job.plan.epochs == note["epochs"]
+    return job.options.target_gap is not None and job.plan.epochs == metadata["epochs"]
 
 
-def _require_only_polish(job: Job, note: dict[str, Any]) -> None:
-    if not _only_polish(job, note):
-        option = "--tol none" if job.plan.request.tol is None else f"--epochs {job.plan.epochs}"
+def _require_only_polish(job: Job, metadata: dict[str, Any]) -> None:
+    if not _only_polish(job, metadata):
+        option = "--tol none" if job.options.target_gap is None else f"--epochs {job.plan.epochs}"
         raise InputError(
             f"{option} needs every node's state of gossip, but the run in {job.folder} lost some "
             f"with a host's disk, and only its polish can go on. Leave out {option}, or start anew "
@@ -160,3 +185,130 @@ def _holds_work(folder: Path) -> bool:
     """Return whether starting from zero would lose anything here, of any rank's."""
     results = (folder / name for name in RESULTS)
     return any(position for position, _ in listed(folder)) or any(map(Path.exists, results))
+
+
+def _require_same_run(job: Job, files: list[CheckpointFile]) -> None:
+    """Raise `InputError` unless all `files` are of this run."""
+    now = identity(job)
+    for file in files:
+        if refusal := _other_options(job, file, now) or _other_data(job, file):
+            file.read()  # Damage would explain it better.
+            raise InputError(f"The run in {job.folder} {refusal}")
+
+
+def _cure(job: Job) -> str:
+    config, out = str(job.folder / "config.yaml"), str(job.folder)
+    command = shlex.join(["tvw", "train", "--config", config, "--out", out, "--resume"])
+    return f"Start anew in another --out, or resume it as it was started:\n{command}"
+
+
+def _other_options(job: Job, file: CheckpointFile, now: dict[str, Any]) -> str | None:
+    chosen = file.metadata["settings"]["gossip_every"]
+    now = now | {"--gossip-every": job.options.gossip_every or chosen}
+    # An option that a checkpoint's release lacked was at its default.
+    before = TrainOptions(data="").binding() | file.metadata["run"] | {"--gossip-every": chosen}
+    for key, value in before.items():
+        if key not in ("--processes", "data") and value != now.get(key):
+            if key == "graph":
+                return f"had another graph. {_cure(job)}"
+            return f"had {key} {_spell(value)}, not {_spell(now.get(key))}. {_cure(job)}"
+    return None
+
+
+def _other_data(job: Job, file: CheckpointFile) -> str | None:
+    partition, shards, saved = (
+        job.plan.partition,
+        job.shard_fingerprints,
+        file.metadata.get("shards"),
+    )
+    if saved and shards:
+        same = saved == shards
+    elif not (saved or shards):
+        same = file.metadata["run"].get("data") == job.fingerprint
+    elif file.processes == partition.size:
+        same = file.rank != partition.rank or file.metadata["run"].get("data") == job.fingerprint
+    elif saved:
+        same = False
+    else:
+        return (
+            f"has checkpoints with one checksum for all of a process's files, so the data can't be "
+            f"verified on another number of processes. Resume it on {file.processes} until it has "
+            "written a new checkpoint. After that, any number will do."
+        )
+    return None if same else f"read other data. {_cure(job)}"
+
+
+def _spell(value: Any) -> str:
+    return "unset" if value is None else str(value)
+
+
+def _overlap(first: range, second: range) -> range:
+    """Return the nodes that are in both."""
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
+def _gossip_state(plan: Plan, parts: Parts) -> Arrays:
+    """Return the engine's arrays. After a resize, the links' shares of the drift are left out."""
+    (file, arrays), partition = parts[0], plan.partition
+    names = [name for name in arrays if not name.startswith((POLISH, ROW_NODES))]
+    if file.processes == partition.size:
+        return {name: arrays[name] for name in names}
+    return {
+        name: _reshard_nodes(name, partition.nodes, parts)
+        for name in names
+        if not name.startswith(_FOR_LINKS)
+    }
+
+
+def _polish_state(plan: Plan, parts: Parts) -> Arrays:
+    """Return the polish's arrays: those that all ranks hold alike, and those of its own rows."""
+    file, arrays = parts[0]
+    saved = {k.removeprefix(POLISH): v for k, v in arrays.items() if k.startswith(POLISH)}
+    if not saved:
+        return {}
+    of_rows = row_state_names(plan.problem.loss)
+    state = {name: array if name in of_rows else array.copy() for name, array in saved.items()}
+    if file.processes == plan.partition.size:
+        return state
+    return state | _reshard_rows(of_rows, plan, parts)
+
+
+def _reshard_nodes(name: str, nodes: range, parts: Parts) -> NDArray[Any]:
+    pieces = [
+        arrays[name][max(nodes.start - file.nodes.start, 0) : nodes.stop - file.nodes.start]
+        for file, arrays in parts
+    ]
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _reshard_rows(names: tuple[str, ...], plan: Plan, parts: Parts) -> Arrays:
+    """Rows keep their order on any processes, so some nodes' k-th row is the k-th there too."""
+    row_nodes, store = plan.row_nodes(), plan.problem.rows.store.sparing()
+    shape = plan.problem.loss.outputs, len(row_nodes)
+    state = {name: store.zeros(shape, parts[0][1][POLISH + name].dtype) for name in names}
+    for file, arrays in parts:
+        nodes = _overlap(file.nodes, plan.partition.nodes)
+        before = arrays.get(ROW_NODES, row_nodes[:0])
+        for old, new in zip(_places(before, nodes), _places(row_nodes, nodes), strict=False):
+            if not np.array_equal(before[old], row_nodes[new]):
+                raise InputError(
+                    f"{file.path} does not hold its rows in the order that they have now. Resume "
+                    f"on as many processes as wrote it, {file.processes}."
+                )
+            for name, array in state.items():
+                for output, saved in zip(array, arrays[POLISH + name], strict=True):
+                    output[new] = saved[old]
+    return state
+
+
+def _places(row_nodes: NDArray[Any], nodes: range) -> Iterator[NDArray[np.intp]]:
+    """Yield the places of the rows of `nodes`, in whole blocks and then one that is shorter."""
+    found = np.zeros(0, np.intp)
+    for start in range(0, len(row_nodes), _BLOCK):
+        block = row_nodes[start : start + _BLOCK]
+        chosen = (block >= nodes.start) & (block <= nodes[-1])
+        found = np.append(found, start + np.flatnonzero(chosen))
+        if len(found) >= _BLOCK:
+            yield found[:_BLOCK]
+            found = found[_BLOCK:]
+    yield found

@@ -4,29 +4,33 @@ import os
 import time
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import __version__
+from .._support.matrices import Floats
+from .._support.payloads import Arrays
 from .._support.signals import Interrupted, Interrupts, handling
-from ..distributed.partition import Partition, local_processes
+from ..distributed.communicator import Purpose
+from ..distributed.partition import Partition
 from ..errors import PeerLostError
-from ..kernels.compiler.threads import available_threads, one_blas_thread
-from ..objective.problem import Floats
-from ..solvers.plan import require_rounds, with_lam
-from ..solvers.solve import run_gossip, run_polish
+from ..kernels.compiler.threads import one_blas_thread
+from ..solvers.cross_validation import choose_lam
+from ..solvers.polish.solver import Polish
+from ..solvers.solve import Callback, Engine, Gossip, polish_nodes
 from ..topology.edge_list import topology_from
 from ..topology.graph import Topology, fingerprint, node_count
-from . import folder, summary
-from .checkpoint_file import saved_note
-from .checkpoints import Checkpoint
-from .coordinator import Coordinator, Show, Trained
+from . import folder
+from .callbacks import Progress, Show, Stopping, StoppingAtOnce, Votes
+from .checkpoints import Checkpoint, Checkpointing, saved_metadata
+from .curves import Curves
 from .job import Job, make_job
-from .lam_search import search_lam
 from .options import TrainOptions, flag
 from .resume import resume, saved_nodes
+from .summary import summarize, write_results
 
 if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
@@ -42,18 +46,21 @@ def train(
     """Train, calling `show` on the way. Return the summary if this rank wrote it."""
     if rendezvous is not None:
         topology = _agree(options, topology, rendezvous)
-    partition = Partition(topology, rendezvous)
-    try:
-        with one_blas_thread():
-            return _train(options, partition, show, began)
-    except Interrupted:
-        partition.leave(f"Rank {partition.rank} was interrupted.")
-        raise
-    except Exception as error:
-        partition.leave(f"Rank {partition.rank} failed: {error}")
-        raise
-    finally:
-        partition.leave()
+    partition, interrupts = Partition(topology, rendezvous, private=options.private), Interrupts()
+    with partition.communicator as communicator, one_blas_thread():
+        proposal = [options.out or folder.default_folder(options), os.urandom(8).hex()]
+        first_out, run_id = communicator.all_gather(proposal, Purpose.SETUP)[0]
+        job = _read(options, Path(options.out or first_out), partition)
+        with folder.claimed(job.folder, options, partition.rank):
+            job, start = _begin(job)
+            try:
+                with handling(interrupts):
+                    if options.lam == "auto" and job.lam_path is None:
+                        job = _choose_lam(job, interrupts, show)
+                    return _fit(job, start, interrupts, show, run_id, began)
+            except (Interrupted, PeerLostError, OSError) as error:
+                error.add_note(f"To go on from the last checkpoint in {job.folder}, add --resume.")
+                raise
 
 
 def _agree(options: TrainOptions, topology: Topology, rendezvous: "Rendezvous") -> Topology:
@@ -69,93 +76,118 @@ def _agree(options: TrainOptions, topology: Topology, rendezvous: "Rendezvous") 
     return topology
 
 
-def _train(
-    options: TrainOptions, partition: Partition, show: Show, began: float
-) -> dict[str, Any] | None:
-    proposal = [options.out or folder.default_folder(options), os.urandom(8).hex()]
-    first_out, run_id = partition.gather(proposal)[0].note
-    out = Path(options.out or first_out)
+def _read(options: TrainOptions, out: Path, partition: Partition) -> Job:
+    """Return the job, once every rank has found its input good. Nothing is touched before."""
+    communicator, saved = partition.communicator, None
     folder.require_usable(out, options)
     if options.engine == "lightning":
-        from .lightning_trainer import require_accelerator
+        from .lightning_engine import require_accelerator
 
         require_accelerator(options.accelerator)
-    threads = max(available_threads() // local_processes(), 1)
-    notes = partition.concatenate(saved_note(out)) if options.resume else []
-    job = make_job(options, out, partition, threads, notes[0] if notes else None)
+    if options.resume:
+        everyone = communicator.all_gather(saved_metadata(out), Purpose.CHECKPOINTS)
+        saved = next(filter(None, everyone), None)
+    communicator.stage = "while reading the data"
+    job = make_job(options, out, partition, saved)
     if not options.resume:
-        require_rounds(job.plan, flag)
-    partition.gather(None)  # Nothing is touched until every rank has found its input good.
-    with folder.claimed(out, options, partition.rank):
-        return _finish(*_begin(job), show, (run_id, began))
+        job.plan.require_rounds(flag)
+    communicator.barrier(Purpose.SETUP)
+    communicator.stage = "before the first step"
+    return job
 
 
 def _begin(job: Job) -> tuple[Job, Checkpoint]:
     """Make the folder this run's. Return the job, with the state to go on from."""
-    options, partition, start = job.options, job.plan.partition, Checkpoint()
+    options, start = job.options, Checkpoint()
     if options.resume:
         job, start = resume(job)
-        plan = job.plan
-        require_rounds(plan, flag)
+        job.plan.require_rounds(flag)
         # A run that is given more epochs keeps a rate of gossip that they would not choose.
-        every = plan.settings.gossip_every
-        options = replace(options, epochs=plan.epochs, gossip_every=every, tol=plan.request.tol)
+        epochs, every, tol = job.plan.epochs, job.plan.settings.gossip_every, job.options.target_gap
+        options = replace(options, epochs=epochs, gossip_every=every, tol=tol)
         if start.step:  # The default follows the processes, which may be others now.
-            options = replace(options, nodes=partition.node_count)
+            options = replace(options, nodes=job.plan.partition.node_count)
     # On a shared disk, all ranks look before any removes, and all remove before any writes.
-    partition.gather(None)
+    job.communicator.barrier(Purpose.SETUP)
     folder.clear(job.folder, everything=options.overwrite)
-    partition.gather(None)
+    job.communicator.barrier(Purpose.SETUP)
     folder.write_config(job.folder, options)
     return job, start
 
 
-def _finish(
-    job: Job, start: Checkpoint, show: Show, origin: tuple[str, float]
+def _choose_lam(job: Job, interrupts: Interrupts, show: Show) -> Job:
+    """Return the job at the λ that its folds choose. It comes first, so every checkpoint has it."""
+    _tolerate_lost_ranks(job)
+    job.communicator.stage = "while choosing λ"
+    callbacks = [StoppingAtOnce(interrupts)]
+    path = job.communicator.retry(
+        partial(choose_lam, job.plan, callbacks, lambda fits, lam: show(fits, 0, lam=lam))
+    )
+    job.communicator.stage = "before the first step"
+    return replace(job, plan=job.plan.tuned_for(path.chosen), lam_path=path)
+
+
+def _fit(
+    job: Job, start: Checkpoint, interrupts: Interrupts, show: Show, run_id: str, began: float
 ) -> dict[str, Any] | None:
-    run_id, began = origin
-    interrupts, partition = Interrupts(), job.plan.partition
-    try:
-        with handling(interrupts):
-            sent_before = partition.bytes_sent
-            if job.options.lam == "auto" and job.lam_path is None:
-                path = search_lam(job, interrupts, show)
-                job = replace(job, plan=with_lam(job.plan, path.chosen), lam_path=path)
-            path_bytes = partition.bytes_sent - sent_before
-            # Only now, so that every checkpoint holds its λ.
-            coordinator = Coordinator(job, start, show, interrupts)
-            coordinator.polish_bytes += path_bytes
-            with closing(coordinator.curves):
-                show(start.step, coordinator.steps)
-                engine, polish = _run_engine(job, coordinator, start), None
-                if job.plan.request.tol is not None:
-                    saved = {} if start.weights_only else start.polish
-                    polish = run_polish(coordinator, engine.averages(), saved, start.iterations)
-                collected = summary.collect(job, engine, polish, coordinator, run_id)
-                times = {"seconds": time.time() - began, "training_seconds": coordinator.seconds}
-                return summary.write(job, collected, times | {"run_id": run_id})
-    except (Interrupted, PeerLostError, OSError) as error:
-        error.add_note(f"To go on from the last checkpoint in {job.folder}, add --resume.")
-        raise
+    """Gossip, polish, and write the results."""
+    rejoined = bool(start.step and not start.gossip)  # In this start or an earlier one.
+    with closing(Curves(job, start.position)) as curves:
+        votes = Votes(job, start.step, interrupts, curves.flush)
+        checkpointing, progress = Checkpointing(job, start, votes, curves), Progress(job, show)
+        callbacks = [progress, curves, votes, checkpointing, Stopping(job, votes)]
+        _tolerate_lost_ranks(job)
+        gossip = Gossip(job.plan, callbacks, start.step)
+        show(start.step, gossip.steps)
+        engine = _rejoined(job, start) if rejoined else _gossip(job, gossip, start, interrupts)
+        for callback in callbacks:
+            callback.on_gossip_end(engine)
+        polish = _polish(job, engine, start, callbacks) if job.options.target_gap else None
+        job.communicator.stage = "after the last step"
+        trained, summary = summarize(job, engine, polish, gossip.lost_at, run_id)
+        times = {"seconds": time.time() - began, "training_seconds": progress.seconds}
+        return write_results(job, trained, summary | {"rejoined": rejoined} | times)
 
 
-def _run_engine(job: Job, coordinator: Coordinator, start: Checkpoint) -> Trained:
-    job.allow_losses()
-    if coordinator.rejoined:  # Gossip's state was lost with a host, so all nodes hold one model.
-        model = start.polish["best"].reshape(job.plan.problem.outputs, -1)
-        nodes = len(job.plan.partition.nodes)
-        return _Finished(start.step, np.broadcast_to(model, (nodes, *model.shape)))
+def _tolerate_lost_ranks(job: Job) -> None:
+    """From now on, go on without a lost rank, if the user has asked for that."""
+    if links := job.communicator.links:
+        links.tolerant = job.options.on_peer_loss == "continue"
+
+
+def _gossip(job: Job, gossip: Gossip, start: Checkpoint, interrupts: Interrupts) -> Engine:
+    if job.options.engine == "compiled":
+        return gossip.run(start.step, start.gossip)
+    from .lightning_engine import LightningEngine, saved_averages
+
+    if start.step == gossip.steps:
+        return _Finished(start.step, saved_averages(start.gossip), start.gossip)
+    plugin = LightningEngine(job, gossip, interrupts, start.step, start.gossip)
+    plugin.fit()
+    return plugin
+
+
+def _rejoined(job: Job, start: Checkpoint) -> Engine:
+    """Gossip's state was lost with a host, so all nodes hold the polish's best model."""
+    model = start.polish["best"].reshape(shape := job.plan.problem.shape)
+    return _Finished(
+        start.step, np.broadcast_to(model, (len(job.plan.partition.nodes), *shape)), {}
+    )
+
+
+def _polish(job: Job, engine: Engine, start: Checkpoint, callbacks: list[Callback]) -> Polish:
+    job.communicator.stage, make_passes = "in the polish", None
     if job.options.engine == "lightning":
-        from .lightning_engine import LightningEngine, saved_averages
+        from ..solvers.polish.torch_passes import TorchPasses
+        from .lightning_engine import place_on_gpus
 
-        if start.step == coordinator.steps:
-            return _Finished(start.step, saved_averages(start.gossip))
-        plugin = LightningEngine(job, coordinator, start.step, start.gossip)
-        plugin.fit()
-        return plugin
-    engine = run_gossip(coordinator, start.step, start.gossip)
-    coordinator.end_gossip(engine)  # It may have had no step left to take.
-    return engine
+        if gpus := place_on_gpus(job).indices:
+            make_passes = partial(TorchPasses.on_device, f"cuda:{gpus[job.communicator.rank]}")
+    state = None if start.weights_only else start.polish
+    return polish_nodes(
+        job.plan, engine.averages(), callbacks,
+        state=state, iterations=start.iterations, make_passes=make_passes,
+    )  # fmt: skip
 
 
 @dataclass
@@ -164,7 +196,14 @@ class _Finished:
 
     done: int
     models: Floats
-    bytes_sent = 0
+    state: Arrays
+    bytes_sent: int = 0
 
     def averages(self) -> Floats:
         return self.models
+
+    def errors(self) -> Floats:
+        return np.zeros(len(self.models))
+
+    def state_dict(self) -> Arrays:
+        return self.state

@@ -1,8 +1,8 @@
-"""The end of a run: the model, its figures, and the files."""
+"""The results of a run: its summary, with what the user must hear, and the models' files."""
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,95 +10,97 @@ import numpy as np
 
 from .. import __version__
 from .._support.files import put_in_place, write_atomically
+from .._support.matrices import Floats
+from ..distributed.communicator import Purpose
 from ..distributed.partition import Partition
 from ..linear.model import model_from_scaled
 from ..linear.model_file import save_model, save_nodes
-from ..objective.problem import Floats
-from ..solvers.plan import Plan
 from ..solvers.polish.solver import Polish
+from ..solvers.solve import Engine, describe_shortfall
 from ..topology.graph import distances
 from . import folder
-from .coordinator import Coordinator, Trained
-from .diagnostics import advise_on, warn_of_gossip, warn_of_polish
-from .job import AT_THE_END, Job
-from .judging import judge
-from .node_models import pool_nodes
+from .evaluation import Trained, evaluate, pool_nodes
+from .job import Job
 
 FORMAT = 1
+_DISAGREEMENT = 0.1  # The share by which the worst node's objective may exceed the model's.
+_VANISHED = 0.05  # The root mean square of a class's scores, without the bias.
 
 
-@dataclass(frozen=True)
-class TrainedNodes:
-    """The `nodes` that finished, and what summary.json says of them."""
-
-    nodes: list[int]
-    model: Floats  # For the targets as they were given.
-    draft: Path | None  # Of nodes.safetensors. After a polish, all nodes hold `model`.
-    summary: dict[str, Any]
-
-
-def collect(
-    job: Job, engine: Trained, polish: Polish | None, coordinator: Coordinator, run_id: str
-) -> TrainedNodes:
+def summarize(
+    job: Job, engine: Engine, polish: Polish | None, lost_at: dict[int, int], run_id: str
+) -> tuple[Trained, dict[str, Any]]:
     """Score the model, and without a polish each node's average too, on every node's rows."""
-    partition, plan = job.plan.partition, job.plan
-    if polish:
-        centred, draft, tol = polish.model, None, plan.request.tol
-        biases = centred[:, -1] + plan.history.target_mean
-        objective, rows, node_rows = polish.value, polish.objective.rows, polish.objective.rows
-        node_objectives = np.full(len(partition.live_nodes()), objective)
-        warnings = warn_of_polish(polish, tol) if tol else []
+    communicator, tol = job.communicator, job.options.target_gap
+    if polish and tol:
+        value, rows = polish.certificate.value, polish.objective.rows
+        biases = polish.model[:, -1] + job.plan.history.target_mean
+        every_node = np.full(len(job.plan.partition.live_nodes()), value)
+        trained = Trained(
+            polish.model, biases, rows, value, polish.objective.at_zero, every_node, rows
+        )
+        proven = polish.certificate.proves(tol)
+        warnings = [] if proven else [describe_shortfall(polish, tol, "--max-iter")]
     else:
-        pooled = pool_nodes(job, engine.averages(), run_id)
-        centred, biases, draft, scored = pooled.mean, pooled.biases, pooled.draft, pooled.objectives
-        objective, rows, node_rows = scored.model, scored.rows, scored.node_rows
-        node_objectives, warnings = scored.nodes, warn_of_gossip(scored)
-    ranks, nodes = partition.members, partition.live_nodes()
-    coordinator.note_losses(engine.done)
-    worst = int(node_objectives.argmax())
-    summary = {
+        trained = communicator.retry(lambda: pool_nodes(job, engine.averages(), run_id))
+        proven, warnings = False, _warn_of_gossip(trained)
+    # Ranks that are lost from here on have had their part in the model.
+    ranks, nodes = communicator.members, job.plan.partition.live_nodes()
+    lost = {
+        rank: lost_at.get(rank, engine.done)
+        for rank in range(communicator.size)
+        if rank not in ranks
+    }
+    gap, worst = (
+        polish.certificate.gap if polish else math.inf,
+        int(trained.node_objectives.argmax()),
+    )
+    return trained, {
         "format": FORMAT,
         "version": __version__,
-        **_task(job, rows),
-        "objective": float(objective),
-        **_proof(polish, plan.request.tol),
+        **_task(job, trained.rows),
+        "objective": float(trained.objective),
+        "gap": gap if math.isfinite(gap) else None,
+        "tol": tol,
+        "converged": bool(proven),
+        "polish_iterations": polish.iterations if polish else 0,
         "warnings": warnings,
-        "advice": advise_on(polish) if polish else [],
-        **judge(job, centred),
-        "worst_node": {"node": nodes[worst], "objective": float(node_objectives[worst])},
-        "node_objectives": node_objectives.tolist(),
-        "node_objective_rows": node_rows,
+        "advice": _advise(polish) if polish else [],
+        **communicator.retry(lambda: evaluate(job, trained.model)),
+        "worst_node": {"node": nodes[worst], "objective": float(trained.node_objectives[worst])},
+        "node_objectives": trained.node_objectives.tolist(),
+        "node_objective_rows": trained.node_rows,
         "engine": job.options.engine,
-        **_network(job, ranks, nodes, coordinator.lost_at),
-        "rejoined": coordinator.rejoined,
-        **_work(plan, engine, nodes, coordinator.polish_bytes),
+        **_network(job, ranks, nodes, lost),
+        **_work(job, engine, nodes),
+        "run_id": run_id,
     }
-    return TrainedNodes(nodes, np.column_stack([centred[:, :-1], biases]), draft, summary)
 
 
-def write(job: Job, results: TrainedNodes, closing: dict[str, Any]) -> dict[str, Any] | None:
+def write_results(job: Job, trained: Trained, summary: dict[str, Any]) -> dict[str, Any] | None:
     """Write the results and return the summary, unless another rank has on this disk."""
     with folder.locked(job.folder):
-        place = folder.place_for_results(job.folder, closing["run_id"], results.summary["ranks"])
+        place = folder.place_for_results(job.folder, summary["run_id"], summary["ranks"])
         if place is None:
-            if results.draft:
-                results.draft.unlink(missing_ok=True)
+            if trained.draft:
+                trained.draft.unlink(missing_ok=True)
             return None
-        model = model_from_scaled(job.encoding, job.plan.problem.loss, results.model)
-        save_model(place / "model.safetensors", model)
-        _place_nodes(job, results, place / "nodes.safetensors")
-        summary = results.summary | closing
-        summary |= {"out": str(place), "tensorboard": str(job.folder / "tensorboard")}
+        model = np.column_stack([trained.model[:, :-1], trained.biases])
+        save_model(
+            place / "model.safetensors", model_from_scaled(job.encoding, job.options.loss, model)
+        )
+        _place_nodes(job, summary["ranks"], model, trained.draft, place / "nodes.safetensors")
+        summary = summary | {"out": str(place), "tensorboard": str(job.folder / "tensorboard")}
         write_atomically(Path(place, "summary.json"), json.dumps(summary, indent=2) + "\n")
     return summary
 
 
-def _place_nodes(job: Job, results: TrainedNodes, path: Path) -> None:
-    if results.draft is None:
-        every_node = np.broadcast_to(results.model, (len(results.nodes), *results.model.shape))
-        save_nodes(path, job.encoding, every_node, results.nodes)
-    elif results.draft.exists() or not path.exists():  # A rank may have died after renaming it.
-        put_in_place(results.draft, path)
+def _place_nodes(job: Job, ranks: list[int], model: Floats, draft: Path | None, path: Path) -> None:
+    if draft is None:
+        nodes = [node for rank in ranks for node in job.plan.partition.nodes_of(rank)]
+        save_nodes(path, job.encoding, np.broadcast_to(model, (len(nodes), *model.shape)), nodes)
+    elif draft.exists() or not path.exists():  # A rank may have died after renaming it.
+        put_in_place(draft, path)
 
 
 def _task(job: Job, rows: int) -> dict[str, Any]:
@@ -106,16 +108,16 @@ def _task(job: Job, rows: int) -> dict[str, Any]:
     return {
         "data": job.options.data,
         "rows": rows,
-        "features": problem.width,
+        "features": problem.rows.width,
         "spilled": job.spilled,
-        "shuffled_by_blocks": job.plan.request.by_blocks,
+        "shuffled_by_blocks": job.plan.resources.by_blocks,
         "classes": job.encoding.classes,
         "columns": list(job.notes),
         "scale": job.encoding.scale,
-        "loss": problem.loss,
-        "lam": problem.lam,
+        "loss": problem.loss.name,
+        "lam": problem.penalty.lam,
         "lam_path": asdict(job.lam_path) if job.lam_path else None,
-        "l1": problem.l1,
+        "l1": problem.penalty.l1,
     }
 
 
@@ -123,7 +125,7 @@ def _network(
     job: Job, ranks: list[int], nodes: list[int], lost_at: dict[int, int]
 ) -> dict[str, Any]:
     partition = job.plan.partition
-    lost = [_loss(partition, rank, step) for rank, step in sorted(lost_at.items())]
+    lost = [_lost_rank(partition, rank, step) for rank, step in lost_at.items()]
     return {
         "nodes": partition.node_count,
         "topology": job.options.topology,
@@ -136,33 +138,24 @@ def _network(
     }
 
 
-def _work(plan: Plan, engine: Trained, nodes: list[int], polish_bytes: int) -> dict[str, Any]:
-    partition, problem = plan.partition, plan.problem
+def _work(job: Job, engine: Engine, nodes: list[int]) -> dict[str, Any]:
+    plan, partition, sent = job.plan, job.plan.partition, job.communicator.bytes_sent
     rounds = engine.done // plan.settings.gossip_every if partition.node_count > 1 else 0
     messages = rounds * sum(len(partition.topology.neighbors(node)) for node in nodes)
-    payloads = partition.gather(engine.bytes_sent + polish_bytes, when=AT_THE_END).values()
+    own_bytes = engine.bytes_sent + sent[Purpose.POLISH] + sent[Purpose.LAM]
     return {
         "epochs": plan.epochs,
         "steps": engine.done,
-        "batch_size": plan.request.batch_size,
+        "batch_size": job.options.rows_a_step,
         "rounds": rounds,
         "settings": asdict(plan.settings),
-        "bytes_sent": messages * 8 * problem.outputs * (problem.width + 1),
-        "bytes_between_processes": sum(sent for sent, _ in payloads),
+        "bytes_sent": messages * 8 * math.prod(plan.problem.shape),
+        "bytes_between_processes": sum(job.communicator.all_gather(own_bytes, Purpose.PROGRESS)),
     }
 
 
-def _proof(polish: Polish | None, tol: float | None) -> dict[str, Any]:
-    return {
-        "gap": polish.gap if polish and math.isfinite(polish.gap) else None,
-        "tol": tol,
-        "converged": bool(polish and tol and polish.proves(tol)),
-        "polish_iterations": polish.iterations if polish else 0,
-    }
-
-
-def _loss(partition: Partition, rank: int, step: int) -> dict[str, Any]:
-    reasons = [why for (_, peer), why in partition.dead_links.items() if peer == rank]
+def _lost_rank(partition: Partition, rank: int, step: int) -> dict[str, Any]:
+    reasons = [why for (_, peer), why in partition.communicator.dead_links.items() if peer == rank]
     return {
         "rank": rank,
         "step": step,
@@ -174,7 +167,7 @@ def _loss(partition: Partition, rank: int, step: int) -> dict[str, Any]:
 
 def _lost_links(partition: Partition, ranks: list[int]) -> list[dict[str, Any]]:
     """Return the links that died between ranks that other paths still join."""
-    links = {tuple(sorted(ends)): why for ends, why in partition.dead_links.items()}
+    links = {tuple(sorted(ends)): why for ends, why in partition.communicator.dead_links.items()}
     return [
         {"ranks": list(ends), "reason": why}
         for ends, why in links.items()
@@ -190,3 +183,38 @@ def _fell_apart(partition: Partition, nodes: list[int], lost: list[dict[str, Any
     adjacent = [[j for j in neighbors(i) if j in alive] for i in range(partition.node_count)]
     cut_off = any(not each["failed"] for each in lost)
     return cut_off or len(distances(adjacent, nodes[0])) < len(nodes)
+
+
+def _warn_of_gossip(trained: Trained) -> list[str]:
+    """Return the warnings for an unproven model."""
+    cure = "Add --tol 1e-3 for a polish, which proves the optimum."
+    model, worst, at_zero = trained.objective, trained.node_objectives.max(), trained.at_zero
+    warnings = []
+    if model > at_zero:
+        warnings.append(
+            f"The model is worse than all zeros: its objective is {model:.4g}, and theirs is "
+            f"{at_zero:.4g}. {cure}"
+        )
+    if worst > (1 + _DISAGREEMENT) * model:
+        warnings.append(
+            f"The nodes disagree: the worst one's objective is {worst:.4g} and the model's is "
+            f"{model:.4g}, so the model may be far from the optimum. {cure}"
+        )
+    return warnings
+
+
+def _advise(polish: Polish) -> list[str]:
+    """Return a pointer to the logistic loss, if one class against the rest has failed many."""
+    objective = polish.objective
+    squares = np.square(polish.model[:, :-1]) @ objective.mean_squares[:-1]
+    vanished = np.count_nonzero(squares < _VANISHED**2)
+    if (
+        objective.loss.smooth
+        or objective.penalty.l1
+        or vanished < max(2, objective.loss.outputs / 8)
+    ):
+        return []
+    return [
+        f"The weights of {vanished} of the {objective.loss.outputs} classes vanish at the hinge's "
+        "optimum, as no plane parts them from the rest. --loss logistic should score better."
+    ]

@@ -1,15 +1,9 @@
 """Seeded problems, and the solver on them without any gossip."""
 
 import numpy as np
-import scipy.sparse
 import torch
 
 from tests.exact import Exact
-from torch_tvw.objective.problem import Problem
-from torch_tvw.solvers.polish.objective import Objective
-from torch_tvw.solvers.polish.passes import CompiledPasses
-from torch_tvw.solvers.polish.solver import Polish
-from torch_tvw.solvers.polish.torch_passes import TorchPasses
 
 LOSSES = ("hinge", "squared-hinge", "logistic", "squared")
 
@@ -26,32 +20,16 @@ def draw(seed, loss, classes=2, rows=60, width=6, lam=0.02, l1=0.0, weighted=Fal
     return Exact(X, y, loss, lam, l1, weights)
 
 
-def solver_for(exact, passes="dense", threads=1):
-    """`passes` is dense, sparse, torch or torch-sparse."""
-    rows, outputs = len(exact.y), exact.shape[0]
-    weights = exact.shares[:, 0] * rows
-    at_zero = exact.value(np.zeros(exact.shape))
-    squares = weights @ exact.rows**2
-    objective = Objective(
-        exact.loss, exact.lam, exact.l1, outputs, rows, weights.sum(), squares, at_zero
-    )
-    if passes.startswith("torch"):
-        inputs = (
-            torch.tensor(exact.X).to_sparse_csr() if "sparse" in passes else torch.tensor(exact.X)
-        )
-        made = TorchPasses(
-            objective, inputs, torch.tensor(exact.desired), torch.tensor(weights), True
-        )
-    else:
-        X = scipy.sparse.csr_array(exact.X) if passes == "sparse" else exact.X
-        problem = Problem(X, exact.y, exact.loss, exact.lam, outputs, weights)
-        made = CompiledPasses(problem, objective, np.arange(rows, dtype=np.int32), threads)
-    return Polish(objective, made, lambda vector: vector)
+CASES = [
+    draw(0, "hinge", 3, 90),
+    draw(1, "logistic", 2, 90, 3000, l1=1e-3),
+    draw(2, "squared", rows=90),
+]
 
 
-def solve(exact, tol, passes="dense", threads=1, cap=1000):
-    solver = solver_for(exact, passes, threads)
-    solver.start(np.zeros(exact.shape))
-    while not solver.proves(tol) and solver.iterations < cap:
-        solver.iterate()
-    return solver
+def model_of(linear):
+    return torch.column_stack([linear.weight, linear.bias]).detach().double().numpy()
+
+
+def linear_for(exact, dtype=torch.float64):
+    return torch.nn.Linear(exact.X.shape[1], exact.shape[0], dtype=dtype)

@@ -7,26 +7,12 @@ import torch
 import torch.distributed as dist
 from numpy.testing import assert_array_equal
 
-from tests.distributed.test_peers import on_threads
+from tests.distributed.threads import on_threads
 from tests.exact import Exact
-from tests.linear.polish.problems import draw
+from tests.linear.polish.problems import CASES, draw, linear_for, model_of
 from torch_tvw import InputError, PeerLostError, polish
 from torch_tvw.kernels.compiler.threads import one_blas_thread
 from torch_tvw.linear.polishing import polish_rows
-
-CASES = [
-    draw(0, "hinge", 3, 90),
-    draw(1, "logistic", 2, 90, 3000, l1=1e-3),
-    draw(2, "squared", rows=90),
-]
-
-
-def model_of(linear):
-    return torch.column_stack([linear.weight, linear.bias]).detach().double().numpy()
-
-
-def linear_for(exact, dtype=torch.float64):
-    return torch.nn.Linear(exact.X.shape[1], exact.shape[0], dtype=dtype)
 
 
 def polished(exact, X, y, dtype=torch.float64, **options):
@@ -60,8 +46,10 @@ def test_all_ranks_end_on_the_pooled_optimum_or_hear_what_was_wrong(ranks):
     for exact, (model, gap), (other, other_gap) in zip(CASES, first, last, strict=True):
         assert exact.gap(model) <= gap == other_gap <= 1e-3
         assert_array_equal(model, other)
-    for _, (shape, lam) in everyone:
-        assert "row of 6 features" in shape
+    for rank, (_, (shape, lam)) in enumerate(everyone):
+        assert (
+            "row of 6 features" if rank == 2 else "Rank 2 failed before the polish: bad input"
+        ) in shape
         assert "disagree on lam" in lam
 
 
@@ -79,7 +67,7 @@ def test_the_others_hear_of_an_error_that_has_no_message():
         return str(caught.value)
 
     with one_blas_thread():  # The ranks are threads, and may restore the limit in any order.
-        assert "Rank 1 stopped in the polish: MemoryError" in on_threads(work, 2)[0]
+        assert "Rank 1 failed before the polish: out of memory" in on_threads(work, 2)[0]
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

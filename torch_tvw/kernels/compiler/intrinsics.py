@@ -4,6 +4,7 @@ LLVM's own vectorizer leaves much of a short row to scalar code, and needs fast-
 `Lanes` is explicit instead, and LLVM lowers it to whatever registers the CPU has.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from .jit import inline
 
 LANES = 8
 _CACHE_LINE = 64
@@ -214,6 +217,51 @@ def exponent(typing: Any, values: Any) -> Any:
         return builder.fsub(whole, _VECTOR([1023.0] * LANES))
 
     return _LANES(_LANES), emit
+
+
+@inline
+def absolute(values: Any) -> Any:
+    """Return |x|."""
+    return maximum(values, 0.0 - values)
+
+
+_ROUNDER = 1.5 * 2.0**52  # Adding it drops the fraction.
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_EXP = tuple(1 / math.factorial(power) for power in range(13))
+_ATANH = tuple(1 / power for power in range(1, 21, 2))
+
+
+@inline
+def exp(x: Any) -> Any:
+    """Return eˣ = 2ⁿ · eʳ to a few roundings, for x up to 700.
+
+    It stops at e⁻³⁰⁰, as subnormal numbers are slow.
+    """
+    x = maximum(x, -300.0)
+    n = x * (1 / math.log(2)) + _ROUNDER - _ROUNDER
+    r = x - n * _LN2_HIGH - n * _LN2_LOW
+    fourth = (r * r) * (r * r)
+    high = fma(splat(_EXP[12]), fourth, _cubic(_EXP, 8, r))
+    return power_of_two(n) * fma(fma(high, fourth, _cubic(_EXP, 4, r)), fourth, _cubic(_EXP, 0, r))
+
+
+@inline
+def log(x: Any) -> Any:
+    """Return ln(2ⁿ · m) = n ln 2 + 2 atanh((m − 1)/(m + 1)), with m near 1."""
+    n = exponent(x * math.sqrt(2))
+    whole = power_of_two(n)
+    s = (x - whole) / (x + whole)
+    q = s * s
+    fourth, high = (q * q) * (q * q), fma(splat(_ATANH[9]), q, splat(_ATANH[8]))
+    series = fma(fma(high, fourth, _cubic(_ATANH, 4, q)), fourth, _cubic(_ATANH, 0, q))
+    return n * math.log(2) + 2.0 * s * series
+
+
+@inline
+def _cubic(c: tuple[float, ...], at: int, x: Any) -> Any:
+    """Return four terms of a series, by Estrin's scheme, whose steps don't wait for each other."""
+    low, high = fma(splat(c[at + 1]), x, splat(c[at])), fma(splat(c[at + 3]), x, splat(c[at + 2]))
+    return fma(high, x * x, low)
 
 
 def _prefetch(builder: Any, address: Any, offset: Any) -> None:

@@ -26,7 +26,7 @@ from .jit import inline
 # that are finished, and then for each share the phases in which it was taken.
 _APART = 16
 # A wait spins for about 0.1 to 1 ms. A thread that then naps falls behind, but holds nobody up.
-_LEAST_SPINS, _MOST_SPINS = 2**19, 2**22
+_MIN_SPINS, _MAX_SPINS = 2**19, 2**22
 _NAP_MICROSECONDS = 2000
 
 
@@ -77,7 +77,7 @@ def finish(worker: Worker) -> None:
 @inline
 def await_phase(worker: Worker, phase: int, share_work: int) -> None:
     """Wait until all shares of `phase` are done. One that takes far too long has lost its core."""
-    patience = min(max(8 * share_work, _LEAST_SPINS), _MOST_SPINS)
+    patience = min(max(8 * share_work, _MIN_SPINS), _MAX_SPINS)
     while atomic_read(worker.counters, 0) < (phase + 1) * worker.threads:
         patience -= 1
         if patience < 0:

@@ -9,15 +9,16 @@ A sum that outgrows its bound is an ordinary one, whose last bits depend on the 
 """
 
 import math
-from typing import Any
 
 import numpy as np
+
+from ..._support.matrices import Floats
 
 _EXPONENT = 0x7FF << 52
 
 
-def offset(bound: Any) -> Any:
-    """Return the offset for terms whose sizes add up to `bound` at most."""
+def offset(bound: Floats | float) -> Floats:
+    """Return the offset for terms whose sizes add up to `bound`. Its spacing is the sum's grid."""
     powers = (np.asarray(bound, np.float64).view(np.int64) & _EXPONENT).view(np.float64)
     return np.where(powers > 0, 6 * powers, 3.0)
 
@@ -27,18 +28,8 @@ def power_above(factor: float) -> float:
     return math.ldexp(1.0, math.frexp(factor)[1])
 
 
-def rounded(terms: Any, bound: float) -> Any:
+def rounded(terms: Floats, bound: float) -> Floats:
     """Return `terms` rounded so that their sum is exact, if their sizes add up to `bound`."""
     shifted = terms + offset(bound)
     shifted -= offset(bound)
     return shifted
-
-
-def worst_error(terms: int, bound: float) -> float:
-    """Return the most that rounding can have changed a sum of so many `terms`."""
-    return terms * math.ulp(3 * power_above(bound)) / 2
-
-
-def likely_error(terms: int, bound: float) -> float:
-    """Return what the roundings of so many `terms`, which mostly cancel, hardly ever exceed."""
-    return math.sqrt(terms) * 2.0**-49 * bound

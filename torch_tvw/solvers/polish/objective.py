@@ -3,91 +3,79 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
-from ...kernels.algebra import dot, weighted_sizes
-from ...objective.losses import curvature_bound
-from ...objective.problem import Floats
+from ...distributed.communicator import Grid
+from ...kernels.algebra import weighted_sizes
+from ...objective.losses import Loss
+from ...objective.penalty import Penalty
 
-# The most numbers in the Hessian's blocks, which is one block of about a thousand weights.
-_MOST_HESSIAN = 1100**2
-
-AllReduce = Callable[[Floats], Floats]
-"""Returns the sum of every rank's vector, with the same bits on all."""
+MAX_HESSIAN = 1100**2  # The numbers in the Hessian's blocks: one block of about a thousand weights.
+FIRST_MULTIPLIER = 0.5  # It centres the hinge's smoothing on the kink.
 
 
 @dataclass(frozen=True)
 class Objective:
-    """f(w) = the weighted mean loss + λ/2 · ‖w‖² + l1 · ‖w without the bias‖₁.
+    """f(w) = the weighted mean loss over all ranks' rows + the penalty, for flat vectors w."""
 
-    Weights are flat vectors of `shape`, which is (outputs, features + 1) with the bias last.
-    """
-
-    loss: str
-    lam: float
-    l1: float
-    outputs: int
+    loss: Loss
+    penalty: Penalty
     rows: int  # Of all ranks, like the three below.
     total_weight: float
     column_squares: Floats  # Weighted sums.
-    at_zero: float  # At least f(0).
+    target_squares: float
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of a model."""
-        return self.outputs, len(self.column_squares)
+        """The shape of a model: (outputs, features + 1), with the bias last."""
+        return self.penalty.shape
 
     @property
-    def softmax(self) -> bool:
-        """Whether the loss ties the outputs together."""
-        return self.loss == "logistic" and self.outputs > 1
+    def at_zero(self) -> float:
+        """At least f(0)."""
+        return self.loss.at_zero(self.target_squares / self.total_weight)
 
     @property
     def hessian_blocks(self) -> int:
         """One for each output, one that they share, or none if only the diagonal is affordable."""
-        affordable = _MOST_HESSIAN // self.shape[1] ** 2
-        return self.outputs if affordable >= self.outputs else min(affordable, 1)
+        outputs, affordable = self.shape[0], MAX_HESSIAN // self.shape[1] ** 2
+        return outputs if affordable >= outputs else min(affordable, 1)
 
     @property
     def newton(self) -> bool:
         """Whether the blocks are the whole Hessian, so that L-BFGS has nothing to add."""
-        return self.hessian_blocks == self.outputs and not self.softmax
+        return self.hessian_blocks == self.loss.outputs and not self.loss.coupled
+
+    @property
+    def sums_to_zero(self) -> bool:
+        """Whether the optimum's outputs add up to zero. A softmax is blind to their sum."""
+        return self.loss.coupled and not self.penalty.l1
 
     @cached_property
     def mean_squares(self) -> Floats:
         """Each column's mean square."""
         return self.column_squares / self.total_weight
 
-    @cached_property
-    def thresholds(self) -> Floats:
-        """The strength of the L1 penalty on each weight."""
-        return np.tile(np.append(np.full(self.shape[1] - 1, self.l1), 0.0), self.outputs)
-
     @property
     def leverage_weights(self) -> Floats:
         """A row's leverage is roughly these times its squares, which is 1 on average."""
-        return 1 / ((self.mean_squares + self.lam) * self.shape[1])
+        return 1 / ((self.mean_squares + self.penalty.lam) * self.shape[1])
 
     @cached_property
-    def column_sizes(self) -> Floats:
-        """The root mean square of each weight's column."""
-        return np.tile(np.sqrt(self.mean_squares), self.outputs)
+    def _column_sizes(self) -> Floats:
+        return np.tile(np.sqrt(self.mean_squares), self.loss.outputs)
 
-    def reach(self, weights: Floats) -> float:
+    def score_bound(self, weights: Floats) -> float:
         """Return a bound on the root mean square of a row's scores, summed over the outputs."""
-        return weighted_sizes(self.column_sizes, weights)
+        return weighted_sizes(self._column_sizes, weights)
 
-    def steepest(self, smoothing: float) -> float:
+    def max_curvature(self, smoothing: float) -> float:
         """Return a bound on a row's curvature, with its floor."""
-        return max(curvature_bound(self.loss, self.outputs) / smoothing, 1.0)
-
-    def penalty(self, weights: Floats) -> float:
-        """Return f without the loss."""
-        sizes = weighted_sizes(self.thresholds, weights) if self.l1 else 0.0
-        return self.lam / 2 * dot(weights, weights) + sizes
+        return max(self.loss.max_curvature / smoothing, 1.0)
 
 
 class Step(NamedTuple):
@@ -110,28 +98,53 @@ class Sums(NamedTuple):
     curvature: Floats  # The lower triangles of the Hessian's blocks, its diagonal, or nothing.
 
 
-class Passes(Protocol):
-    """Passes over one process's rows, on the CPU or on another device. Each row's score is kept."""
+AllReduce = Callable[[Floats, Grid | None], Floats]
+"""Returns the sum of every rank's vector, with the same bits on all."""
 
-    def aim(self, direction: Floats) -> None:
+
+class Passes(Protocol):
+    """Passes over one process's rows, on the CPU or on another device. Each row's score is kept.
+
+    Exact sums come with their grid, and ordinary ones with None.
+    """
+
+    def set_direction(self, direction: Floats) -> None:
         """Set the direction for `slopes_along` and `step`."""
 
-    def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
+    def slopes_along(
+        self, lengths: Floats, smoothing: float, bounds: Floats
+    ) -> tuple[Floats, Grid | None]:
         """Return the loss's derivative after steps of these lengths. `bounds` are on its mean."""
 
-    def step(self, step: Step) -> Sums:
+    def step(self, step: Step) -> tuple[Sums, Grid | None]:
         """Move the scores, and measure."""
 
     def store_multipliers(self, smoothing: float) -> None:
         """Make the sizes of the hinge's present slopes its multipliers."""
 
-    def save(self) -> Arrays:
-        """Return what is kept for each row."""
+    def state_dict(self) -> Arrays:
+        """Return what is kept for each row, under the names of `row_state_names`."""
 
-    def load(self, arrays: Arrays) -> None:
-        """Go on from what `save` returned."""
+    def load_state_dict(self, state: Arrays) -> None:
+        """Go on from what `state_dict` returned."""
 
 
-def kept_for_rows(loss: str) -> tuple[str, ...]:
-    """Return the names under which `Passes` save what they keep."""
-    return ("scores", "slopes", "multipliers") if loss == "hinge" else ("scores", "slopes")
+def row_state_names(loss: Loss) -> tuple[str, ...]:
+    """Return the names of what `Passes` keep for each row."""
+    return ("scores", "slopes") if loss.smooth else ("scores", "slopes", "multipliers")
+
+
+class Stateful:
+    """Saves the numbers and vectors that `STORED` lists: its keys are a checkpoint's names."""
+
+    STORED: ClassVar[dict[str, str]]
+
+    def state_dict(self) -> Arrays:
+        """Return all that later iterations depend on."""
+        return {key: np.atleast_1d(getattr(self, name)) for key, name in self.STORED.items()}
+
+    def load_state_dict(self, state: Arrays) -> None:
+        """Go on from what `state_dict` returned."""
+        for key, name in self.STORED.items():
+            is_vector = isinstance(getattr(self, name), np.ndarray)
+            setattr(self, name, state[key].copy() if is_vector else state[key].item())

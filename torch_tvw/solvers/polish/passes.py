@@ -5,54 +5,132 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from operator import iadd
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.choices import LOSSES
+from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
+from ...distributed.communicator import Grid
 from ...kernels import products, row_terms
 from ...kernels.algebra import add_multiple
 from ...kernels.compiler.intrinsics import LANES
 from ...kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
-from ...objective.problem import Floats, Problem
+from ...objective.losses import make_loss
+from ...objective.rows import Rows
 from .exact_sums import offset, power_above
-from .hessian import HessianSample, Room
-from .objective import Objective, Step, Sums, kept_for_rows
-from .smoothing import FIRST_MULTIPLIER
+from .objective import FIRST_MULTIPLIER, Objective, Step, Sums, row_state_names
 
-# A block is about this many numbers, so that it is still in the cache when it is read again.
-_BLOCK = 2**20
-_LEAST_WORK = 400_000  # For a thread, which takes a tenth of a millisecond to wake.
-
+BLOCK = 2**20  # About so many numbers, so that it is still in the cache when it is read again.
+MIN_THREAD_WORK = 400_000  # Numbers. A thread takes a tenth of a millisecond to wake.
+# A sampled Hessian's error falls as √(columns / rows), and its cost grows as rows · columns².
+_SAMPLE_PRODUCTS, _SAMPLED_A_COLUMN = 2**32, (16, 256)
+_SAMPLE_BITS = 22  # In a sampled column's norm. Products then have 44, which leaves 9 to spare.
 
 Blocks = Iterator[tuple[int, int]]
 
 
-class CompiledPasses:
-    """`Passes` whose sums are exact. A row's place in its file, in `ids`, decides its sampling."""
+class Workspace(NamedTuple):
+    """One thread's scratch arrays for a block of rows."""
 
-    def __init__(
-        self, problem: Problem, objective: Objective, ids: NDArray[Any], threads: int
+    terms: Floats
+    rows: NDArray[np.int64]
+    sampled: Floats
+    gradient: Floats
+
+
+class Sample(NamedTuple):
+    """How one step draws and scales its rows."""
+
+    rate: float
+    thresholds: Floats
+    leverages: Floats
+    scales: Floats
+
+
+class HessianSample:
+    """The Hessian of narrow data, from a sample of the rows, as an exact sum.
+
+    A row is kept with a chance in proportion to its curvature and its leverage, so that rare
+    columns are not missed. The kept rows are scaled and rounded to whole numbers. Their products
+    then add up exactly, in whatever order BLAS takes them.
+    """
+
+    def __init__(self, objective: Objective, rows: Rows, leverages: Floats) -> None:
+        self._objective, self._leverages = objective, leverages
+        self._ids = rows.store.count_up(len(rows)) if rows.ids is None else rows.ids
+        self._matrix, self._bias = kernel_rows(rows.features), float(rows.bias)
+        self._thresholds, columns = rows.store.zeros(len(rows)), rows.width + 1
+        least, most = (each * columns for each in _SAMPLED_A_COLUMN)
+        self._size = min(max(_SAMPLE_PRODUCTS // columns**2, least), most)
+        self._leverage_weights = np.zeros(vector_size(rows.width, 1))
+        self._leverage_weights[:columns] = objective.leverage_weights
+        self._scales = 3 * 2.0**_SAMPLE_BITS / offset(np.sqrt(objective.column_squares))
+        self._triangle = np.flatnonzero(np.tri(columns))
+        self._first_mass = make_loss(objective.loss.name).max_curvature / 2  # A guess.
+        self.shape = objective.hessian_blocks, columns, columns
+
+    def measure_leverages(self, start: int, stop: int) -> None:
+        """Fill in a block's leverages."""
+        rows, weights = slice(start, min(stop, len(self._ids))), self._leverage_weights
+        products.multiply_one(
+            self._matrix, start, rows.stop, self._bias, weights, True, self._leverages
+        )
+        self._leverages[rows] += 1 / len(self._scales)  # So none is 0.
+        products.draw_thresholds(self._ids[rows], self._leverages[rows], self._thresholds[rows])
+
+    def sample_for(self, step: Step) -> Sample:
+        """Return the rate that should give the sample its size, and scales that fit the bits."""
+        objective, rate = self._objective, math.inf
+        if objective.rows > self._size:
+            mass = step.curvature_mass / objective.loss.outputs or self._first_mass
+            rate = self._size / (mass * objective.total_weight)
+        scales = self._scales / power_above(math.sqrt(objective.max_curvature(step.smoothing)))
+        return Sample(rate, self._thresholds, self._leverages, scales)
+
+    def add_block(
+        self,
+        start: int,
+        stop: int,
+        curvatures: Floats,
+        sample: Sample,
+        space: Workspace,
+        sums: Floats,
     ) -> None:
-        self._objective, self._bias = objective, float(problem.bias)
-        self._matrix, self._rows = kernel_rows(problem.features), len(problem.targets)
-        self._width, self._outputs = problem.width, problem.outputs
-        padded = -(-self._rows // LANES) * LANES
-        own_targets = np.atleast_2d(problem.targets.T)
-        zeros = problem.store.zeros
+        """Add some rows, which have these weighted curvatures, in whole numbers."""
+        if len(sums) < len(curvatures):
+            curvatures = sum(curvatures[1:], curvatures[:1]) / len(curvatures)
+        rows, whole = (self._matrix, start, min(stop, len(self._ids)), self._bias), space.sampled
+        for own, block in zip(curvatures, sums, strict=True):
+            kept = whole[: products.sample_rows(*rows, own, sample, space.rows, whole)]
+            block += kept.T @ kept
+
+    def triangles(self, sums: Floats, sample: Sample) -> Floats:
+        """Return the lower triangles of what `add_block` added up, in the columns' own units."""
+        blocks = sums / np.outer(sample.scales, sample.scales)
+        return blocks.reshape(len(blocks), -1)[:, self._triangle].ravel()
+
+
+class CompiledPasses:
+    """`Passes` whose sums are exact."""
+
+    def __init__(self, objective: Objective, rows: Rows, threads: int) -> None:
+        self._objective, self._bias = objective, float(rows.bias)
+        self._matrix, self._rows = kernel_rows(rows.features), len(rows)
+        self._width, self._outputs = rows.width, objective.loss.outputs
+        padded, zeros = -(-self._rows // LANES) * LANES, rows.store.zeros
+        own_targets = np.atleast_2d(rows.targets.T)
         targets = zeros((len(own_targets), padded))
         weights, leverages = zeros(padded), zeros(padded)
         targets[:, : self._rows] = own_targets
-        weights[: self._rows] = 1 if problem.row_weights is None else problem.row_weights
-        sizes = [padded] * 3 + [padded if problem.loss == "hinge" else 0]
-        kept = (zeros((problem.outputs, size)) for size in sizes)
+        weights[: self._rows] = 1 if rows.weights is None else rows.weights
+        sizes = [padded] * 3 + [0 if objective.loss.smooth else padded]
+        kept = (zeros((self._outputs, size)) for size in sizes)
         self._state = row_terms.RowState(
-            LOSSES.index(problem.loss), targets, weights, leverages, *kept
+            objective.loss.compiled, targets, weights, leverages, *kept
         )
-        if problem.loss == "hinge":
-            self._state.multipliers[:] = FIRST_MULTIPLIER
+        self._state.multipliers[:] = FIRST_MULTIPLIER
         self._has_leverages = False
         self._direction = self._padded(np.zeros(1))
         self._has_moves = True  # Whether they are the scores of `_direction` yet.
@@ -60,30 +138,32 @@ class CompiledPasses:
         squares = objective.column_squares
         self._gradient_offsets = self._padded(offset(np.sqrt(objective.total_weight * squares)))
         self._square_offsets = self._padded(offset(squares))
-        self._hessian = (
-            HessianSample(problem, objective, ids, leverages) if objective.hessian_blocks else None
-        )
+        narrow = objective.hessian_blocks
+        self._hessian = HessianSample(objective, rows, leverages) if narrow else None
 
-        work = (problem.features.size + 16 * self._rows) * stride(problem.outputs)
+        work = (rows.features.size + 16 * self._rows) * stride(self._outputs)
         # Each thread has a gradient of its own to fill and add up.
-        self._threads = max(
-            min(threads, work // (_LEAST_WORK + 4 * len(self._gradient_offsets))), 1
+        worthwhile = work // (MIN_THREAD_WORK + 4 * len(self._gradient_offsets))
+        self._pool, threads = (
+            ThreadPoolExecutor(threads, "tvw-polish"),
+            max(min(threads, worthwhile), 1),
         )
-        self._pool = ThreadPoolExecutor(threads, "tvw-polish")
-        numbers = self._rows * (problem.width + 1) if self._hessian else problem.features.size
-        count = (numbers + 4 * self._rows * problem.outputs) // _BLOCK + 1
-        count += -count % self._threads
+        numbers = self._rows * (rows.width + 1) if narrow else rows.features.size
+        count = (numbers + 4 * self._rows * self._outputs) // BLOCK + 1
+        count += -count % threads
         self._block = max(-(-padded // (count * LANES)), 1) * LANES
-        self._rooms = [self._make_room() for _ in range(self._threads)]
+        self._workspaces = [self._make_workspace() for _ in range(threads)]
 
-    def aim(self, direction: Floats) -> None:
+    def set_direction(self, direction: Floats) -> None:
         self._as_model(self._direction)[...] = direction.reshape(self._objective.shape)
         self._has_moves = False
 
-    def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
+    def slopes_along(
+        self, lengths: Floats, smoothing: float, bounds: Floats
+    ) -> tuple[Floats, Grid]:
         offsets = offset(self._objective.total_weight * bounds)[:, None]
 
-        def work(blocks: Blocks, room: Room) -> list[Floats]:
+        def work(blocks: Blocks, space: Workspace) -> list[Floats]:
             sums = aligned_zeros(2 * len(lengths), LANES).reshape(2, -1, LANES)
             sums[0] = offsets
             for start, stop in blocks:
@@ -91,75 +171,82 @@ class CompiledPasses:
                 row_terms.add_slopes_along(self._state, start, stop, lengths, smoothing, sums)
             return [(sums[0] - offsets).sum(axis=1)]
 
-        return self._add_up(work)[0]
+        return self._add_up(work)[0], lambda: np.spacing(offsets[:, 0])
 
-    def step(self, step: Step) -> Sums:
-        objective, state = self._objective, self._state
+    def step(self, step: Step) -> tuple[Sums, Grid]:
+        objective, state, loss = self._objective, self._state, self._objective.loss
         if step.from_scratch:
             state.slopes[:] = 0
-        steepest = objective.steepest(step.smoothing)
-        offsets = offset(
-            objective.total_weight * np.array([step.bound, 4 * steepest * self._outputs])
-        )
-        move = row_terms.Move(step.length, step.smoothing, step.curvature_floor, *offsets.tolist())
-        # A slope's square is at most four times its loss, and a change has two slopes in it.
-        growth = power_above(4 * math.sqrt(step.bound))
+        max_curvature = objective.max_curvature(step.smoothing)
+        bounds = np.array([step.bound, 4 * max_curvature * self._outputs])
+        offsets = offset(objective.total_weight * bounds)
+        floor = -1.0 if loss.quadratic else step.curvature_floor
+        move = row_terms.Move(step.length, step.smoothing, floor, *offsets.tolist())
+        # A change of the gradient has two slopes in it.
+        growth = power_above(2 * loss.slope_factor * math.sqrt(step.bound))
         hessian, curvature_offsets = self._hessian, np.empty(0)
         if step.curvature and hessian:
             curvature_offsets, sample = np.zeros(hessian.shape), hessian.sample_for(step)
         elif step.curvature:
-            curvature_offsets = self._square_offsets * power_above(steepest)
+            curvature_offsets = self._square_offsets * power_above(max_curvature)
 
-        def work(blocks: Blocks, room: Room) -> list[Floats]:
-            scalars, terms = np.zeros(3), room.terms
-            gradient, curvature = room.gradient, curvature_offsets.copy()
+        def work(blocks: Blocks, space: Workspace) -> list[Floats]:
+            scalars, terms = np.zeros(3), space.terms
+            gradient, curvature = space.gradient, curvature_offsets.copy()
             np.multiply(self._gradient_offsets, growth, out=gradient)
             for start, stop in blocks:
                 self._score_direction(start, stop)
                 if hessian and not self._has_leverages:
                     hessian.measure_leverages(start, stop)
                 scalars += row_terms.take_step(state, start, stop, move, terms)
-                self._accumulate(start, stop, terms[0], False, gradient, room)
+                self._accumulate(start, stop, terms[0], False, gradient, space)
                 if step.curvature and hessian:
-                    hessian.add_block(start, stop, terms[1], sample, room, curvature)
+                    hessian.add_block(start, stop, terms[1], sample, space, curvature)
                 elif step.curvature:
-                    self._accumulate(start, stop, terms[1], True, curvature, room)
+                    self._accumulate(start, stop, terms[1], True, curvature, space)
             add_multiple(-growth, self._gradient_offsets, gradient)
             curvature -= curvature_offsets
             return [scalars, gradient, curvature]
 
-        scalars, gradient, curvature = self._add_up(work)
+        def flat(gradient: Floats, curvature: Floats) -> tuple[Floats, Floats]:
+            if step.curvature and hessian:
+                curvature = hessian.triangles(curvature, sample)
+            elif step.curvature:
+                curvature = self._as_model(curvature).ravel()
+            return self._as_model(gradient).flatten(), curvature
+
+        def grid() -> Floats:
+            # A sample's sums are whole numbers.
+            of_curvature = curvature_offsets + 1 if hessian else np.spacing(curvature_offsets)
+            vectors = flat(np.spacing(growth * self._gradient_offsets), of_curvature)
+            return np.concatenate([np.spacing(offsets[[0, 0, 1]]), *vectors])
+
+        scalars, *vectors = self._add_up(work)
         self._has_leverages = True
-        if step.curvature:
-            curvature = (
-                hessian.triangles(curvature, sample)
-                if hessian
-                else self._as_model(curvature).ravel()
-            )
-        return Sums(scalars, self._as_model(gradient).flatten(), curvature)
+        return Sums(scalars, *flat(*vectors)), grid
 
     def store_multipliers(self, smoothing: float) -> None:
         row_terms.store_multipliers(self._state, 0, len(self._state.weights), smoothing)
 
-    def save(self) -> Arrays:
-        names = kept_for_rows(self._objective.loss)
+    def state_dict(self) -> Arrays:
+        names = row_state_names(self._objective.loss)
         return {name: getattr(self._state, name)[:, : self._rows] for name in names}
 
-    def load(self, arrays: Arrays) -> None:
-        for name, array in self.save().items():
-            array[...] = arrays[name]
+    def load_state_dict(self, state: Arrays) -> None:
+        for name, array in self.state_dict().items():
+            array[...] = state[name]
 
-    def _make_room(self) -> Room:
+    def _make_workspace(self) -> Workspace:
         terms, rows = np.empty((2, self._outputs, self._block)), np.empty(self._block + 1, np.int64)
         sampled = np.empty((self._block, self._width + 1 if self._hessian else 0))
-        return Room(terms, rows, sampled, aligned_zeros(1, len(self._direction))[0])
+        return Workspace(terms, rows, sampled, aligned_zeros(1, len(self._direction))[0])
 
-    def _add_up(self, work: Callable[[Blocks, Room], list[Floats]]) -> list[Floats]:
+    def _add_up(self, work: Callable[[Blocks, Workspace], list[Floats]]) -> list[Floats]:
         """Return the sums of what `work` returns on each thread."""
         end = len(self._state.weights)
         blocks = iter([(at, min(at + self._block, end)) for at in range(0, end, self._block)])
-        others = [self._pool.submit(work, blocks, room) for room in self._rooms[1:]]
-        parts = [work(blocks, self._rooms[0]), *(each.result() for each in others)]
+        others = [self._pool.submit(work, blocks, space) for space in self._workspaces[1:]]
+        parts = [work(blocks, self._workspaces[0]), *(each.result() for each in others)]
         self._has_moves = True
         return [reduce(iadd, sums) for sums in zip(*parts, strict=True)]
 
@@ -173,11 +260,11 @@ class CompiledPasses:
             products.multiply_many(*common, np.empty(stride(self._outputs)), self._state.moves)
 
     def _accumulate(
-        self, start: int, stop: int, factors: Floats, squared: bool, sums: Floats, room: Room
+        self, start: int, stop: int, factors: Floats, squared: bool, sums: Floats, space: Workspace
     ) -> None:
         common = self._matrix, start, min(stop, self._rows), self._bias, factors, squared, sums
         if self._outputs == 1:
-            products.accumulate_one(*common, room.rows)
+            products.accumulate_one(*common, space.rows)
         else:
             products.accumulate_many(*common, np.zeros(stride(self._outputs)))
 

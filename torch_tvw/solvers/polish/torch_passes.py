@@ -3,15 +3,16 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
+from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
 from ..._support.store import runs
+from ..._support.tensor_rows import to_tensor
 from ..._support.tensors import widest_type
 from ...kernels.row_terms import RARE_LEVERAGE
-from ...objective.problem import Floats
-from .objective import Objective, Step, Sums, kept_for_rows
-from .smoothing import FIRST_MULTIPLIER
+from ...objective.losses import Hinge
+from ...objective.rows import Rows
+from .objective import FIRST_MULTIPLIER, Objective, Step, Sums, row_state_names
 
 _BLOCK = 2**24  # The numbers that are widened to float64 at once.
 
@@ -26,30 +27,39 @@ class TorchPasses:
         self._desired = desired.to(inputs.device, widest_type(inputs.device))
         self._weights = weights.to(self._desired)[:, None]
         self._blocks = _blocks(inputs, densify=objective.hessian_blocks > 0)
-        names = kept_for_rows(objective.loss)
+        names = row_state_names(objective.loss)
         self._kept = {name: torch.zeros_like(self._desired) for name in names}
         if "multipliers" in self._kept:
             self._kept["multipliers"] += FIRST_MULTIPLIER
         self._moves = torch.zeros_like(self._desired)
         self._rarity = torch.zeros_like(self._weights)
-        if objective.hessian_blocks and objective.loss != "squared":
+        if objective.hessian_blocks and not objective.loss.quadratic:
             leverages = self._multiply(objective.leverage_weights[None], squared=True)
             self._rarity = ((leverages + 1 / objective.shape[1]) / RARE_LEVERAGE).clamp(max=1)
 
-    def aim(self, direction: Floats) -> None:
+    @classmethod
+    def on_device(cls, device: str, objective: Objective, rows: Rows) -> "TorchPasses":
+        """Return the passes over a copy of `rows` on a device."""
+        desired = torch.tensor(objective.loss.encode(rows.targets).T)
+        inputs, weights = to_tensor(rows.features).to(device), torch.tensor(rows.each_weight())
+        return cls(objective, inputs, desired, weights, rows.bias)
+
+    def set_direction(self, direction: Floats) -> None:
         self._moves = self._multiply(direction.reshape(self._objective.shape))
 
-    def slopes_along(self, lengths: Floats, smoothing: float, bounds: Floats) -> Floats:
+    def slopes_along(
+        self, lengths: Floats, smoothing: float, bounds: Floats
+    ) -> tuple[Floats, None]:
         ends = (self._kept["scores"] + length * self._moves for length in lengths.tolist())
         weighted = self._weights * self._moves
-        return _to_numpy(
-            torch.stack([(self._terms(end, smoothing)[1] * weighted).sum() for end in ends])
-        )
+        slopes = [(self._derivatives(end, smoothing)[0] * weighted).sum() for end in ends]
+        return _to_numpy(torch.stack(slopes)), None
 
-    def step(self, step: Step) -> Sums:
+    def step(self, step: Step) -> tuple[Sums, None]:
         kept, weights = self._kept, self._weights
         kept["scores"] = scores = kept["scores"] + step.length * self._moves
-        losses, slopes, curvatures = self._terms(scores, step.smoothing)
+        losses = self._objective.loss.values(scores, self._desired)
+        slopes, curvatures = self._derivatives(scores, step.smoothing)
         scalars = [(weights * each).sum() for each in (losses, slopes.abs(), curvatures)]
         change = weights * slopes - (0 if step.from_scratch else kept["slopes"])
         kept["slopes"] = weights * slopes
@@ -59,36 +69,24 @@ class TorchPasses:
             curvatures = weights * curvatures.maximum(least)
             blocks = self._objective.hessian_blocks
             curvature = self._hessian(curvatures) if blocks else self._accumulate(curvatures, True)
-        return Sums(*map(_to_numpy, (torch.stack(scalars), self._accumulate(change), curvature)))
+        sums = torch.stack(scalars), self._accumulate(change), curvature
+        return Sums(*map(_to_numpy, sums)), None
 
     def store_multipliers(self, smoothing: float) -> None:
-        self._kept["multipliers"] = self._terms(self._kept["scores"], smoothing)[1].abs()
+        self._kept["multipliers"] = self._derivatives(self._kept["scores"], smoothing)[0].abs()
 
-    def save(self) -> Arrays:
+    def state_dict(self) -> Arrays:
         return {name: tensor.T.cpu().numpy() for name, tensor in self._kept.items()}
 
-    def load(self, arrays: Arrays) -> None:
+    def load_state_dict(self, state: Arrays) -> None:
         for name, tensor in self._kept.items():
-            tensor.copy_(torch.tensor(arrays[name].T))
+            tensor.copy_(torch.tensor(state[name].T))
 
-    def _terms(self, scores: Tensor, smoothing: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the losses, slopes and curvatures, as in `kernels.row_terms`."""
-        loss, desired = self._objective.loss, self._desired
-        if loss == "squared":
-            return (scores - desired).square(), 2 * (scores - desired), torch.full_like(scores, 2)
-        if self._objective.softmax:
-            logs, is_class = scores.log_softmax(dim=1), (desired + 1) / 2
-            return -logs * is_class, logs.exp() - is_class, logs.exp() * (1 - logs.exp())
-        margins = desired * scores
-        if loss == "logistic":
-            mistaken = (-margins).sigmoid()
-            return -logsigmoid(margins), -desired * mistaken, mistaken * margins.sigmoid()
-        shortfalls = (1 - margins).relu()
-        if loss == "squared-hinge":
-            return shortfalls.square(), -2 * desired * shortfalls, 2 * shortfalls.sign()
-        pulls = self._kept["multipliers"] + (1 - margins) / smoothing
-        curved = ((pulls > 0) & (pulls <= 1)).to(scores.dtype)
-        return shortfalls, -desired * pulls.clamp(0, 1), curved / smoothing
+    def _derivatives(self, scores: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
+        loss = self._objective.loss
+        if isinstance(loss, Hinge):
+            return loss.smoothed(scores, self._desired, self._kept["multipliers"], smoothing)
+        return loss.derivatives(scores, self._desired)
 
     def _widened(self, block: Tensor, squared: bool = False) -> Tensor:
         block = block.to(self._desired.dtype)

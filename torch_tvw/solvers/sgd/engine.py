@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
 from ...distributed.partition import Partition
 from ...kernels import rounds, state
 from ...kernels.compiler.threads import for_each, on_workers
 from ...kernels.state import Feed, Graph, Rule, aligned_zeros, kernel_rows, read_only, unpadded
-from ...objective.problem import Floats, Problem
+from ...objective.rows import Rows
 from ...topology.graph import mixing_weights
 from .shards import Shards
 
@@ -19,46 +20,45 @@ if TYPE_CHECKING:
     from .halo import Halo
 
 # Below these counts of numbers, between rounds and in one call, threads cost more than they win.
-_LEAST_ROUND, _LEAST_CALL = 2**13, 2**20
+_MIN_ROUND, _MIN_CALL = 2**13, 2**20
 # One call does about this much at most, so that Ctrl-C is soon heard.
-_MOST_CALL = 2**29
+_MAX_CALL = 2**29
 # Rows are drawn an epoch at a time, and at least this many. From blocks, at most this many.
-_LEAST_WINDOW, _MOST_WINDOW = 2**16, 2**21
+_MIN_WINDOW, _MAX_WINDOW = 2**16, 2**21
 
 
 class CompiledEngine:
     """Nodes that start at zero and take one row a step."""
 
     def __init__(
-        self, problem: Problem, rule: Rule, partition: Partition, shards: Shards, threads: int = 1
+        self, rows: Rows, rule: Rule, partition: Partition, shards: Shards, threads: int = 1
     ) -> None:
         self.done = 0
-        self._rule, self._shards, self._threads, self._width = rule, shards, threads, problem.width
+        self._rule, self._shards, self._threads, self._width = rule, shards, threads, rows.width
         self._graph, ghosts = _local_graph(partition)
         nodes = len(partition.nodes)
-        self._state = state.zero_state(nodes, len(ghosts), problem.width, problem.outputs)
+        self._state = state.zero_state(nodes, len(ghosts), rows.width, rule.outputs)
         self._halo: Halo | None = None
         if ghosts:
             from . import halo
 
             self._halo = halo.Halo(partition, ghosts, self._state, self._graph, rule, self._width)
 
-        rows = len(problem.targets)
-        window = max(-(-sum(shards.sizes) // len(shards.sizes)), _LEAST_WINDOW // nodes, 1)
+        window = max(-(-sum(shards.sizes) // len(shards.sizes)), _MIN_WINDOW // nodes, 1)
         if shards.blocks:
             window = min(
-                window, max(_MOST_WINDOW // nodes, shards.blocks.rows * shards.blocks.window)
+                window, max(_MAX_WINDOW // nodes, shards.blocks.rows * shards.blocks.window)
             )
-        targets = problem.targets
+        targets = rows.targets
         self._feed = Feed(
-            kernel_rows(problem.features),
-            read_only(targets if targets.dtype == float else problem.store.copy(targets, float)),
-            read_only(np.empty(0) if problem.row_weights is None else problem.row_weights),
+            kernel_rows(rows.features),
+            read_only(targets if targets.dtype == float else rows.store.copy(targets, float)),
+            read_only(np.empty(0) if rows.weights is None else rows.weights),
             shards.weights(),
             np.empty((nodes, window), np.int32),
             skipped=-window,
         )
-        self._step_work = nodes * (problem.features.size // rows + 32) * problem.outputs
+        self._step_work = nodes * (rows.features.size // len(rows) + 32) * rule.outputs
 
     @property
     def bytes_sent(self) -> int:
@@ -78,7 +78,7 @@ class CompiledEngine:
 
     def _draw_rows(self) -> None:
         self._feed = feed = self._feed._replace(skipped=self.done)
-        threads = self._threads if feed.order.size > _LEAST_WINDOW else 1
+        threads = self._threads if feed.order.size > _MIN_WINDOW else 1
         for_each(lambda i: self._shards.draw(i, self.done, feed.order[i]), len(feed.order), threads)
 
     def _advance(self, stop: int) -> None:
@@ -86,11 +86,11 @@ class CompiledEngine:
         rule, feed, done = self._rule, self._feed, self.done
         exchange = rounds.next_round(done, rule.gossip_every, rule.consensus)
         window_end = feed.skipped + feed.order.shape[1]
-        stop = min(stop, window_end, done + _MOST_CALL // self._step_work + 1)
+        stop = min(stop, window_end, done + _MAX_CALL // self._step_work + 1)
         stop = min(stop, exchange) if self._halo else stop
         worthwhile = (
-            self._step_work * rule.gossip_every >= _LEAST_ROUND
-            and self._step_work * (stop - done) >= _LEAST_CALL
+            self._step_work * rule.gossip_every >= _MIN_ROUND
+            and self._step_work * (stop - done) >= _MIN_CALL
         )
         work = partial(rounds.advance, self._state, feed, rule, self._graph, done, stop)
         on_workers(work, len(feed.order), self._threads if worthwhile else 1)
@@ -130,7 +130,7 @@ class CompiledEngine:
         scalars[:, [state.PUSH, state.SCALE_SUM, state.PUSH_SUM, state.VC, state.CC]] = 0
         scalars[:, state.SCALE], scalars[:, state.VV] = 1, np.square(model).sum()
 
-    def save(self) -> Arrays:
+    def state_dict(self) -> Arrays:
         """Return views of all that the later steps depend on."""
         v, u, c, pull, scalars, _ = self._state
         arrays = {"v": v[: len(u)], "u": u, "scalars": scalars}
@@ -138,11 +138,11 @@ class CompiledEngine:
             arrays["c"] = c
         if self._rule.consensus:
             arrays["pull"] = pull
-        return arrays | (self._halo.save() if self._halo else {})
+        return arrays | (self._halo.state_dict() if self._halo else {})
 
-    def load(self, done: int, arrays: Arrays) -> None:
-        """Go on from what `save` returned after `done` steps."""
-        for name, array in self.save().items():
+    def load_state_dict(self, done: int, arrays: Arrays) -> None:
+        """Go on from what `state_dict` returned after `done` steps."""
+        for name, array in self.state_dict().items():
             array[...] = arrays[name]
         self.done = done
         self._feed = self._feed._replace(skipped=-self._feed.order.shape[1])

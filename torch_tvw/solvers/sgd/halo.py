@@ -8,6 +8,7 @@ import torch
 from scipy.sparse.linalg import splu
 
 from ..._support.payloads import Arrays
+from ...distributed.communicator import Purpose
 from ...distributed.partition import Partition
 from ...gossip.channel import Channel, Message
 from ...kernels.state import ELAPSED, Floats, Graph, Rule, State, unpadded
@@ -27,12 +28,13 @@ class Halo:
         rule: Rule,
         width: int,
     ) -> None:
-        assert partition.links is not None
+        links = partition.communicator.links
+        assert links is not None
         self._state, self._graph, self._rule = state, graph, rule
         self._vectors = unpadded(state.v, width, rule.outputs)
         ranks = np.array([partition.rank_of(node) for node in [*partition.nodes, *ghosts]])
         self._owners = np.repeat(np.arange(len(partition.nodes)), np.diff(graph.starts))
-        peers = list(partition.links.connections)
+        peers = list(links.connections)
         # A process may be lost already, while λ was chosen.
         graph.weights[~np.isin(ranks[graph.sources], [partition.rank, *peers])] = 0
         self._edges = {peer: np.flatnonzero(ranks[graph.sources] == peer) for peer in peers}
@@ -44,10 +46,10 @@ class Halo:
         self._shape = (-1, *self._vectors.shape[1:])
         self._outboxes = {p: m.vector.numpy().reshape(self._shape) for p, m in messages.items()}
         incoming = {peer: len(rows) * size for peer, rows in self._ghosts.items()}
-        self._channel = Channel(partition.links, messages, incoming)
+        self._channel = Channel(links, messages, incoming)
         # A link's share of the drift term is the negative of the other end's. When both ends drop
         # a dead link's share, the terms still sum to zero.
-        kept = peers if partition.links.tolerant and rule.drift_gain else []
+        kept = peers if links.tolerant and rule.drift_gain else []
         self._drift = {p: np.zeros((len(self._edges[p]), state.c.shape[1])) for p in kept}
 
     @property
@@ -68,7 +70,7 @@ class Halo:
         if self._drift:
             self._track_drift(done)
 
-    def save(self) -> Arrays:
+    def state_dict(self) -> Arrays:
         """Return each link's share of the drift term."""
         return {f"drift_to_rank_{peer}": shares for peer, shares in self._drift.items()}
 
@@ -101,7 +103,7 @@ def _facing(partition: Partition, peer: int) -> list[int]:
 
 
 def drift_shares(partition: Partition, rule: Rule, done: int, state: Arrays) -> Arrays:
-    """Return what `Halo.save` would, from the rest of the engine's `state` after `done` steps.
+    """Return `Halo.state_dict`, from the rest of the engine's `state` after `done` steps.
 
     A round adds the same multiple of w_ij (v_j − v_i) to every link's share. So with φ the sum of
     those multiples of v, and L = I − H,
@@ -125,7 +127,7 @@ def drift_shares(partition: Partition, rule: Rule, done: int, state: Arrays) -> 
             continue
         factors = -inverse_row(node)[own.start : own.stop]
         mine = factors @ state["c"] + (pending * factors @ state["pull"] if pending else 0.0)
-        potential = partition.all_reduce(mine, "before the first step")
+        potential = partition.communicator.sum(mine, Purpose.CHECKPOINTS)
         for peer, links in edges.items():
             for share, (i, j) in zip(shares[peer], links, strict=True):
                 if node in (i, j):

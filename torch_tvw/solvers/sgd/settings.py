@@ -9,23 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support.choices import LOSSES
 from ...errors import InputError
 from ...kernels.state import Rule
-from ...objective.losses import curvature_bound, loss_at_zero
 from ...objective.problem import Problem
+from ...objective.rows import Moments
 from ...topology.graph import Topology, drift_gain, is_symmetric, node_count
-from ..moments import Moments
 
-_LEAST_EPOCHS = 5
-_LEAST_ROWS = 1_000_000
+_MIN_EPOCHS = 5
+_MIN_ROWS = 1_000_000
 _ROUNDS = 1300
 # Before a polish, gossip only has to get near.
 _BRIEF_NUMBERS, _BRIEF_ROUNDS = 300_000, 4
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
 # The bias's step may shrink if under this part of a matrix is stored, while it can still settle.
-_WIDE, _BIAS_REACH = 0.01, 200
+_WIDE, _BIAS_STEP_SUM = 0.01, 200
 _NEVER = 2**62
 
 
@@ -44,16 +42,17 @@ class Settings:
 
     def rule(self, problem: Problem, topology: Topology) -> Rule:
         """Return the settings as the kernels take them."""
+        lam = problem.penalty.lam
         return Rule(
-            loss=LOSSES.index(problem.loss),
-            outputs=int(problem.outputs),
-            lam=float(problem.lam),
-            decay=2 / float(problem.lam),
+            loss=problem.loss.compiled,
+            outputs=int(problem.loss.outputs),
+            lam=float(lam),
+            decay=2 / float(lam),
             max_lr=float(self.max_lr or math.inf),
             max_lr_hold=float(self.max_lr_hold or math.inf),
             radius=float(self.radius),
             row_limit=float(self.row_limit),
-            bias=float(problem.bias),
+            bias=float(problem.rows.bias),
             bias_step=float(self.bias_step),
             gossip_every=int(self.gossip_every) if node_count(topology) > 1 else _NEVER,
             consensus=self.mode == "consensus",
@@ -71,7 +70,7 @@ class Batching:
 
 def choose_epochs(rows: int) -> int:
     """Return at least 5 epochs, and enough that a small file gives a million rows."""
-    return max(_LEAST_EPOCHS, math.ceil(_LEAST_ROWS / rows))
+    return max(_MIN_EPOCHS, math.ceil(_MIN_ROWS / rows))
 
 
 def choose_brief_epochs(moments: Moments) -> int:
@@ -86,8 +85,8 @@ def count_steps(rows: int, nodes: int, epochs: int, batch_size: int = 1) -> int:
 
 def choose_radius(problem: Problem, moments: Moments) -> float:
     """Return √(2 f(0)/λ). The optimum lies inside, as its penalty alone is at most f(0)."""
-    start = loss_at_zero(problem.loss, problem.outputs, moments.target_squares / moments.rows)
-    return math.sqrt(2 * (start or 1.0) / problem.lam)
+    start = problem.loss.at_zero(moments.target_squares / moments.rows)
+    return math.sqrt(2 * (start or 1.0) / problem.penalty.lam)
 
 
 def choose_settings(
@@ -99,22 +98,22 @@ def choose_settings(
     brief: bool = False,
 ) -> Settings:
     """Return the settings for `steps` steps on each node, from all rows' `moments`."""
-    batching, nodes = batching or Batching(), node_count(topology)
+    batching, nodes, lam = batching or Batching(), node_count(topology), problem.penalty.lam
     squares = moments.column_squares / moments.rows
     if not (np.isfinite(squares).all() and math.isfinite(moments.target_squares)):
         raise InputError(
             "The data holds NaN, infinity, or a value too large to square. "
             "Fill in missing values and scale the columns first."
         )
-    curvature = curvature_bound(problem.loss, problem.outputs)
+    curvature = problem.loss.max_curvature
     row_square = float(squares.sum()) or 1.0
     # A batch averages its rows' curvatures, from one row's down to the whole set's.
     batch_square = (row_square + (batching.size - 1) * batching.eigenvalue) / batching.size
     speed_up = row_square / min(batch_square, row_square)
     # The noise that a step adds grows with the directions that the penalty doesn't hold down.
-    directions = max(float(np.sum(squares / (squares + problem.lam))), 1.0)
+    directions = max(float(np.sum(squares / (squares + lam))), 1.0)
     numbers_a_step = batching.size * (moments.entries / moments.rows + 1)
-    affordable = steps * numbers_a_step / (_ROUND_COST * (problem.width + 1))
+    affordable = steps * numbers_a_step / (_ROUND_COST * (problem.rows.width + 1))
     # A round shrinks disagreement by σ. Its last bits depend on the solver's threads.
     mixing = 1 / max(1 - round(topology.sigma, 8), 1e-8)
     rounds = max(min(max(_ROUNDS, 100 * mixing), affordable), 10 * mixing)
@@ -124,15 +123,15 @@ def choose_settings(
     hold = 2 * nodes * directions * batching.size / speed_up**2
     # Beside rare columns, the bias is in every row, and most of the noise would be its own.
     bias_step = 1.0
-    if problem.bias and moments.entries < _WIDE * moments.rows * problem.width:
-        reach = min(2 / problem.lam, max_lr * math.sqrt(steps * min(hold, steps)))  # About μ_T · T.
-        bias_step = min(max(2 * float(squares[:-1].max()), _BIAS_REACH / reach), 1.0)
+    if problem.rows.bias and moments.entries < _WIDE * moments.rows * problem.rows.width:
+        step_sum = min(2 / lam, max_lr * math.sqrt(steps * min(hold, steps)))  # About μ_T · T.
+        bias_step = min(max(2 * float(squares[:-1].max()), _BIAS_STEP_SUM / step_sum), 1.0)
     return Settings(
         radius=choose_radius(problem, moments),
         max_lr=max_lr,
         max_lr_hold=hold,
         bias_step=bias_step,
-        row_limit=curvature if problem.loss.startswith("squared") else 0.0,
+        row_limit=0.0 if problem.loss.bounded_slope else curvature,
         gossip_every=max(1, int(steps / rounds) if brief else round(steps / rounds)),
         correct_drift=nodes > 1 and is_symmetric(topology),
     )

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support.matrices import Floats
 from ..._support.store import MEMORY, Store, runs
 from ...kernels.shuffling import Indices, draw, shuffle
-from ...objective.problem import Floats
 
 # In stored numbers: a block is one quick read of a disk, and all nodes' windows are held at once.
 _BLOCK, _WINDOWS = 2**14, 2**22
-_LEAST_BLOCKS, _LEAST_WINDOW = 256, 8
+_MIN_BLOCKS, _MIN_WINDOW = 256, 8
 _WINDOW_STREAM = 2**34
 
 
@@ -27,8 +27,8 @@ class Blocks(NamedTuple):
 def choose_blocks(rows: int, numbers: int, nodes: int) -> Blocks:
     """Return the blocks for so many stored numbers. They don't depend on the memory."""
     a_row = numbers // rows + 1
-    size = max(min(_BLOCK // a_row, rows // (nodes * _LEAST_BLOCKS)), 1)
-    return Blocks(size, max(_WINDOWS // (nodes * size * a_row), _LEAST_WINDOW))
+    size = max(min(_BLOCK // a_row, rows // (nodes * _MIN_BLOCKS)), 1)
+    return Blocks(size, max(_WINDOWS // (nodes * size * a_row), _MIN_WINDOW))
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def split_rows(
 ) -> Shards:
     """Split one table among `count` nodes as evenly as can be, and keep the shards of `nodes`."""
     if split == "shuffle" and blocks:
-        return _deal_blocks(len(targets), count, seed, nodes, blocks, store)
+        return _split_blocks(len(targets), count, seed, nodes, blocks, store)
     rows = store.count_up(len(targets))
     if split == "by-label":
         rows[:] = np.argsort(targets, kind="stable")
@@ -122,19 +122,19 @@ def own_shards(
     return Shards(nodes, rows, sizes, seed, 0, blocks)
 
 
-def _deal_blocks(
+def _split_blocks(
     rows: int, count: int, seed: int, nodes: range, blocks: Blocks, store: Store
 ) -> Shards:
-    """Deal the blocks at random. A node keeps its own in the file's order."""
+    """Share out the blocks at random. A node keeps its own in the file's order."""
     firsts = _shuffled(np.arange(0, rows, blocks.rows), seed, 0, 0)
-    hands = [np.sort(hand) for hand in np.array_split(firsts, count)]
-    sizes = [int(np.minimum(rows - hand, blocks.rows).sum()) for hand in hands]
+    owners = [np.sort(owned) for owned in np.array_split(firsts, count)]
+    sizes = [int(np.minimum(rows - owned, blocks.rows).sum()) for owned in owners]
     mine = sizes[nodes.start : nodes.stop]
     shards = np.split(store.zeros(sum(mine), np.int32), np.cumsum(mine)[:-1])
-    for shard, hand in zip(shards, hands[nodes.start :], strict=False):
+    for shard, owned in zip(shards, owners[nodes.start :], strict=False):
         for run in runs(len(shard)):
             block, place = np.divmod(np.arange(run.start, run.stop, dtype=np.int32), blocks.rows)
-            shard[run] = hand[block] + place
+            shard[run] = owned[block] + place
     return Shards(nodes, shards, sizes, seed, 0, blocks)
 
 

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import hinge_loss, log_loss
 
 from torch_tvw import InputError, Topology, suggest_settings
+from torch_tvw.objective.losses import Hinge, Softmax
 from torch_tvw.objective.problem import Problem
-from torch_tvw.solvers.moments import largest_eigenvalue, measure
+from torch_tvw.objective.rows import Rows, largest_eigenvalue, measure
 from torch_tvw.solvers.sgd.settings import choose_epochs, choose_settings
 from torch_tvw.solvers.sgd.shards import split_rows
 
@@ -42,7 +41,7 @@ def test_suggested_settings_follow_their_formulas(layout, loss, y, curvature, at
 def test_a_large_batch_takes_the_step_of_gradient_descent():
     rows = np.column_stack([X, np.ones(len(X))])
     top = np.linalg.eigvalsh(rows.T @ rows / len(rows))[-1]
-    assert largest_eigenvalue(Problem(X, LABELS, "squared", 1)) == pytest.approx(top, rel=1e-3)
+    assert largest_eigenvalue(Rows(X, LABELS)) == pytest.approx(top, rel=1e-3)
     settings = suggest_settings(X, LABELS, loss="squared", lam=1e-3, batch_size=10**6)
     assert settings["max_lr"] == pytest.approx(1 / (2 * top), rel=1e-3)
 
@@ -73,28 +72,32 @@ def test_bad_input_to_suggest_settings_is_refused(features, lam, message):
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_moments_are_numpys_on_any_number_of_threads(layout):
     features, weights = np.tile(X, (900, 1)), RANDOM.random(81_000)
-    problem = Problem(layout(features), features[:, 12], "squared", 1, row_weights=weights)
-    moments = measure(problem)
+    rows = Rows(layout(features), features[:, 12], weights)
+    moments = measure(rows)
     assert_allclose(moments.column_squares, np.append(weights @ features**2, weights.sum()))
     assert moments.target_squares == pytest.approx(moments.column_squares[12])
-    assert_array_equal(measure(problem, threads=3).to_array(), moments.to_array())
+    assert_array_equal(measure(rows, threads=3).to_array(), moments.to_array())
 
 
 def test_a_run_is_long_enough_and_wide_sparse_data_gossips_less():
     assert (choose_epochs(1000), choose_epochs(10**7)) == (1000, 5)
-    problem, ring = Problem(X, LABELS % 2, "hinge", 1e-4), Topology.ring(4)
-    assert choose_settings(problem, measure(problem), ring, 1_300_000).gossip_every == 1000
-    wide = replace(problem, features=scipy.sparse.eye_array(90, 10**4, format="csr"))
-    assert choose_settings(wide, measure(wide), ring, 1_300_000).gossip_every > 10**4
+    problem, ring = Problem.of(Rows(X, LABELS % 2), Hinge(), 1e-4), Topology.ring(4)
+    assert choose_settings(problem, measure(problem.rows), ring, 1_300_000).gossip_every == 1000
+    wide = Problem.of(
+        Rows(scipy.sparse.eye_array(90, 10**4, format="csr"), LABELS % 2), Hinge(), 1e-4
+    )
+    assert choose_settings(wide, measure(wide.rows), ring, 1_300_000).gossip_every > 10**4
 
 
 def test_the_objective_is_scikit_learns():
     models, y = RANDOM.normal(size=(2, 3, 14)), LABELS % 2
     scores = X @ models[1, :, :-1].T + models[1, :, -1]
     softmax = np.exp(scores) / np.exp(scores).sum(axis=1, keepdims=True)
-    many = Problem(X, LABELS, "logistic", 1, 3).loss_sums(models)[1] / 90
+    many = Problem.of(Rows(X, LABELS), Softmax(3), 1).loss_sums(models)[1] / 90
     assert_allclose(many, log_loss(LABELS, softmax))
-    one = Problem(scipy.sparse.csr_array(X), y, "hinge", 1).loss_sums(models[:, :1])[1] / 90
+    one = (
+        Problem.of(Rows(scipy.sparse.csr_array(X), y), Hinge(), 1).loss_sums(models[:, :1])[1] / 90
+    )
     assert_allclose(one, hinge_loss(y, scores[:, 0]))
 
 
@@ -127,8 +130,8 @@ def test_the_bias_is_held_back_only_beside_rare_columns_and_where_it_can_still_s
     common[:, 0] = 1
 
     def bias_step(features, lam=1e-6, steps=10**7):
-        problem = Problem(features, np.arange(400) % 2, "hinge", lam)
-        return choose_settings(problem, measure(problem), Topology.ring(1), steps).bias_step
+        problem = Problem.of(Rows(features, np.arange(400) % 2), Hinge(), lam)
+        return choose_settings(problem, measure(problem.rows), Topology.ring(1), steps).bias_step
 
     assert bias_step(rare) == pytest.approx(2 * rare.power(2).mean(axis=0).max())
     assert bias_step(rare, lam=1e-3) == pytest.approx(0.1)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from torch_tvw.linear.auc import area_under_roc, pooled_auc
+from torch_tvw.distributed.communicator import Communicator
+from torch_tvw.linear.metrics import area_under_roc, binned_auc
 from torch_tvw.solvers.cross_validation import FOLDS, fold_numbers, held_out_rows
 
 
@@ -52,4 +53,4 @@ def test_the_auc_from_bins_is_scikit_learns(shape):
     expected = roc_auc_score(positive, scores)
     sides = [(np.sort(scores[~positive]), np.sort(scores[positive]))]
     assert area_under_roc(sides) == pytest.approx(expected, abs=1e-12)
-    assert pooled_auc(sides, lambda sums: sums) == pytest.approx(expected, abs=1e-3)
+    assert binned_auc(sides, Communicator()) == pytest.approx(expected, abs=1e-3)

@@ -16,7 +16,7 @@ from tests.cli.runs import (
     tvw,
     write_csv,
 )
-from tests.training.test_polish import die, interrupt, into, models
+from tests.training.scenes import die, interrupt, into, models
 from torch_tvw.solvers import cross_validation
 from torch_tvw.solvers.cross_validation import fold_numbers, held_out_rows
 from torch_tvw.training import run
@@ -141,7 +141,7 @@ def test_a_config_chooses_again_and_a_resume_does_not(tmp_path, monkeypatch):
     words = ["--lam", "auto", "--holdout", 0.25]
     train(data, out, *words, "--max-iter", 2)
     train(data, tmp_path / "again", "--config", out / "config.yaml", "--max-iter", 1000)
-    monkeypatch.delattr(run, "search_lam")
+    monkeypatch.delattr(run, "choose_lam")
     train(data, out, *words, "--resume")
     assert model_bytes(out) == model_bytes(tmp_path / "again")
     for key in ("lam", "lam_path", *SCORES):
@@ -155,7 +155,7 @@ def test_what_cannot_be_judged_is_refused(tmp_path):
     refusals = {
         "--holdout 20": "between 0 and 1",
         "--holdout 0": "between 0 and 1",
-        "--holdout nan": "must be a number",
+        "--holdout nan": "between 0 and 1",
         "--holdout 0.2 --test rows.csv": "Give one of them",
         "--holdout 0.01": "none of the 8 rows",
         "--holdout 0.75": "only 2 rows after --holdout",
@@ -170,14 +170,14 @@ def test_what_cannot_be_judged_is_refused(tmp_path):
 
 def train_all(rank, commands, victim=None, blow=None):
     """Run the commands on one fold, as large files are. The `victim` strikes itself at λ = 0.3."""
-    without = cross_validation._without
+    polish_nodes = cross_validation.polish_nodes
 
-    def struck(plan, hidden, lam):
-        if (rank, lam) == (victim, 0.3):
+    def struck(plan, *args, **options):
+        if (rank, plan.problem.penalty.lam) == (victim, 0.3):
             blow(plan)
-        return without(plan, hidden, lam)
+        return polish_nodes(plan, *args, **options)
 
-    with patch.multiple(cross_validation, _without=struck, _ENOUGH_ROWS=10):
+    with patch.multiple(cross_validation, polish_nodes=struck, ENOUGH_ROWS=10):
         return [tvw("train", *words) for words in commands]
 
 

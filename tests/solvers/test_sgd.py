@@ -5,10 +5,12 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.paper import algorithm_1, ball
+from tests.solvers.transcription import transcription
 from torch_tvw import Topology
 from torch_tvw.distributed.partition import Partition
+from torch_tvw.objective.losses import make_loss
 from torch_tvw.objective.problem import Problem
+from torch_tvw.objective.rows import Rows
 from torch_tvw.solvers.sgd.engine import CompiledEngine
 from torch_tvw.solvers.sgd.settings import Settings
 from torch_tvw.solvers.sgd.shards import split_rows
@@ -22,43 +24,24 @@ IRREGULAR = Topology.from_edges(5, [(0, 1), (0, 2), (0, 3), (1, 2), (3, 4)])
 DIRECTED = Topology.from_matrix(0.6 * np.eye(3) + 0.4 * np.roll(np.eye(3), 1, axis=0))
 
 
-def make_problem(loss, outputs, width=11, rows=43, weighted=False):
+def make_problem(loss, outputs, width=11, rows=43, weighted=False, layout=np.asarray, bias=True):
     random = np.random.default_rng(width)
     features = random.normal(size=(rows, width)) * (random.random((rows, width)) < 0.5)
     features[3] = 0
     scores = features @ random.normal(size=(width, max(outputs, 2)))
     targets = scores[:, 0] if loss == "squared" else scores.argmax(axis=1)
     weights = random.uniform(0, 2, rows) if weighted else None
-    return Problem(features, targets, loss, 0.1, outputs, weights)
+    return Problem.of(
+        Rows(layout(features), targets, weights, bias=bias), make_loss(loss, outputs), 0.1
+    )
 
 
 def start(problem, topology, settings, threads=1):
     partition = Partition(topology)
-    shards = split_rows(problem.targets, len(partition.nodes), "shuffle", 5, partition.nodes)
+    shards = split_rows(problem.rows.targets, len(partition.nodes), "shuffle", 5, partition.nodes)
     return CompiledEngine(
-        problem, settings.rule(problem, topology), partition, shards, threads
+        problem.rows, settings.rule(problem, topology), partition, shards, threads
     ), shards
-
-
-def transcription(problem, topology, settings, shards, steps, **options):
-    order = np.empty((len(shards.nodes), steps), np.int32)
-    for i, out in enumerate(order):
-        shards.draw(i, 0, out)
-    features = scipy.sparse.csr_array(problem.features).toarray().astype(float)
-    inputs = np.column_stack([features, np.full(len(features), problem.bias)])[order.T]
-    wanted = problem.targets[order.T]
-    if problem.loss != "squared":
-        classes = np.arange(problem.outputs) if problem.outputs > 1 else 1
-        wanted = np.where(wanted[..., None] == classes, 1.0, -1.0)
-    sizes = np.array(shards.sizes)
-    weights = np.ones(len(features)) if problem.row_weights is None else problem.row_weights
-    return algorithm_1(
-        inputs, wanted, topology.matrix, problem.lam, loss=problem.loss,
-        project=ball(settings.radius), mode=settings.mode, gossip_every=settings.gossip_every,
-        correct_drift=settings.correct_drift, max_lr=settings.max_lr or np.inf,
-        max_lr_hold=settings.max_lr_hold or np.inf, row_limit=settings.row_limit,
-        weights=weights[order.T] * sizes / sizes.mean(), bias_step=settings.bias_step, **options,
-    )  # fmt: skip
 
 
 def check(problem, topology, settings, steps=60):
@@ -76,8 +59,7 @@ def check(problem, topology, settings, steps=60):
 @pytest.mark.parametrize(("loss", "outputs"), TASKS)
 def test_every_node_follows_the_papers_recursion(loss, outputs, layout, mode):
     for settings, weighted in [(PAPER, False), (TUNED, True), (DAMPED, True)]:
-        problem = make_problem(loss, outputs, weighted=weighted)
-        problem = replace(problem, features=layout(problem.features))
+        problem = make_problem(loss, outputs, weighted=weighted, layout=layout)
         for topology in [*map(Topology.ring, (1, 2, 3, 5)), IRREGULAR]:
             check(problem, topology, replace(settings, mode=mode))
 
@@ -94,8 +76,8 @@ def test_the_projection_is_active_in_those_runs(settings):
 @pytest.mark.parametrize("width", [1, 7, 8, 9, 16, 31])
 def test_rows_of_any_width_and_float32(width):
     for outputs in (1, 9, 20, 27):
-        problem = make_problem("logistic", outputs, width)
-        check(replace(problem, features=problem.features.astype(np.float32)), IRREGULAR, TUNED)
+        problem = make_problem("logistic", outputs, width, layout=np.float32)
+        check(problem, IRREGULAR, TUNED)
 
 
 def test_a_directed_matrix_is_read_by_columns():
@@ -109,7 +91,7 @@ def test_a_bipartite_graph_takes_a_smaller_drift_gain():
 
 
 def test_without_a_bias_it_stays_zero():
-    expected = check(replace(make_problem("hinge", 3), bias=False), IRREGULAR, TUNED)
+    expected = check(make_problem("hinge", 3, bias=False), IRREGULAR, TUNED)
     assert not expected.averages[..., -1].any()
 
 
@@ -126,8 +108,8 @@ def test_threads_pauses_and_reloads_change_no_bit(mode):
     for threads in (2, 3):
         engine, _ = start(problem, topology, settings, threads)
         for stop in (1, 6, 7, 13, 5000, 45_000):
-            saved, done = engine.save(), engine.done
+            saved, done = engine.state_dict(), engine.done
             engine, _ = start(problem, topology, settings, threads)
-            engine.load(done, saved)
+            engine.load_state_dict(done, saved)
             engine.run(stop)
         assert_array_equal(engine.averages(), whole.averages())
