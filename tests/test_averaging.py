@@ -99,3 +99,18 @@ def test_an_average_that_was_never_updated_does_not_hand_back_the_first_weights(
     torch.nn.init.constant_(model.weight, 3.0)
     with pytest.warns(match=r"update\(\) was never called"), average.applied():
         assert model.weight.item() == 3
+
+
+def test_reading_counts_an_unfinished_window_and_leaves_no_trace():
+    average = TimeWeightedAverage(model := scalar(1.0), every=3)
+    visit(model, average, [9.0, 9.0, 2.0, 9.0, 4.0])
+    expected = (1 * 1 + (2 + 3 + 4) * 2 + (5 + 6) * 4) / 21
+    with average.applied(), average.applied():
+        assert model.weight.item() == pytest.approx(expected)
+        state = average.state_dict()
+    resumed = TimeWeightedAverage(other := scalar(-7.0), every=3)
+    resumed.load_state_dict(state)
+    assert resumed.state_dict()["averages"]["weight"].item() == pytest.approx(expected)
+    for pair in ((model, average), (other, resumed)):
+        visit(*pair, [5.0])
+        assert pair[1].state_dict()["averages"]["weight"].item() == pytest.approx((19 + 90) / 28)

@@ -8,7 +8,6 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.test_averaging import scalar, visit
 from torch_tvw import TVW, DivergenceError, InputError, L2Ball, TimeWeightedAverage
 
 
@@ -83,24 +82,9 @@ def test_divergence_is_found_at_the_end_of_a_window(value):
         optimizer.step()
 
 
-def test_reading_counts_an_unfinished_window_and_leaves_no_trace():
-    average = TimeWeightedAverage(model := scalar(1.0), every=3)
-    visit(model, average, [9.0, 9.0, 2.0, 9.0, 4.0])
-    expected = (1 * 1 + (2 + 3 + 4) * 2 + (5 + 6) * 4) / 21
-    with average.applied(), average.applied():
-        assert model.weight.item() == pytest.approx(expected)
-        state = average.state_dict()
-    resumed = TimeWeightedAverage(other := scalar(-7.0), every=3)
-    resumed.load_state_dict(state)
-    assert resumed.state_dict()["averages"]["weight"].item() == pytest.approx(expected)
-    for pair in ((model, average), (other, resumed)):
-        visit(*pair, [5.0])
-        assert pair[1].state_dict()["averages"]["weight"].item() == pytest.approx((19 + 90) / 28)
-
-
 @pytest.mark.parametrize("count", [0, 2.5, None])
 def test_a_window_is_a_whole_number_of_steps(count):
     with pytest.raises(InputError, match="lazy_steps"):
-        TVW(scalar(0.0).parameters(), 1.0, lazy_steps=count)
+        TVW(nn.Linear(1, 1).parameters(), 1.0, lazy_steps=count)
     with pytest.raises(InputError, match="every"):
-        TimeWeightedAverage(scalar(0.0), every=count)
+        TimeWeightedAverage(nn.Linear(1, 1), every=count)

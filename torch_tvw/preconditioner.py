@@ -116,7 +116,8 @@ def _layout(parameters: Sequence[Tensor]) -> tuple[list[torch.Size], torch.devic
     float32's digits, which TF32 and its like, a global setting, would take away.
     """
     device = parameters[0].device
-    exact = device.type == "cpu" and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    exact = device.type == "cpu" and precision in ("none", "ieee")
     dtype = at_least_float32(common_type(parameters)) if exact else widest_type(device)
     return [each.shape for each in parameters], device, dtype
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from numpy.testing import assert_allclose
 
-from tests.streams import Streams, average_matrix, matrix, refusal
-from torch_tvw import TVW, GossipHook, InputError, L2Ball, TimeWeightedAverage, Topology
+from tests.gossip.loops import assert_follows_paper, train
+from tests.streams import Streams, refusal
+from torch_tvw import TVW, GossipHook, InputError, L2Ball, Topology
 from torch_tvw._support.choices import MODES
 
 
@@ -26,22 +26,6 @@ def cases(nodes):
         yield graphs[0], {"mode": mode, "correct_drift": True}, True
         one_way = 0.6 * np.eye(nodes) + 0.4 * np.roll(np.eye(nodes), 1, axis=1)
         yield Topology.from_matrix(one_way), {"mode": mode}, False
-
-
-def train(node, streams, graph, closure=False, **options):
-    model, optimizer = streams.model(seed=node)
-    hook = GossipHook(graph, **options).register(optimizer)
-    average = TimeWeightedAverage(model)
-    streams.train(model, optimizer, average, streams.batches(node), closure)
-    hook.remove()
-    return matrix(model), average_matrix(average)
-
-
-def assert_follows_paper(results, streams, graph, **options):
-    paper = streams.paper(graph.matrix, w1=matrix(streams.model(seed=0)[0]), **options)
-    iterates, averages = zip(*results, strict=True)
-    assert_allclose(iterates, paper.iterates, rtol=0, atol=1e-10, err_msg=f"{graph} {options}")
-    assert_allclose(averages, paper.averages, rtol=0, atol=1e-10, err_msg=f"{graph} {options}")
 
 
 def train_every_case(rank, nodes):
@@ -84,14 +68,14 @@ def test_subgroups_gossip_apart_from_each_other(ranks):
 
 def step_while_a_far_rank_waits(rank):
     model, optimizer = Streams(4).model()
-    GossipHook(Topology.ring(4), timeout=timedelta(seconds=30)).register(optimizer)
+    hook = GossipHook(Topology.ring(4), timeout=timedelta(seconds=30)).register(optimizer)
     store = dist.group.WORLD.get_group_store()
     if rank == 2:
         store.wait(["rank 0 has stepped"], timedelta(seconds=20))
     optimizer.step()
     if rank == 0:
         store.set("rank 0 has stepped", "")
-    return optimizer._gossip_hook._bytes_sent, sum(each.nbytes for each in model.parameters())
+    return hook._bytes_sent, sum(each.nbytes for each in model.parameters())
 
 
 def test_a_step_needs_only_the_neighbours_and_sends_each_one_message(ranks):

@@ -1,35 +1,16 @@
 """Weights on a real GPU. `tests/gpu` runs the same on pretend ones."""
 
-from contextlib import nullcontext
-
 import pytest
 import torch
 import torch.distributed as dist
 
-from tests.gossip.test_hook import assert_follows_paper
-from tests.gpu.machine import no_host_sync
-from tests.streams import Streams, average_matrix, matrix
-from torch_tvw import TVW, DivergenceError, GossipHook, TimeWeightedAverage, Topology
-
-OPTIONS = [{}, {"mode": "consensus", "gossip_every": 2, "correct_drift": True}]
+from tests.gossip.loops import OPTIONS, assert_follows_paper, train_on_gpu
+from tests.streams import Streams
+from torch_tvw import TVW, DivergenceError, Topology
 
 
 def needs_gpus(count):
     return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPUs")
-
-
-def train_on_gpu(node, graph, steps, may_sync=False, **options):
-    streams = Streams(len(graph.matrix), steps)
-    model = streams.model(seed=node)[0].cuda()
-    optimizer = TVW(model.parameters(), **streams.options)
-    hook = GossipHook(graph, **options).register(optimizer)
-    average = TimeWeightedAverage(model)
-    batches = [(inputs.cuda(), targets.cuda()) for inputs, targets in streams.batches(node)]
-    streams.train(model, optimizer, average, batches[:2])  # NCCL connects in its first rounds.
-    with nullcontext() if may_sync else no_host_sync():
-        streams.train(model, optimizer, average, batches[2:], closure=True)
-    hook.remove()
-    return matrix(model), average_matrix(average)
 
 
 def start_and_train(rank, backend, options):

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 import warnings
 from datetime import timedelta
 
@@ -53,12 +52,15 @@ def train(rank, graph, victim, fault, options):
         warnings.simplefilter("always")
         for step in range(STEPS):
             if (rank, step) == (victim, FAULT):
-                time.sleep(8 if fault == "freeze" else 0)
+                if fault == "freeze":  # It stays silent until the others have finished without it.
+                    others = [f"finished/{each}" for each in range(NODES) if each != victim]
+                    rendezvous_point.wait(others, timedelta(seconds=90))
                 os.kill(os.getpid(), signal.SIGKILL)
             optimizer.zero_grad()
             (model(X)[:, 0] - y).square().mean().backward()
             optimizer.step()
             average.update()
+    rendezvous_point.set(f"finished/{rank}", "")
     drift = hook.state_dict()["drift"]
     weights = average.state_dict()["averages"]["weight"][0].numpy()
     return weights, drift and drift["term"].numpy(), [str(each.message) for each in said]

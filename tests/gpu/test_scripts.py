@@ -12,8 +12,7 @@ from lightning_fabric.utilities.distributed import _destroy_dist_connection
 from numpy.testing import assert_allclose
 from torch.utils.data import DataLoader
 
-from tests.gossip.test_hook import assert_follows_paper, train
-from tests.gossip.test_hook_devices import OPTIONS, train_on_gpu
+from tests.gossip.loops import OPTIONS, assert_follows_paper, train, train_on_gpu
 from tests.gpu.nccl import CALLS
 from tests.lightning.kit import Kit, own_average
 from tests.ranks import Died

@@ -19,10 +19,10 @@ from ..errors import InputError
 from ..optimizer import TVW
 from ..topology.graph import Topology, fingerprint, is_symmetric, node_count
 from .rounds import GossipOptions, Network, Rounds, has_stepped, refuse_split_windows
-from .steps import StepHooks
-from .wrappers import refuse_ddp, step_despite_overflow
+from .transports import Transport
+from .wrappers import StepHooks, refuse_ddp, step_despite_overflow
 
-FORMAT = 2  # It adds "copies" and "arrears". A state without them keeps format 1.
+FORMAT = 2  # It adds int8's copies and the deferred drift. A state without them keeps format 1.
 
 
 class GossipHook:
@@ -138,15 +138,15 @@ class GossipHook:
         self._steps_taken, self._loaded = step, copy.deepcopy(state_dict)
 
     @property
-    def _transport(self) -> Any:
-        return self._rounds and self._rounds.mixer and self._rounds.mixer.transport
+    def _transport(self) -> Transport | None:
+        return self._rounds.mixer.transport if self._rounds and self._rounds.mixer else None
 
     @property
     def _bytes_sent(self) -> int:
         return self._transport.bytes_sent if self._transport else 0
 
     def _diagnose_failure(self) -> str | None:
-        return self._transport and self._transport.diagnose_failure()
+        return self._transport.diagnose_failure() if self._transport else None
 
     def _identity(self) -> dict[str, Any]:
         options, topology = self._options, self._network.topology
@@ -216,7 +216,7 @@ class GossipHook:
         if self._overwritten is not None:
             self._refuse_overwritten_resume(optimizer)
         rounds = self._rounds
-        if rounds.outgrown or (rounds.lazy and self._steps_taken and rounds.materialized()):
+        if rounds.is_stale or (rounds.lazy and self._steps_taken and rounds.materialized()):
             self._reconnect(optimizer)
         if self._loaded is not None:
             self._refuse_other_rank(self._loaded)

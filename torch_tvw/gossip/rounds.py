@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
@@ -22,13 +23,13 @@ from ..optimizer import TVW, saved_options
 from ..projections import describe, project_in_place
 from ..topology.graph import Topology, drift_gain, fingerprint, node_count
 from ..topology.links import links_of
-from .compression import CompressedMixer
 from .drift import Drift
-from .mixer import Mixer
+from .mixer import CompressedMixer, Mixer
 from .transports import Route
 
 # A round that swaps two nodes' weights has no stable step, but its cycle may have one.
 _LEAST_DAMPING = 0.01
+_DEFERRED_KEY = "arrears"  # The name of the deferred drift in stored states.
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Network:
     """The graph, and the process group whose ranks are its nodes."""
 
     topology: Topology
-    group: Any
+    group: ProcessGroup | None
     timeout: timedelta
 
 
@@ -82,7 +83,7 @@ class Rounds:
         trainable = [each for group in groups for each in group]
         self._frozen = [each for each in parameters if not each.requires_grad]
         self._first = parameters[0]
-        self._built_for = self._outline()
+        self._built_for = self._layout()
 
         rendezvous = Rendezvous.of_group(network.group, network.timeout)
         rendezvous.agree(_facts(optimizer, network.topology, options, step))
@@ -105,10 +106,10 @@ class Rounds:
                 self.drift = Drift(self.mixer, groups, drift_gain(topology), options.tolerant)
 
     @property
-    def outgrown(self) -> bool:
+    def is_stale(self) -> bool:
         """Whether the optimizer has gained something to train, or the model has moved."""
         thawed = bool(self._frozen) and any(each.requires_grad for each in self._frozen)
-        return thawed or self._outline() != self._built_for
+        return thawed or self._layout() != self._built_for
 
     def materialized(self) -> list[Tensor]:
         """Return the parameters of lazy modules that have since been given a shape."""
@@ -117,15 +118,15 @@ class Rounds:
     def state_dict(self) -> dict[str, Any]:
         """Return the drift term, with what lazy steps and compression add to a state."""
         state = {"drift": self.drift.state_dict() if self.drift else None}
-        if self.drift and (self.drift.arrears or max(_windows(self._optimizer)) > 1):
-            state["arrears"] = self.drift.opened_arrears().state_dict()
+        if self.drift and (self.drift.deferred or max(_windows(self._optimizer)) > 1):
+            state[_DEFERRED_KEY] = self.drift.ensure_deferred().state_dict()
         if isinstance(self.mixer, CompressedMixer):
             state["copies"] = self.mixer.state_dict()
         return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if self.drift and state["drift"]:
-            self.drift.load_state_dict(state["drift"], state.get("arrears"))
+            self.drift.load_state_dict(state["drift"], state.get(_DEFERRED_KEY))
         if isinstance(self.mixer, CompressedMixer) and "copies" in state:
             self.mixer.load_state_dict(state["copies"])
 
@@ -170,7 +171,7 @@ class Rounds:
             if group["projection"] is not None and trainable:
                 project_in_place(group["projection"], trainable)
 
-    def _outline(self) -> tuple[int, torch.dtype, torch.device]:
+    def _layout(self) -> tuple[int, torch.dtype, torch.device]:
         return len(self._optimizer.param_groups), self._first.dtype, self._first.device
 
     def _is_round(self, step: int, mode: str) -> bool:

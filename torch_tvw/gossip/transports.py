@@ -7,6 +7,7 @@ otherwise through the CPU and the same links.
 import atexit
 import sys
 import time
+from collections import deque
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,13 +17,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..distributed.connection import Connection, Tag
 from ..distributed.peers import PeerLinks
 from ..distributed.process_groups import abort_default_group, end_group, has_nccl
 from ..distributed.rendezvous import Rendezvous
-from ..errors import PeerLostError
-from .channel import Channel, Message
+from ..errors import InputError, PeerLostError
 
 _DRAIN_SECONDS = 5.0
+_HEADER_BYTES = 16  # Keeps the vector aligned, whatever its type.
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,12 @@ class Route:
     """Whom a rank talks to. `peers` are ranks within `group`, and None is the default group."""
 
     rendezvous: Rendezvous
-    group: Any
+    group: dist.ProcessGroup | None
     peers: list[int]
     tolerant: bool = False
 
 
-def open_transport(
-    route: Route, like: Tensor, audiences: list[list[int]]
-) -> "GlooTransport | BatchedTransport":
+def open_transport(route: Route, like: Tensor, audiences: list[list[int]]) -> "Transport":
     """Return a transport for vectors of the length, type and device of `like`.
 
     The `audiences` divide the peers into those that are sent the same vector. Each has an outbox.
@@ -45,7 +45,79 @@ def open_transport(
     if not (like.is_cuda and has_nccl(route.group)):
         return GlooTransport(route, like, audiences)
     group = route.group or dist.new_group(backend="nccl", timeout=route.rendezvous.timeout)
+    assert isinstance(group, dist.ProcessGroup)  # Every rank is a member.
     return BatchedTransport(group, audiences, like, owns_group=route.group is None)
+
+
+class Message:
+    """A reusable buffer: the step's number, and then a vector."""
+
+    def __init__(self, numel: int, dtype: torch.dtype) -> None:
+        with torch.inference_mode(False):
+            size = _HEADER_BYTES + numel * dtype.itemsize
+            self.raw = torch.zeros(size, dtype=torch.uint8, device="cpu")
+            self.header = self.raw[:_HEADER_BYTES].view(torch.int64).numpy().data
+            self.vector = self.raw[_HEADER_BYTES:].view(dtype)
+
+
+class Channel:
+    """Sends `outgoing[peer]` to each peer, and gets `incoming[peer]` numbers back.
+
+    gloo sends only once it has heard that the receive is posted. So the receives of the next two
+    rounds are always posted, and a round costs one trip across the network, not two.
+    """
+
+    def __init__(self, links: PeerLinks, outgoing: dict[int, Message], incoming: dict[int, int]):
+        self.bytes_sent = 0
+        self._links, self._outgoing = links, outgoing
+        self._posted: dict[int, deque[tuple[Message, Any]]] = {
+            p: deque() for p in links.connections
+        }
+        self._in_use = {}  # What the last round returned.
+        for peer, connection in links.connections.items():
+            dtype = outgoing[peer].vector.dtype
+            self._in_use[peer], *inboxes = (Message(incoming[peer], dtype) for _ in range(3))
+            self._posted[peer].extend(
+                (box, connection.receive(box.raw, Tag.ROUND)) for box in inboxes
+            )
+        self._sends: list[tuple[int, Any]] = []
+        self._step = 0
+        self._partners: Collection[int] = ()
+
+    def start(self, step: int, partners: Collection[int] | None = None) -> None:
+        """Send to `partners`, or to all. The vectors must stay as they are until `finish`."""
+        self._step, self._sends = step, []
+        self._partners = self._outgoing if partners is None else partners
+        for peer, connection in self._live():
+            message = self._outgoing[peer]
+            message.header[0] = step
+            self._sends.append((peer, connection.send(message.raw, Tag.ROUND)))
+            self.bytes_sent += message.raw.nbytes
+
+    def finish(self) -> dict[int, Tensor]:
+        """Return each live partner's vector, which stays valid until the next `finish`."""
+        receives = [(peer, self._posted[peer][0][1]) for peer, _ in self._live()]
+        self._links.wait(receives + self._sends, f"at step {self._step:,}")
+        vectors = {}
+        for peer, connection in self._live():
+            free, (full, _) = self._in_use[peer], self._posted[peer].popleft()
+            self._in_use[peer] = full
+            self._posted[peer].append((free, connection.receive(free.raw, Tag.ROUND)))
+            if full.header[0] != self._step:
+                raise self._out_of_step(peer, full.header[0])
+            vectors[peer] = full.vector
+        return vectors
+
+    def _live(self) -> list[tuple[int, Connection]]:
+        return [each for each in self._links.connections.items() if each[0] in self._partners]
+
+    def _out_of_step(self, peer: int, step: int) -> InputError:
+        cause = (
+            f"Rank {self._links.rank} is at step {self._step:,}, but its neighbour, rank {peer}, "
+            f"is at step {step:,}. Every rank must take each step, and resume from the same one."
+        )
+        self._links.close(cause)
+        return InputError(cause)
 
 
 class GlooTransport:
@@ -95,7 +167,12 @@ class BatchedTransport:
     """
 
     def __init__(
-        self, group: Any, audiences: list[list[int]], like: Tensor, *, owns_group: bool
+        self,
+        group: dist.ProcessGroup,
+        audiences: list[list[int]],
+        like: Tensor,
+        *,
+        owns_group: bool,
     ) -> None:
         self.outboxes = [torch.empty_like(like) for _ in audiences]
         self.lost: dict[int, str] = {}
@@ -111,7 +188,7 @@ class BatchedTransport:
             for peer in peers
         }
         self._partners: Collection[int] = ()
-        self._transfers: list[Any] = []
+        self._transfers: list[dist.Work] = []
         self._step, self._cause = 0, ""
         # NCCL sets a group up in its first operation, in which every rank must take part.
         try:
@@ -128,7 +205,7 @@ class BatchedTransport:
         try:
             self._transfers = dist.batch_isend_irecv(batch) if batch else []
         except RuntimeError as error:
-            raise self._loss(error) from error
+            raise self._peer_lost(error) from error
         self.bytes_sent += len(partners) * self.outboxes[0].nbytes
 
     def finish(self) -> dict[int, Tensor]:
@@ -136,7 +213,7 @@ class BatchedTransport:
             while self._transfers:
                 self._transfers.pop().wait()
         except RuntimeError as error:
-            raise self._loss(error) from error
+            raise self._peer_lost(error) from error
         return {peer: self._inboxes[peer] for peer in self._partners}
 
     def close(self, cause: str = "") -> None:
@@ -164,9 +241,12 @@ class BatchedTransport:
             while not caught_up.query() and time.monotonic() < deadline:
                 time.sleep(0.01)
 
-    def _loss(self, error: RuntimeError) -> PeerLostError:
+    def _peer_lost(self, error: RuntimeError) -> PeerLostError:
         self.close(
             f"Rank {self._group.rank()} lost one of its neighbours, ranks {list(self._partners)}, "
             f"at step {self._step:,}. See their output. The backend said: {error}"
         )
         return PeerLostError(self._cause)
+
+
+Transport = GlooTransport | BatchedTransport
