@@ -1,4 +1,5 @@
-"""The plugin's options for scale in NumPy: changing graphs, int8 messages, lazy steps, `every`.
+"""The plugin's own options in NumPy: changing graphs, int8 messages, lazy steps, `every`, a
+preconditioner and a horizon.
 
 Without them it equals `tests/paper.py`, and with them real ranks. It imports nothing from the
 package, and is quick enough for the benchmarks to simulate many nodes.
@@ -33,20 +34,35 @@ def gain_of(matrices):
 def simulate(
     gradient, w1, matrices, lam, *, project=lambda w: w, max_lr=np.inf, max_lr_hold=np.inf,
     mode="diffusion", gossip_every=1, correct_drift=False, compression=None, lazy_steps=1, every=1,
+    preconditioner=None, horizon=np.inf,
 ):  # fmt: skip
     """Yield the nodes' `iterates` and `averages`, and the count of `messages`, after each step.
 
     `gradient(t, w)` returns the loss's gradients at step t. Like w, it has a row for each node.
-    A sparse gradient is a masked array.
+    A sparse gradient is a masked array. A `preconditioner` is a pair of directions and scales, and
+    w then holds each output's weights and bias in turn.
     """
     nodes = len(matrices[0])
     w = np.tile(w1, (nodes, 1))
-    total, taken, drift, elapsed, messages = w.copy(), 0, np.zeros_like(w), 0.0, 0
+    average, taken, drift, elapsed, messages = w.copy(), 0, np.zeros_like(w), 0.0, 0
     copies = np.zeros((nodes, *w.shape))  # [i, j] is what nodes i and j both know of w_i.
     gain = gain_of(matrices) if correct_drift else 0.0
 
-    def mu(t):
-        return min(2 / (lam * (t + 1)), max_lr * min(1, np.sqrt(max_lr_hold / t)))
+    damping = 1.0
+    if preconditioner and mode == "consensus":
+        damping = (1 + min(np.linalg.eigvalsh(H)[0] for H in matrices)) / 2
+
+    def mu(t, scale=1.0):
+        t = min(t, horizon)
+        return min(2 / (lam * (t + 1)), scale * max_lr * min(damping, np.sqrt(max_lr_hold / t)))
+
+    def preconditioned(t, g):
+        """Return M·g / m, with M formed in full."""
+        directions, scales = preconditioner
+        M = mu(t) * np.eye(directions.shape[1])
+        for v, scale in zip(directions, scales, strict=True):
+            M += (mu(t, scale) - mu(t)) * np.outer(v, v)
+        return (g.reshape(nodes, -1, len(M)) @ M).reshape(g.shape) / mu(t)
 
     def projected(w):
         return np.stack([project(each) for each in w])
@@ -63,6 +79,8 @@ def simulate(
 
     for t in count(1):
         place, g, before = (t - 1) % lazy_steps, gradient(t, w), w
+        if preconditioner:
+            g = preconditioned(t, g + lam * w) - lam * w  # The penalty is applied below.
         if place == 0:
             rates = np.array([mu(s) for s in range(t, t + lazy_steps)])
             factors = 1 - rates * lam
@@ -82,8 +100,8 @@ def simulate(
             w = projected(w) if compression else w
         if is_round:
             drift, elapsed = drift + gain * pull / elapsed, 0.0
-        with_window = total + sum(range(taken + 2, t + 2)) * w  # Step t makes iterate t + 1.
+        updates = np.minimum(np.arange(taken + 1, t + 1), horizon)
+        averages = w + np.prod(updates / (updates + 2)) * (average - w)
         if t % every == 0:
-            total, taken = with_window, t
-        averages = with_window / ((t + 1) * (t + 2) / 2)
+            average, taken = averages, t
         yield SimpleNamespace(step=t, iterates=w, averages=averages, messages=messages)

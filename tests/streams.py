@@ -7,7 +7,7 @@ import torch
 
 from tests.paper import algorithm_1, ball
 from torch_tvw import TVW, L2Ball
-from torch_tvw.losses import row_losses
+from torch_tvw.objective.losses import make_loss
 
 FEATURES = 3
 
@@ -56,7 +56,8 @@ class Streams:
 
             def backward(inputs=inputs, targets=targets):
                 optimizer.zero_grad()
-                row_losses(self.loss, model(inputs), targets).mean().backward()
+                loss = make_loss(self.loss, self.outputs)
+                loss.row_losses(model(inputs), targets).mean().backward()
 
             if closure:
                 optimizer.step(backward)

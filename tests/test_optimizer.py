@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.streams import Streams, average_matrix, matrix
 from torch_tvw import TVW, Box, DivergenceError, InputError, L2Ball, TimeWeightedAverage
-from torch_tvw._support.choices import LOSSES
+from torch_tvw.objective.losses import LOSSES
 
 
 def weights(*values):

@@ -6,7 +6,7 @@ from sklearn.svm import LinearSVC
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from torch_tvw import TVW, InputError, TimeWeightedAverage, suggest_settings
-from torch_tvw.losses import row_losses
+from torch_tvw.objective.losses import Hinge
 
 GENERATOR = torch.Generator().manual_seed(0)
 IMAGES = torch.rand(9000, 1, 2, 3, generator=GENERATOR)
@@ -79,7 +79,7 @@ def test_on_pixels_in_batches_it_is_near_the_best_constant_step():
 
     def objective(weight, bias):
         penalty = lam / 2 * (weight.square().sum() + bias.square().sum())
-        return (row_losses("hinge", X @ weight.T + bias, y).mean() + penalty).item()
+        return (Hinge(10).row_losses(X @ weight.T + bias, y).mean() + penalty).item()
 
     def excess(**settings):
         torch.manual_seed(0)
@@ -87,7 +87,7 @@ def test_on_pixels_in_batches_it_is_near_the_best_constant_step():
         optimizer, average = TVW(model.parameters(), lam, **settings), TimeWeightedAverage(model)
         for rows in torch.cat([torch.randperm(len(X)) for _ in range(5)]).split(64):
             optimizer.zero_grad()
-            row_losses("hinge", model(X[rows]), y[rows]).mean().backward()
+            Hinge(10).row_losses(model(X[rows]), y[rows]).mean().backward()
             optimizer.step()
             average.update()
         with average.applied():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import at_least_float32, common_type, shaped_like
-from ..topology.links import Links
+from ..topology.graph import Links
 from .transports import BatchedTransport, Route, open_transport
 
 BLOCK = 256  # So many entries of a compressed message share a scale.

@@ -21,8 +21,7 @@ from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError, require_choice, require_count
 from ..optimizer import TVW, saved_options
 from ..projections import describe, project_in_place
-from ..topology.graph import Topology, drift_gain, fingerprint, node_count
-from ..topology.links import links_of
+from ..topology.graph import Topology, drift_gain, fingerprint, links_of, node_count
 from .drift import Drift
 from .mixer import CompressedMixer, Mixer
 from .transports import Route

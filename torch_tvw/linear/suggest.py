@@ -1,14 +1,17 @@
 """The data-driven settings, for people who train with `TVW` in a script of their own."""
 
 import math
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
+from torch.distributed import ProcessGroup
 
 from .._support.matrices import Floats, Matrix
+from .._support.store import runs
 from ..distributed.communicator import Communicator, Purpose
 from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
@@ -19,15 +22,28 @@ from ..projections import L2Ball
 from ..solvers.sgd.settings import Batching, choose_settings
 from ..topology.graph import Topology
 from .inputs import as_floats
+from .preconditioning import Sample, choose_preconditioner, squared_lengths
 
 _STREAM_ROWS = 100_000
-_SAMPLE_ROWS = 4096
+_SAMPLE_ROWS, _LONG_ROWS = 4096, 64  # Up to twice as many spaced rows are kept.
+_TRANSFORMED_ROWS, _TRANSFORM_BATCH = 8000, 64
 # The most that one step may move the scores, where a margin is 1.
 _LARGEST_SWING = 16
 
+Block = tuple[Matrix, Floats]
+Transform = Callable[[Any], Any]
+
 
 def suggest_settings(
-    X: Any, y: Any = None, *, loss: str, lam: float, batch_size: int = 1
+    X: Any,
+    y: Any = None,
+    *,
+    loss: str,
+    lam: float,
+    batch_size: int = 1,
+    precondition: bool = False,
+    transform: Transform | None = None,
+    group: ProcessGroup | None = None,
 ) -> dict[str, Any]:
     """Return `max_lr`, `max_lr_hold` and `projection` for a linear model with a bias.
 
@@ -36,45 +52,56 @@ def suggest_settings(
     of `(inputs, targets)`, which also tells the batch size. It is read once, or if it is a stream,
     for 100,000 rows. `loss` may also be "cross_entropy", for a model with one output per class.
 
-    Inside a process group every rank must call this: the ranks pool their columns' mean squares,
-    and all get the same answer.
+    With `precondition`, the result also has a `preconditioner`, which is plain data. It gives each
+    direction a ceiling of its own, and that trains far faster on a network's features.
+
+    `transform` turns a batch's inputs into features, as a frozen backbone does. It runs without
+    gradients, on about 8,000 rows: those of evenly spaced batches, or a stream's first.
+
+    Every rank of `group`, by default the whole process group, must call this. The ranks pool some
+    sums over their rows, and all get the same answer.
 
     >>> import torch
     >>> X, y = torch.randn(100, 3), torch.randint(2, (100,))
-    >>> settings = suggest_settings(X, y, loss="hinge", lam=1e-3)
+    >>> settings = suggest_settings(X, y, loss="hinge", lam=1e-3, precondition=True)
     >>> sorted(settings)
-    ['max_lr', 'max_lr_hold', 'projection']
+    ['max_lr', 'max_lr_hold', 'preconditioner', 'projection']
     >>> from torch_tvw import TVW
     >>> optimizer = TVW(torch.nn.Linear(3, 1).parameters(), lam=1e-3, **settings)
     """
     softmax = loss in ("cross_entropy", "cross-entropy")
     kind, lam = make_loss("logistic" if softmax else loss), require_positive("lam", lam)
     batch_size = require_count("batch_size", batch_size)
-    moments, sample, greatest, longest = _survey(X, y)
-    rows = Rows(sample, np.zeros(sample.shape[0]))
+    if transform is not None and not callable(transform):
+        raise InputError(f"transform must be a function of a batch's inputs, not {transform!r}.")
 
-    rendezvous = Rendezvous.of_group(None, DEFAULT_TIMEOUT)
-    facts = {"loss": [kind.name, softmax], "lam": lam, "batch_size": batch_size}
-    rendezvous.agree(facts | {"features": rows.width})
+    rendezvous = Rendezvous.of_group(group, DEFAULT_TIMEOUT)
+    facts = {"loss": [kind.name, softmax], "lam": lam, "precondition": bool(precondition)}
+    rendezvous.agree(facts if precondition else facts | {"batch_size": batch_size})
     with Communicator(rendezvous) as communicator:
+        survey = _Survey(_blocks(X, y, transform))
+        rows = Rows(survey.spaced_rows, np.zeros(survey.spaced_rows.shape[0]))
+        if batch_size == 1 and y is None:
+            batch_size = survey.longest_batch
         # Only of classes is the greatest target sent. An amount would be one row's own.
-        own = [0 if kind.regression else greatest, longest if y is None else 1]
-        greatest, longest = np.max(communicator.all_gather(own, Purpose.MOMENTS), axis=0)
-        if softmax or greatest > 1:
-            kind = make_loss(kind.name, max(int(greatest) + 1, 2))
-        batch_size = int(longest) if batch_size == 1 else batch_size
-        eigenvalue = _limiting_eigenvalue(rows, kind) if batch_size > 1 else 0.0
-        batching = Batching(batch_size, max(communicator.all_gather(eigenvalue, Purpose.MOMENTS)))
-        moments = Moments.from_array(
-            communicator.sum_in_order([moments.to_array()], Purpose.MOMENTS)
-        )
-    problem = Problem.of(rows, kind, lam)
-    settings = choose_settings(problem, moments, Topology.ring(rendezvous.size), 1, batching)
-    return {
-        "max_lr": settings.max_lr,
-        "max_lr_hold": settings.max_lr_hold,
-        "projection": L2Ball(settings.radius),
-    }
+        last_class = max(survey.greatest_target, survey.target_columns - 1 if precondition else 0)
+        own = [0 if kind.regression else last_class, batch_size]
+        last_class, longest_batch = np.max(communicator.all_gather(own, Purpose.MOMENTS), axis=0)
+        rendezvous.agree({"features": rows.width})  # Only now, when no rank can fail to come.
+        if softmax or last_class > 1:
+            kind = make_loss(kind.name, max(int(last_class) + 1, 2))
+        batching = Batching(int(longest_batch))
+        if batching.size > 1 and not precondition:
+            eigenvalues = communicator.all_gather(_limiting_eigenvalue(rows, kind), Purpose.MOMENTS)
+            batching = Batching(batching.size, max(eigenvalues))
+        sums = communicator.sum_in_order([survey.moments.to_array()], Purpose.MOMENTS)
+        problem, ring = Problem.of(rows, kind, lam), Topology.ring(rendezvous.size)
+        plain = choose_settings(problem, Moments.from_array(sums), ring, 1, batching)
+        ball = L2Ball(plain.radius)
+        if not precondition:
+            return {"max_lr": plain.max_lr, "max_lr_hold": plain.max_lr_hold, "projection": ball}
+        chosen = choose_preconditioner(survey.sample(), kind, lam, batch_size, communicator)
+        return chosen | {"projection": ball}
 
 
 def _limiting_eigenvalue(rows: Rows, loss: Loss) -> float:
@@ -98,31 +125,59 @@ def _limiting_eigenvalue(rows: Rows, loss: Loss) -> float:
     return max(variance * min(2 / loss.outputs, 1), top / (_LARGEST_SWING * loss.max_curvature))
 
 
-def _survey(X: Any, y: Any) -> tuple[Moments, Any, float, int]:
-    """Return the moments, evenly spaced rows, the greatest target and the longest batch."""
-    total: Moments | None = None
-    kept: list[Any] = []
-    greatest, longest, stride = -np.inf, 0, 1
-    for features, targets in _blocks(X, y):
-        seen, moments = total.rows if total else 0, _moments(features, targets)
-        if total and len(total.column_squares) != len(moments.column_squares):
+class _Survey:
+    """What one pass over a rank's rows finds, with evenly spaced rows and the longest ones."""
+
+    def __init__(self, blocks: Iterator[Block]) -> None:
+        if (first := next(blocks, None)) is None:
+            raise InputError("The loader has no batches. Give it some rows, or turn drop_last off.")
+        features, targets = first
+        self.moments = Moments(0, 0, 0.0, np.zeros(features.shape[1] + 1))
+        self.greatest_target, self.longest_batch = -math.inf, 0
+        self.target_columns = targets[0].size
+        self._long_rows, self._long_lengths = features[:0], np.zeros(0)
+        self._spaced: list[Matrix] = []
+        self._stride = 1
+        for features, targets in chain([first], blocks):
+            self._add(features, targets)
+        self.spaced_rows = _stack(self._spaced)
+        del self._spaced
+
+    def sample(self) -> Sample:
+        """Return rows that stand for all. Spaced ones alone could miss a few that matter most."""
+        counts = np.full(self.spaced_rows.shape[0], float(self._stride))
+        if self._stride == 1:
+            return Sample(self.spaced_rows, counts)
+        counts = np.append(counts, np.ones(len(self._long_lengths)))
+        return Sample(_stack([self.spaced_rows, self._long_rows]), counts)
+
+    def _add(self, features: Matrix, targets: Floats) -> None:
+        if features.shape[1] != self._long_rows.shape[1]:
             raise InputError("The loader's rows differ in size. Resize or pad them to one shape.")
-        total = total + moments if total else moments
-        greatest, longest = max(greatest, float(targets.max())), max(longest, len(targets))
-        while total.rows >= 2 * _SAMPLE_ROWS * stride:
-            kept, stride = [_stack(kept)[::2]] if kept else [], 2 * stride
-        kept.append(features[-seen % stride :: stride].astype(np.float64))
-    if total is None:
-        raise InputError("The loader has no batches. Give it some rows, or turn drop_last off.")
-    return total, _stack(kept), greatest, longest
+        seen = self.moments.rows
+        self.moments += _moments(features, targets)
+        self.greatest_target = max(self.greatest_target, float(targets.max()))
+        self.longest_batch = max(self.longest_batch, len(targets))
+        while self.moments.rows >= 2 * _SAMPLE_ROWS * self._stride:
+            self._spaced = [_stack(self._spaced)[::2]] if self._spaced else []
+            self._stride *= 2
+        self._spaced.append(features[-seen % self._stride :: self._stride].astype(np.float64))
+
+        lengths = squared_lengths(features)
+        if len(self._long_lengths) < _LONG_ROWS or lengths.max() > self._long_lengths[0]:
+            best = np.argsort(lengths)[-_LONG_ROWS:]
+            lengths = np.append(self._long_lengths, lengths[best])
+            kept = np.argsort(lengths)[-_LONG_ROWS:]
+            self._long_rows = _stack([self._long_rows, features[best]])[kept]
+            self._long_lengths = lengths[kept]
 
 
-def _stack(blocks: list[Any]) -> Any:
+def _stack(blocks: list[Matrix]) -> Matrix:
     dense = isinstance(blocks[0], np.ndarray)
     return np.vstack(blocks) if dense else scipy.sparse.vstack(blocks, format="csr")
 
 
-def _moments(features: Any, targets: Any) -> Moments:
+def _moments(features: Matrix, targets: Floats) -> Moments:
     """Return the moments without the kernels, so that a script never waits for the compiler."""
     if isinstance(features, np.ndarray):
         squares = np.einsum("ij,ij->j", features, features, dtype=np.float64)
@@ -132,31 +187,48 @@ def _moments(features: Any, targets: Any) -> Moments:
     return Moments(rows, features.size, target_squares, np.append(squares, rows))
 
 
-def _blocks(X: Any, y: Any) -> Iterator[tuple[Matrix, Floats]]:
+def _blocks(X: Any, y: Any, transform: Transform | None) -> Iterator[Block]:
     """Yield matrices with their targets: `X` and `y`, or without `y` the batches of loader `X`."""
-    if y is not None:
+    if y is not None and transform is None:
         yield _block(X, y)
         return
+    if y is not None:
+        X = _batches(X, y)
     if hasattr(X, "shape") or isinstance(X, Iterator) or not isinstance(X, Iterable):
         raise InputError(
             f"X is a {type(X).__name__}, and y is missing. Give the targets as y, or in place of "
             "both a DataLoader, which unlike an iterator is not used up by reading it."
         )
-    dataset = getattr(X, "dataset", X)
-    left = math.inf if isinstance(dataset, Sized) else _STREAM_ROWS  # A stream may never end.
+    finite, stride = isinstance(getattr(X, "dataset", X), Sized), 1
+    left = math.inf if finite else _TRANSFORMED_ROWS if transform else _STREAM_ROWS
     with torch.random.fork_rng(devices=[]):  # A loader draws a seed, even if it doesn't shuffle.
-        for batch in X:
+        for index, batch in enumerate(X):
             if not isinstance(batch, tuple | list) or len(batch) != 2:
                 raise InputError(
                     "A batch of the loader is not a pair of inputs and targets. Pass X and y."
                 )
-            features, targets = _block(*batch)
+            if index % stride:
+                continue
+            with torch.no_grad():
+                inputs = batch[0] if transform is None else transform(batch[0])
+            features, targets = _block(inputs, batch[1])
+            if transform is not None and index == 0 and finite and isinstance(X, Sized):
+                stride = math.ceil(len(X) * len(targets) / _TRANSFORMED_ROWS)
             yield features, targets
-            if (left := left - len(targets)) <= 0:
+            if (left := left - len(targets)) <= 0:  # A stream may never end.
                 return
 
 
-def _block(X: Any, y: Any) -> tuple[Matrix, Floats]:
+def _batches(X: Any, y: Any) -> list[tuple[Any, Any]]:
+    """Cut rows into batches that a backbone has memory for."""
+    X = X.tocsr() if scipy.sparse.issparse(X) else X
+    y, rows = as_floats(y), X.shape[0] if hasattr(X, "shape") else len(X)
+    if y.shape[:1] != (rows,):
+        raise InputError(f"X has {rows:,} rows, but y has the shape {y.shape}. Give one y a row.")
+    return [(X[run], y[run]) for run in runs(rows, _TRANSFORM_BATCH)]
+
+
+def _block(X: Any, y: Any) -> Block:
     features, targets = as_floats(X), as_floats(y)
     if features.ndim < 2 or not targets.ndim or not 0 < features.shape[0] == len(targets):
         raise InputError(

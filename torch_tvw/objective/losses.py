@@ -41,7 +41,8 @@ class Loss(ABC):
     bounded_slope: ClassVar[bool]
     """Whether |ℓ′| has a limit. Without one, a long row can make a step diverge."""
     step_scale: ClassVar[float]
-    """The c in a preconditioned step's ceiling."""
+    """The c in a preconditioned step's ceiling. Without a bounded slope, it must be well below
+    2 / `max_curvature`. With one, it is tuned: see `benchmarks/precondition.py`."""
 
     smooth: ClassVar[bool] = True
     """False for the hinge alone, which the polish smooths by the method of multipliers."""
@@ -176,7 +177,7 @@ class SquaredHinge(Loss):
 class Logistic(Loss):
     """ln(1 + exp(−ds)), for two classes. For more, `make_loss` gives a `Softmax`."""
 
-    name, regression, bounded_slope, step_scale = "logistic", False, True, 8.0
+    name, regression, bounded_slope, step_scale = "logistic", False, True, 16.0
     max_curvature = 0.25
     probabilistic = True
     # It is the dearest loss to try, and the smoothest.
