@@ -13,7 +13,7 @@ from .._support.divergence import require_finite
 from ..averaging import TimeWeightedAverage
 from ..distributed.rendezvous import DEFAULT_TIMEOUT
 from ..errors import InputError, require_choice, require_count
-from ..gossip.steps import StepHooks
+from ..gossip.wrappers import StepHooks
 from . import checkpoints, patches
 from .node import NodeState, load_state, tvw_within
 from .patches import Callback, LightningModule, Patches, Target, Trainer
@@ -159,7 +159,8 @@ class AveragingMixin(Callback):
         self._node.set_aside()  # For a checkpoint that is saved meanwhile.
         try:
             with self._present_average().applied():
-                if takes_mean:
+                # Otherwise the mean is this node's average, and the module may still be lazy.
+                if takes_mean and trainer.global_step and isinstance(trainer.strategy, GossipMixin):
                     load_state(trainer.lightning_module, self._mean(trainer))
                 yield
         finally:

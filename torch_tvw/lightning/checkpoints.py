@@ -46,7 +46,8 @@ def shares_of(checkpoint: dict[str, Any], nodes: int, graph: str | None, warn: b
         )
     require_format(checkpoint[KEY], "a checkpoint", FORMAT)
     records = checkpoint.pop(KEY)["nodes"]
-    shares = [(_sized(checkpoint | each.pop("entries", {}), each), each) for each in records]
+    shares = [(checkpoint | each.pop("entries", {}), each) for each in records]
+    shares[1:] = [(_sized(view, record), record) for view, record in shares[1:]]
     same_graph = graph is None or all(h["graph"] == graph for h in records[0].get("hooks", []))
     if len(records) == nodes and same_graph:
         return shares

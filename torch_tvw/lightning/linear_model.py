@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.choices import loss_name
 from ..errors import InputError, require_count
-from ..losses import row_losses, target_scores
+from ..objective.losses import loss_name, make_loss
 from ..optimizer import TVW
 from ..preconditioner import checksum
 from ..projections import describe, from_description
@@ -71,7 +70,7 @@ class LinearMixin(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         scores, targets = self._score(batch)
-        return row_losses(self._loss, scores, targets).mean()
+        return make_loss(self._loss, scores.shape[1]).row_losses(scores, targets).mean()
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         # In training_step, logging would break a compiled graph. Another step logs for itself.
@@ -112,9 +111,10 @@ class LinearMixin(LightningModule):
 
     def _evaluate(self, stage: str, batch: Any) -> None:
         scores, targets = self._score(batch)
-        metrics = {f"{stage}_loss": row_losses(self._loss, scores, targets).mean()}
-        if self._loss != "squared":
-            desired = target_scores(self._loss, scores, targets) > 0
+        loss = make_loss(self._loss, scores.shape[1])
+        metrics = {f"{stage}_loss": loss.row_losses(scores, targets).mean()}
+        if not loss.regression:
+            desired = loss.desired(scores, targets) > 0
             if scores.shape[1] == 1:
                 right = (scores > 0) == desired
             else:

@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 from .._support.tensors import at_least_float32, flatten, widest_type
 from ..averaging import TimeWeightedAverage
 from ..errors import InputError, require_count
-from ..losses import target_scores
+from ..objective.losses import make_loss
 from . import patches
 from .averaging import AveragingMixin
 from .features import StepFeatures, evaluating
@@ -161,7 +161,7 @@ def _squared_error(module: Any, batch: Any) -> Tensor:
         raise InputError(f"The module has no forward() that takes inputs. {_CURE}") from error
     outputs = outputs.to(at_least_float32(outputs.dtype))
     try:
-        desired = target_scores(loss, outputs, targets)
+        desired = make_loss(loss).desired(outputs, targets)
     except InputError as error:
         raise InputError(f"{error} Or else: {_CURE}") from None
     return (outputs - desired.to(outputs.dtype)).square()
