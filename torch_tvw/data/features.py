@@ -8,6 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from .._support.matrices import Floats, Matrix
 from .._support.spool import Spool
 from ..errors import InputError
 from .cells import listed, quoted
@@ -21,12 +22,10 @@ from .columns import (
 )
 from .encoding import Encoding, SparseSchema, TableSchema
 from .labels import labelled, labels_of, missing_classes, missing_targets, read_targets
-from .scaling import Floats
 from .table import (
     AnyBlock,
     Block,
     Header,
-    Matrix,
     Numbers,
     Rows,
     Sparse,

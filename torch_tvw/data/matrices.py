@@ -14,7 +14,7 @@ import pyarrow as pa
 from isal.isal_zlib import crc32
 from numpy.typing import DTypeLike, NDArray
 
-from .._support.matrices import arrays_of, csr, index_type
+from .._support.matrices import Floats, Matrix, arrays_of, csr, index_type
 from .._support.spool import Spool
 from .._support.store import runs
 from ..errors import InputError
@@ -22,8 +22,8 @@ from .blocks import map_ahead
 from .encoding import Encoding
 from .features import FeatureMaker
 from .readers import limits
-from .scaling import Floats, Scaling
-from .table import AnyBlock, Matrix, Numbers, Places, Sparse
+from .scaling import Scaling
+from .table import AnyBlock, Numbers, Places, Sparse
 
 Allocate = Callable[[int | tuple[int, ...], DTypeLike], NDArray[Any]]
 """Returns zeros of a shape and a type, in memory or on disk."""

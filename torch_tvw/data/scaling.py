@@ -1,14 +1,13 @@
 """Moments of columns that merge across blocks and shards, and the scaling that they give."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.matrices import Floats
 from .table import Numbers, Sparse
-
-Floats: TypeAlias = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

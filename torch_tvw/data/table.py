@@ -36,7 +36,6 @@ Numbers: TypeAlias = NDArray[Any]
 """A column's numbers in the narrowest type that holds them exactly. NaN means missing."""
 Sparse: TypeAlias = "sparray"
 """One of SciPy's arrays. SciPy is slow to import, so that waits until one is made."""
-Matrix: TypeAlias = "NDArray[Any] | sparray"
 
 
 class Spellings(Sequence[str]):

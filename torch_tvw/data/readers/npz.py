@@ -7,10 +7,11 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support.matrices import Matrix
 from ..._support.store import Store, count_bytes, runs
 from ...errors import InputError
 from ..cells import listed
-from ..table import Expectation, Header, Matrix, Rows, Sparse
+from ..table import Expectation, Header, Rows, Sparse
 from . import limits
 from .arrays import from_columns, from_sparse
 from .streams import DAMAGE, refusing
