@@ -120,7 +120,7 @@ def test_quantum_reads_the_original_layout_and_a_plain_table_alike(tmp_path):
     header = ",".join([*(f"x{j}" for j in range(1, 79)), "label"])
     np.savetxt(table, np.column_stack([X, y]), "%g", ",", header=header, comments="")
     first, second = (
-        read_experiment(CONFIGS / "quantum.yaml", str(path)).data.load(0.1)
+        read_experiment(CONFIGS / "quantum.yaml", str(path)).data.load(0.1).rows
         for path in (original, table)
     )
     assert_array_equal(first.features, second.features)

@@ -2,12 +2,16 @@
 
 import errno
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import InputError
+
+_MAX_NAME_BYTES = 100
 
 
 def require_writable(folder: Path) -> None:
@@ -91,3 +95,15 @@ def draft_pattern(pattern: str) -> str:
     """Return the glob for the drafts of files like `pattern`, which a killed process leaves."""
     path = Path(pattern)
     return str(path.with_name(f".{path.name}.{'[0-9a-f]' * 8}.part"))
+
+
+def file_names(names: Sequence[str]) -> dict[str, str]:
+    """Return names that any file system takes, and that differ even where case is ignored."""
+    found: dict[str, str] = {}
+    for name in names:
+        short = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+        stem = re.sub(r"[^\w-]+", "-", short).strip("-") or "unnamed"
+        taken = {each.casefold() for each in found.values()}
+        candidates = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
+        found[name] = next(each for each in candidates if each.casefold() not in taken)
+    return found

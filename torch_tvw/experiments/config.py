@@ -14,10 +14,9 @@ from ..errors import InputError, require_count
 from ..objective.losses import LOSSES
 from ..topology.edge_list import topology_from
 from ..topology.graph import MAX_NODES
-from .data_file import DataFile
+from .datasets import DataFile, Signal
 from .document import CONTROLS, Section, choice, number, whole
 from .methods import AVERAGES, STEPS, Case, Method
-from .population import Signal
 
 VERSION = 1
 _COMMON = ("version", "kind", "title", "seed", "trials", "lam", "nodes", "radius", "data", "cases")

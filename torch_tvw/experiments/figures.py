@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter
 
+from .._support.files import file_names
 from .drawing import COLORS, add_legend, draw_graph, line_style
-from .file_names import file_names
 from .graphs import sigma
 from .methods import Case
 from .studies import BOUND, Results

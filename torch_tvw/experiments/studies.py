@@ -8,17 +8,18 @@ import numpy as np
 
 from .. import bounds
 from .._support.memory import require_memory
+from .._support.store import runs
 from ..errors import InputError
-from ..objective.problem import Problem
+from ..objective.problem import Floats, Problem
 from ..objective.rows import Moments, measure
 from ..solvers.sgd.shards import split_rows
 from .config import Experiment
-from .data_file import DataFile
+from .datasets import DataFile, Population, Signal
 from .graphs import sigma
 from .methods import Case, Samples
-from .population import Population, Signal
-from .scoring import mean_losses
 from .trials import Advance, Curve, Curves, Measurements, Progress, run_trials
+
+_BLOCK = 2**16  # Scores at a time.
 
 BOUND = "bound"
 """The method under which a rates experiment lists the paper's bounds."""
@@ -148,3 +149,17 @@ def _require_room(experiment: Experiment, threads: int, width: int, drawn: int) 
     require_memory(
         experiment.trials * (32 * values + 4096), "The results", "Use fewer trials or points."
     )
+
+
+def mean_losses(problem: Problem, models: Floats) -> Floats:
+    """Return each model's mean loss. It scores in float32, which is several times as fast."""
+    rows, loss = problem.rows, problem.loss
+    flat = models.reshape(-1, rows.width + 1).astype(np.float32)
+    weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1]
+    sums, size = np.zeros(len(models)), max(_BLOCK // len(flat), 256)
+    for run in runs(len(rows), size):
+        scores = rows.features[run] @ weights
+        scores += biases
+        by_model = scores.T.reshape(len(models), loss.outputs, -1)
+        sums += loss.values(by_model, loss.encode(rows.targets[run])).sum(axis=1).sum(axis=1)
+    return sums / len(rows)

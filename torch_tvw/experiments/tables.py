@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._support.matrices import Floats
 from ..bounds import proof_factor
 from .graphs import sigma
 from .studies import BOUND, Results
@@ -68,12 +69,12 @@ def tables(results: Results) -> list[ResultTable]:
     return [_ranking(results, "loss", "Loss over the whole set")]
 
 
-def decibels(values: Any) -> Any:
+def decibels(values: Floats) -> Floats:
     """Return 10 log₁₀ of powers, with NaN for zero and infinity."""
     return 10 * np.log10(np.where(np.isfinite(values) & (values > 0), values, np.nan))
 
 
-def slope(steps: Sequence[int], values: Any) -> float | None:
+def slope(steps: Sequence[int], values: Floats) -> float | None:
     """Return the p of the best fit c·Tᵖ over the last factor of ten in T, if there is one."""
     late = np.array(steps) * 10 >= steps[-1]
     if late.sum() < 2 or not np.all((values[late] > ROUNDING) & np.isfinite(values[late])):

@@ -188,12 +188,16 @@ def _holds_work(folder: Path) -> bool:
 
 
 def _require_same_run(job: Job, files: list[CheckpointFile]) -> None:
-    """Raise `InputError` unless all `files` are of this run."""
-    now = identity(job)
+    """Raise `InputError` on all ranks, unless all their `files` are of this run."""
+    now, own = identity(job), None
     for file in files:
         if refusal := _other_options(job, file, now) or _other_data(job, file):
             file.read()  # Damage would explain it better.
-            raise InputError(f"The run in {job.folder} {refusal}")
+            own = f"The run in {job.folder} {refusal}"
+            break
+    # The rank at fault may be one with an empty disk, which would otherwise not hear the cause.
+    if refusal := next(filter(None, job.communicator.all_gather(own, Purpose.CHECKPOINTS)), None):
+        raise InputError(own or refusal)
 
 
 def _cure(job: Job) -> str:

@@ -1,10 +1,15 @@
-"""The paper's regression data: node i sees d = w₀ᵀu + v, with u ~ N(0, R_i) and Gaussian noise."""
+"""An experiment's data: a file for classification, or the paper's population for regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..objective.losses import Squared
+from ..data.loading import load_training
+from ..data.options import ReadOptions, Recipe
+from ..data.readers.sources import read_rows
+from ..data.table import Expectation, Table
+from ..errors import InputError
+from ..objective.losses import Squared, make_loss
 from ..objective.problem import Floats, Problem
 from ..objective.rows import Rows, measure
 from ..solvers.sgd.shards import own_shards
@@ -13,7 +18,7 @@ from .methods import Samples
 
 @dataclass(frozen=True)
 class Signal:
-    """What a config says about the data."""
+    """What a config says about the population."""
 
     features: int
     noise_variance: float
@@ -22,7 +27,10 @@ class Signal:
 
 
 class Population:
-    """A unit-norm w₀ and each node's covariance, which all trials share."""
+    """A unit-norm w₀ and each node's covariance, which all trials share.
+
+    Node i sees d = w₀ᵀu + v, with u ~ N(0, R_i) and Gaussian noise.
+    """
 
     def __init__(self, signal: Signal, nodes: int, seed: int) -> None:
         random, width = np.random.default_rng([seed, 0]), signal.features
@@ -72,3 +80,33 @@ class Population:
     def _curvature(self, lam: float) -> Floats:
         """Return half of f's Hessian."""
         return np.sum(self.covariances + lam / 2 * np.eye(len(self.truth)), axis=0)
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """What a config says about a file, which may come in more than one layout."""
+
+    path: str
+    options: ReadOptions
+    recipe: Recipe
+    loss: str
+    bias: bool
+    layouts: dict[int, Recipe] = field(default_factory=dict)  # By a table's number of columns.
+
+    def load(self, lam: float) -> Problem:
+        """Return the problem on all of the file's rows."""
+        try:
+            encoding, data = load_training([self.path], self.options, self._recipe())
+        except InputError as error:
+            if " --" in str(error):
+                error.add_note(
+                    "In an experiment, such options are keys under `data` in the config."
+                )
+            raise
+        rows = Rows(data.features, data.targets.astype("int32"), bias=self.bias)
+        return Problem.of(rows, make_loss(self.loss, encoding.outputs), lam)
+
+    def _recipe(self) -> Recipe:
+        rows = read_rows(self.path, self.options, Expectation()) if self.layouts else None
+        width = len(rows.header.names) if isinstance(rows, Table) else 0
+        return self.layouts.get(width, self.recipe)
