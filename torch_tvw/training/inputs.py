@@ -15,10 +15,9 @@ from .._support import memory, paging
 from .._support.matrices import from_arrays
 from .._support.store import Store
 from ..data.cache_file import CacheFile
-from ..data.dealt_parts import deal
 from ..data.encoding import Encoding
 from ..data.fingerprints import fingerprint
-from ..data.loading import listing_checksum, load_labelled, load_training, own_parts
+from ..data.loading import assign_parts, listing_checksum, load_labelled, load_training, own_parts
 from ..data.matrices import Allocate, Dataset, shard_fingerprints
 from ..data.options import Recipe
 from ..data.readers.parts import describe_parts, find_parts
@@ -58,7 +57,7 @@ class Inputs:
         if options.private:
             paths = self._shard_paths()
             return self._load(paths, self._parser(paths, own_files=True), own_files=True)
-        return self._dealt_parts() or self._load([path], self._parser([path], own_files=False))
+        return self._assigned_parts() or self._load([path], self._parser([path], own_files=False))
 
     def labelled(self, path: str, encoding: Encoding) -> Dataset:
         """Return the rows to score the model on."""
@@ -80,20 +79,24 @@ class Inputs:
             )
         return [options.data.replace("{node}", str(node)) for node in self._partition.nodes]
 
-    def _dealt_parts(self) -> Loaded | None:
-        """Return the rows of this process's parts, if all hosts have a folder that can be dealt."""
+    def _assigned_parts(self) -> Loaded | None:
+        """Return the rows of this process's parts, if all hosts have a folder that can be shared out."""
         options, partition, path = self._options, self._partition, self._options.data
         parts = [] if path.startswith("sample:") else find_parts(path) or []
         alike = (
             len(set(self._communicator.all_gather(listing_checksum(parts), Purpose.CHECKSUMS))) == 1
         )
-        hands = deal(parts, partition.node_count) if alike and options.split == "shuffle" else None
-        if hands is None:
+        owners = (
+            assign_parts(parts, partition.node_count)
+            if alike and options.split == "shuffle"
+            else None
+        )
+        if owners is None:
             return None
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
             reading = options.reading, self._recipe, self._share, self.store
-            if (own := own_parts(path, hands, partition.nodes, *reading)) is None:
+            if (own := own_parts(path, owners, partition.nodes, *reading)) is None:
                 raise NoRows
             encoding, dataset = self._parser(own, own_files=True)(allocate)
             note = f"{describe_parts(parts, path)}, each on one node"

@@ -47,10 +47,10 @@ def read_rows(
     if isinstance(data, str | os.PathLike):
         path = os.fsdecode(data)
         return _not_empty(_read_path(path, options, expected, store), path)
-    if isinstance(data, Mapping):
-        raise InputError("Named columns must come as a table. Pass pandas.DataFrame(columns).")
     if hasattr(data, "tocsr"):
         return arrays.from_sparse("the matrix", data)
+    if isinstance(data, Mapping):  # After the sparse types, as one of them is a dict too.
+        raise InputError("Named columns must come as a table. Pass pandas.DataFrame(columns).")
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if hasattr(data, "columns"):
