@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch_tvw import InputError, PeerLostError, Topology
 from torch_tvw.distributed.partition import Partition
 from torch_tvw.distributed.rendezvous import Rendezvous
-from torch_tvw.gossip.channel import Channel, Message
+from torch_tvw.gossip.transports import Channel, Message
 
 
 def on_threads(work, size, seconds=20.0, ranks=None):

@@ -16,9 +16,8 @@ from .._support.matrices import from_arrays
 from .._support.store import Store
 from ..data.cache_file import CacheFile
 from ..data.encoding import Encoding
-from ..data.fingerprints import fingerprint
 from ..data.loading import assign_parts, listing_checksum, load_labelled, load_training, own_parts
-from ..data.matrices import Allocate, Dataset, shard_fingerprints
+from ..data.matrices import Allocate, Dataset, fingerprint, shard_fingerprints
 from ..data.options import Recipe
 from ..data.readers.parts import describe_parts, find_parts
 from ..data.table import NoRows
@@ -80,7 +79,7 @@ class Inputs:
         return [options.data.replace("{node}", str(node)) for node in self._partition.nodes]
 
     def _assigned_parts(self) -> Loaded | None:
-        """Return the rows of this process's parts, if all hosts have a folder that can be shared out."""
+        """Return the rows of this process's parts, if all hosts have a folder to share out."""
         options, partition, path = self._options, self._partition, self._options.data
         parts = [] if path.startswith("sample:") else find_parts(path) or []
         alike = (

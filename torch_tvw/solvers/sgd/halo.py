@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from ..._support.payloads import Arrays
 from ...distributed.communicator import Purpose
 from ...distributed.partition import Partition
-from ...gossip.channel import Channel, Message
+from ...gossip.transports import Channel, Message
 from ...kernels.state import ELAPSED, Floats, Graph, Rule, State, unpadded
 from ...kernels.step import step_size
 from ...topology.graph import mixing_weights
