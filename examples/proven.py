@@ -27,6 +27,6 @@ trainer = Trainer(
         tvw.Polishing(),
     ],
 )
-model = tvw.LinearModel(features=20, loss="hinge", lam=1e-3, max_lr=0.1)
+model = tvw.LinearModel(features=20, loss="hinge", lam=1e-3, max_lr="auto")
 trainer.fit(model, DataLoader(TensorDataset(X, y), batch_size=8))
 print(f"Proven gap: {trainer.callback_metrics['network/gap']:.1e}")

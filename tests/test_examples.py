@@ -98,6 +98,9 @@ def test_the_image_classifier_learns_from_idx_files(ranks, tmp_path):
     script = EXAMPLES / "image_classifier.py"
     output = launch(ranks, tmp_path, script, "--data=.", "--nodes=2", "--epochs=6")
     assert figure(output, "Held-out accuracy:") > 85
+    for name in ("network/nce", "nodes/nce/1", "val_loss"):
+        values = curve(tmp_path / "runs/images/version_0", name)
+        assert values[-1] < values[0]
 
 
 def test_the_image_classifier_learns_from_a_backbone_and_a_folder_per_class(ranks, tmp_path):

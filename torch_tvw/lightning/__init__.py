@@ -93,6 +93,8 @@ class LinearModel(LinearMixin, LightningModule):
         outputs: 1 for two classes or one target, and otherwise their number.
         loss: "hinge", "squared-hinge", "logistic" or "squared".
         lam: λ, the strength of the penalty on the weights and the bias.
+        max_lr: The ceiling on the step size. "auto" chooses it, with a preconditioner and the
+            other settings, from a sample of every rank's batches when `fit` starts.
         **tvw_options: Those of `TVW`, as `suggest_settings` returns them.
     """
 

@@ -3,18 +3,25 @@
 import copy
 import inspect
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._support.state_dicts import require_format
+from .._support.tensors import is_trainable
 from ..errors import InputError, require_count
-from ..objective.losses import loss_name, make_loss
+from ..objective.losses import Loss, loss_name, make_loss
 from ..optimizer import TVW
 from ..preconditioner import checksum
-from ..projections import describe, from_description
-from .features import unpack
-from .patches import LightningModule
+from ..projections import L2Ball, describe, from_description
+from .features import sample_features, unpack
+from .patches import LightningModule, Trainer
+from .strategy import GossipMixin, meet_ranks
+
+FORMAT = 1  # Of what max_lr="auto" chose, which a checkpoint holds under this key:
+SETTINGS_KEY = "torch_tvw_settings"
 
 
 class LinearMixin(LightningModule):
@@ -27,6 +34,7 @@ class LinearMixin(LightningModule):
         *,
         loss: str = "hinge",
         lam: float,
+        max_lr: float | Literal["auto"] | None = None,
         **tvw_options: Any,
     ) -> None:
         super().__init__()
@@ -37,7 +45,12 @@ class LinearMixin(LightningModule):
         self._loss = loss_name(loss)
         if isinstance(described := tvw_options.get("projection"), dict):
             tvw_options["projection"] = from_description(described)
-        self._options = TVW(self.parameters(), lam=lam, **tvw_options).defaults
+        ceiling = None if max_lr == "auto" else max_lr
+        if max_lr == "auto":
+            _refuse_beside_auto(tvw_options)
+        self._options = TVW(self.parameters(), lam=lam, max_lr=ceiling, **tvw_options).defaults
+        self._options["max_lr"] = self._options["max_lr"] or max_lr
+        self._chosen: dict[str, Any] = {}  # By max_lr="auto", as plain data.
         # Plain data only, so that a checkpoint loads with weights_only=True.
         self.hparams.update(self._options, projection=describe(self._options["projection"]))
         self.hparams.update(features=shape[0], outputs=shape[1], loss=self._loss)
@@ -45,7 +58,7 @@ class LinearMixin(LightningModule):
         self._not_arguments = _set_by_subclass(self, self.hparams)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_not_arguments": []} | state)  # Older pickles lack it.
+        super().__setstate__({"_not_arguments": [], "_chosen": {}} | state)  # For older pickles.
 
     @property
     def hparams_initial(self) -> Any:
@@ -53,6 +66,7 @@ class LinearMixin(LightningModule):
         logged = super().hparams_initial
         if isinstance(logged.get("preconditioner"), dict):  # It has thousands of numbers.
             logged["preconditioner"] = checksum(logged["preconditioner"])
+        logged.update({f"auto/{k}": v for k, v in self._chosen.items() if k != "preconditioner"})
         # Lightning refuses a name to which the data module gives another value.
         data = getattr(self._trainer, "datamodule", None)
         for name in data.hparams_initial if data and data._log_hyperparams else ():
@@ -66,7 +80,20 @@ class LinearMixin(LightningModule):
         return self.linear(inputs.to(self.linear.weight.dtype))
 
     def configure_optimizers(self) -> TVW:
-        return TVW(self.parameters(), **self._options)
+        if self._options["max_lr"] != "auto":
+            return TVW(self.parameters(), **self._options)
+        trainer = self._trainer
+        if trainer and trainer.ckpt_path is None and not (trainer.global_step and self._chosen):
+            self._chosen = self._choose_settings(trainer)
+        if not self._chosen:
+            raise InputError(
+                'max_lr="auto" chooses its settings when Trainer.fit starts a new run, and a '
+                "resumed one finds them in its checkpoint. Here there are none. Resume with the "
+                "max_lr that the run had, call super() in on_save_checkpoint and "
+                "on_load_checkpoint, or without a Trainer use suggest_settings."
+            )
+        settings = self._chosen | {"projection": from_description(self._chosen["projection"])}
+        return TVW(self.parameters(), **self._options | settings)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         scores, targets = self._score(batch)
@@ -89,6 +116,45 @@ class LinearMixin(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name in self._not_arguments:
             checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).pop(name, None)
+        if self._chosen:
+            checkpoint[SETTINGS_KEY] = {"format": FORMAT, "settings": self._chosen}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get(SETTINGS_KEY, {"format": FORMAT, "settings": {}})
+        require_format(saved, "LinearModel", FORMAT)
+        self._chosen = saved["settings"] if self._options["max_lr"] == "auto" else {}
+
+    def _choose_settings(self, trainer: Trainer) -> dict[str, Any]:
+        """Return what `suggest_settings` makes of a sample of every rank's features."""
+        from ..linear.suggest import suggest_settings  # It is slow to import.
+
+        if {*filter(is_trainable, self.parameters())} - {*self.linear.parameters()}:
+            raise InputError(
+                'max_lr="auto" is for a model in which only `linear` trains. Freeze the rest with '
+                "requires_grad_(False), or set max_lr to a number."
+            )
+        strategy, rendezvous, size = trainer.strategy, meet_ranks(trainer), 0
+        if isinstance(strategy, GossipMixin) and not strategy._node.goes_on:
+            strategy._adopt_state_of_rank_zero()  # Its backbone is the one that all will use.
+        loss = make_loss(self._loss, self.linear.out_features)
+        try:
+            sample = [(x, _stand_in(loss, y)) for x, y in sample_features(trainer, 'max_lr="auto"')]
+            size = max((len(targets) for _, targets in sample), default=0)
+        finally:
+            sizes = rendezvous.share(size)  # After an error too, or the others would wait.
+        if 0 in sizes:
+            raise InputError(
+                f'max_lr="auto" got no training batches from rank {sizes.index(0)}. It has none, '
+                "or its output says why it could not read them."
+            )
+        pooled = 1 if isinstance(strategy, GossipMixin) else trainer.world_size  # As DDP does.
+        batch_size = size * trainer.accumulate_grad_batches * pooled
+        options = {"loss": self._loss, "lam": self._options["lam"], "batch_size": batch_size}
+        # One device keeps to itself, also in a script that has a process group.
+        group = dist.ProcessGroup(dist.HashStore(), 0, 1) if trainer.world_size == 1 else None
+        settings = suggest_settings(sample, **options, precondition=True, group=group)
+        settings |= {k: self._options[k] for k in ("max_lr_hold", "projection") if self._options[k]}
+        return settings | {"projection": describe(settings["projection"])}
 
     def _has_own_step(self) -> bool:
         """Return whether `training_step`, compiled or not, is the one here."""
@@ -121,6 +187,28 @@ class LinearMixin(LightningModule):
                 right = desired.gather(1, scores.argmax(dim=1, keepdim=True))
             metrics[f"{stage}_accuracy"] = right.float().mean()
         self.log_dict(metrics, batch_size=len(scores), sync_dist=True)
+
+
+def _refuse_beside_auto(options: dict[str, Any]) -> None:
+    unfit = {
+        "a preconditioner of your own": options.get("preconditioner") is not None,
+        "lazy_steps": options.get("lazy_steps", 1) != 1,
+        "a projection but an L2Ball": not isinstance(options.get("projection"), L2Ball | None),
+    }
+    for option in filter(unfit.get, unfit):
+        raise InputError(
+            f'max_lr="auto" chooses a preconditioner, so it can\'t work with {option}. Leave that '
+            "out, or set max_lr to a number."
+        )
+
+
+def _stand_in(loss: Loss, targets: Tensor) -> Tensor:
+    """Return one number a row, which tells the size of its targets or the number of classes.
+
+    The sample may lack some classes, and a row may have several labels or amounts.
+    """
+    desired = loss.desired(torch.zeros(len(targets), loss.outputs), targets.cpu()).double()
+    return desired.norm(dim=1) if loss.regression else torch.full([len(desired)], loss.outputs - 1)
 
 
 def _check_inputs(inputs: Tensor, features: int) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
-from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
 from ..projections import L2Ball
 from . import patches
@@ -17,6 +16,7 @@ from .features import features_of, read_features
 from .linear_model import LinearMixin
 from .node import tvw_within
 from .patches import Callback, LightningModule, Patches, Target, Trainer
+from .strategy import meet_ranks
 
 
 class PolishingMixin(Callback):
@@ -68,10 +68,7 @@ class PolishingMixin(Callback):
 
         group, linear = _parameter_group(trainer), copy.deepcopy(module.linear)
         options = {"loss": module._loss, "lam": group["lam"], "l1": 0.0, **self._limits}
-        timeout = getattr(trainer.strategy, "_gossip_timeout", DEFAULT_TIMEOUT)
-        alone = trainer.world_size == 1
-        rendezvous = Rendezvous.alone(timeout) if alone else Rendezvous.of_group(None, timeout)
-        gap = polish_rows(linear, partial(read_features, trainer), options, rendezvous)
+        gap = polish_rows(linear, partial(read_features, trainer), options, meet_ranks(trainer))
         norm = torch.nn.utils.get_total_norm(linear.parameters()).item()
         if (ball := group["projection"]) is not None and norm > ball.radius:
             raise InputError(

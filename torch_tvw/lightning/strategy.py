@@ -18,7 +18,7 @@ from .._support.choices import ALL_TOPOLOGIES
 from .._support.optimizers import layers_of
 from .._support.tensors import flatten, shaped_like, widest_type
 from ..distributed.process_groups import copy_from_rank_zero
-from ..distributed.rendezvous import DEFAULT_TIMEOUT
+from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, PeerLostError, require_choice
 from ..gossip.hook import GossipHook
 from ..gossip.rounds import GossipOptions
@@ -269,6 +269,13 @@ class GossipMixin(DDPStrategy):
             self._bytes_sent += hook._bytes_sent
         self._hook_states = [hook.state_dict() for hook in self._hooks] or self._hook_states
         self._hooks = []
+
+
+def meet_ranks(trainer: Trainer) -> Rendezvous:
+    """Return a rendezvous of the Trainer's ranks, under any strategy."""
+    timeout = getattr(trainer.strategy, "_gossip_timeout", DEFAULT_TIMEOUT)
+    is_alone = trainer.world_size == 1  # The script may have a process group all the same.
+    return Rendezvous.alone(timeout) if is_alone else Rendezvous.of_group(None, timeout)
 
 
 def _step_counts(checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
