@@ -7,7 +7,7 @@ import pytest
 from sklearn.metrics import r2_score, roc_auc_score
 
 from tests.cli.runs import coefficients, make_rows, tvw, write_csv
-from torch_tvw._support import spool, store
+from torch_tvw._support import allocator
 from torch_tvw.data.readers import streams
 
 
@@ -18,8 +18,8 @@ def trained(tmp_path, monkeypatch):
         data = write_csv(tmp_path / "rows.csv", X, y)
         assert tvw("train", data, "--loss", loss, "--out", tmp_path / "run").status == 0
         monkeypatch.setattr(streams, "BLOCK_BYTES", 4096)
-        monkeypatch.setattr(spool, "_IN_MEMORY", 4096)
-        monkeypatch.setattr(store, "_SMALL", 4096)
+        monkeypatch.setattr(allocator, "SPOOL_MEMORY", 4096)
+        monkeypatch.setattr(allocator, "SMALL_ARRAY", 4096)
         w = coefficients(tmp_path / "run")
         return (tmp_path / "run", data), X @ w[:, :-1].T + w[:, -1], y
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torch_tvw._support.store import MEMORY
+from torch_tvw._support.allocator import MEMORY
 from torch_tvw.solvers.sgd.shards import Blocks, split_rows
 
 

@@ -24,7 +24,7 @@ def memory_bytes() -> int:
     return min(sizes)
 
 
-def hand_back_freed() -> None:
+def release_freed() -> None:
     """Return to the system what glibc keeps of freed memory, which after threads is much."""
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)

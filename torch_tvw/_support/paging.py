@@ -1,7 +1,7 @@
 """Files that are seen as memory, of which only a little stays in the process at a time.
 
 The kernel would leave every page that was touched in the process until memory ran short, and a
-scheduler that watches the resident size would end the job. So a thread hands the pages back. They
+scheduler that watches the resident size would end the job. So a thread releases the pages. They
 stay in the kernel's cache while there is room, and return when they are next touched.
 """
 
@@ -12,7 +12,7 @@ import time
 from contextlib import suppress
 from weakref import WeakSet
 
-MOST_RESIDENT, _LEAST_RESIDENT = 64 << 20, 32 << 20
+MAX_RESIDENT, _MIN_RESIDENT = 64 << 20, 32 << 20
 _PAUSE = 0.004
 
 
@@ -20,7 +20,7 @@ class _Pager:
     """Runs while any mapping lives."""
 
     def __init__(self) -> None:
-        self.resident = MOST_RESIDENT
+        self.resident = MAX_RESIDENT
         self._mappings: WeakSet[mmap.mmap] = WeakSet()
         self._lock, self._thread = threading.Lock(), threading.Thread()
 
@@ -41,7 +41,7 @@ class _Pager:
             while self._goes_on():
                 if from_files() - others > self.resident:
                     began = time.thread_time()
-                    self.hand_back()
+                    self.release()
                     others = from_files()
                     time.sleep(time.thread_time() - began)  # Huge mappings take long to go through.
                 time.sleep(_PAUSE)
@@ -52,7 +52,7 @@ class _Pager:
                 self._thread = threading.Thread()
             return bool(self._mappings)
 
-    def hand_back(self) -> None:
+    def release(self) -> None:
         with self._lock:
             mappings = list(self._mappings)
         for mapping in mappings:
@@ -65,12 +65,12 @@ _PAGER = _Pager()
 
 def keep_resident(nbytes: int) -> None:
     """Set about how much of all mapped files may stay in the process."""
-    _PAGER.resident = min(max(nbytes, _LEAST_RESIDENT), MOST_RESIDENT)
+    _PAGER.resident = min(max(nbytes, _MIN_RESIDENT), MAX_RESIDENT)
 
 
-def hand_back_mapped() -> None:
-    """Hand back all mapped files' pages now."""
-    _PAGER.hand_back()
+def release_mapped() -> None:
+    """Release all mapped files' pages now."""
+    _PAGER.release()
 
 
 def mapped(descriptor: int, start: int, size: int, *, writable: bool = False) -> mmap.mmap:

@@ -1,11 +1,14 @@
-"""Many tensors seen as one vector."""
+"""Many tensors seen as one vector, and rows from NumPy and SciPy to torch and back."""
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
+
+from .matrices import Matrix
 
 
 def is_trainable(parameter: Tensor) -> bool:
@@ -46,3 +49,25 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
 def widest_type(device: torch.device) -> torch.dtype:
     """Return float64, on every device that has it."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def to_tensor(matrix: Matrix) -> Tensor:
+    """Return an array as a tensor on its memory, or a sparse matrix as a COO tensor."""
+    if isinstance(matrix, np.ndarray):
+        return torch.from_numpy(matrix)
+    entries = matrix.tocoo()
+    return torch.sparse_coo_tensor(
+        torch.from_numpy(np.stack(entries.coords)), entries.data, entries.shape
+    )
+
+
+def from_tensor(tensor: Tensor) -> Matrix:
+    """Return an array, which may be on the tensor's memory, or a CSR matrix. Both hold floats."""
+    tensor = tensor.detach().cpu()
+    tensor = tensor if tensor.dtype == torch.float64 else tensor.float()
+    if tensor.layout == torch.strided or tensor.dense_dim():
+        return tensor.to_dense().numpy()
+    from scipy.sparse import csr_array  # The plugin alone never needs SciPy.
+
+    entries = tensor.to_sparse_coo().coalesce()
+    return csr_array((entries.values().numpy(), entries.indices().numpy()), entries.shape)

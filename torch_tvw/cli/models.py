@@ -11,8 +11,8 @@ from dataclasses import fields
 from itertools import chain, islice
 from typing import Any
 
+from .._support.allocator import MEMORY
 from .._support.spreadsheets import as_copy, as_text, csv_writer
-from .._support.store import MEMORY
 from ..data.options import ReadOptions
 from ..distributed.communicator import Communicator
 from ..errors import InputError

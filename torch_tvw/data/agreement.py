@@ -16,8 +16,8 @@ from typing import cast
 
 import numpy as np
 
+from .._support.allocator import Spool
 from .._support.memory import require_memory
-from .._support.spool import Spool
 from ..errors import InputError
 from .blocks import map_ahead
 from .cells import listed, loose_name_key

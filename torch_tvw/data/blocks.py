@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from .._support.spool import Spool
+from .._support.allocator import Spool
 from .table import (
     AnyBlock,
     Block,
@@ -72,7 +72,7 @@ def _spooled_cells(cells: Cells, spool: Spool) -> Cells:
         return spool.keep(cells)
     spellings = cells.spellings
     if len(spellings) > _FEW_SPELLINGS and not isinstance(spellings, Spellings):
-        spool.note(sum(map(len, spellings)) * 2 + 100 * len(spellings))
+        spool.count(sum(map(len, spellings)) * 2 + 100 * len(spellings))
         if spool.is_full:
             content, offsets = Spellings.pack(spellings)
             spellings = Spellings(spool.keep(content), spool.keep(offsets))

@@ -14,8 +14,8 @@ import numpy as np
 from isal.isal_zlib import crc32
 from numpy.typing import DTypeLike, NDArray
 
+from .._support.allocator import count_bytes
 from .._support.paging import mapped, reserved, write_at
-from .._support.store import count_bytes
 
 _MAGIC = b"tvw rows"
 _END = struct.Struct("<QI8s")  # The description's length and checksum.

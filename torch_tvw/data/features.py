@@ -8,8 +8,8 @@ from itertools import accumulate
 
 import numpy as np
 
+from .._support.allocator import Spool
 from .._support.matrices import Floats, Matrix
-from .._support.spool import Spool
 from ..errors import InputError
 from .cells import listed, quoted
 from .columns import (

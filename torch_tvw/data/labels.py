@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.spool import Spool
+from .._support.allocator import Spool
 from ..errors import InputError
 from .blocks import Mask, select_rows, spooled_block
 from .cells import (

@@ -10,8 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._support.spool import Spool
-from .._support.store import MEMORY, Store
+from .._support.allocator import MEMORY, Allocator, Spool
 from .agreement import agree, find_target, meet_shards
 from .blocks import spooled
 from .columns import CategoryColumn, MissingCodes, TextColumn
@@ -33,23 +32,23 @@ def load_training(
     options: ReadOptions,
     recipe: Recipe,
     all_gather: AllGather = list,
-    store: Store = MEMORY,
+    allocator: Allocator = MEMORY,
     allocate: Allocate | None = None,
 ) -> tuple[Encoding, Dataset]:
     """Read one file, or the shards of this process, and agree on their encoding.
 
     `all_gather` takes one JSON value for each of `paths`, and returns those of all nodes in order.
-    The result is in the `store`, unless `allocate` finds another place. If any node's `SomeParts`
+    The `allocator` holds the result, unless `allocate` places it. If any node's `SomeParts`
     have no labelled rows, all raise `NoRows`.
     """
-    spool = Spool(store)
-    read = [_read_training(path, options, recipe, store, spool) for path in paths]
+    spool = Spool(allocator)
+    read = [_read_training(path, options, recipe, allocator, spool) for path in paths]
     shards = meet_shards(read, all_gather, one_table=isinstance(paths[0], SomeParts))
     missing = MissingCodes(options.missing)
     encoding, files = agree(cast(list[Rows], read), recipe, missing, shards, spool)
     del read  # So that each block is freed once its rows are in the matrix.
     sources = [(FeatureMaker(file, encoding), cast(list[AnyBlock], file.blocks)) for file in files]
-    dataset = build_dataset(sources, encoding, allocate or store.zeros, spool)
+    dataset = build_dataset(sources, encoding, allocate or allocator.zeros, spool)
     return encoding, replace(dataset, notes=())
 
 
@@ -57,14 +56,14 @@ def load_labelled(
     path: str,
     options: ReadOptions,
     encoding: Encoding,
-    store: Store = MEMORY,
+    allocator: Allocator = MEMORY,
     allocate: Allocate | None = None,
 ) -> Dataset:
     """Read a file with labels, and encode it as the training data was."""
-    rows, encoding = read_for_model(path, options, encoding, labelled=True, store=store)
-    maker, spool = FeatureMaker(rows, encoding), Spool(store)
+    rows, encoding = read_for_model(path, options, encoding, labelled=True, allocator=allocator)
+    maker, spool = FeatureMaker(rows, encoding), Spool(allocator)
     blocks = cast(list[AnyBlock], spooled(maker.labelled(), spool).blocks)
-    return build_dataset([(maker, blocks)], encoding, allocate or store.zeros, spool)
+    return build_dataset([(maker, blocks)], encoding, allocate or allocator.zeros, spool)
 
 
 def read_for_model(
@@ -74,7 +73,7 @@ def read_for_model(
     *,
     labelled: bool,
     keep: Sequence[str] = (),
-    store: Store = MEMORY,
+    allocator: Allocator = MEMORY,
 ) -> tuple[Rows, Encoding]:
     """Return the rows of a file or an object, and `encoding` with any new codes for missing.
 
@@ -91,7 +90,7 @@ def read_for_model(
     schema = encoding.schema
     if not isinstance(schema, TableSchema):
         expected = replace(expected, header=Header.numbered(0), sparse=schema.width > 1)
-        return read_rows(data, options, expected, store), encoding
+        return read_rows(data, options, expected, allocator), encoding
     spelled = [c for c in schema.columns if isinstance(c, CategoryColumn | TextColumn)]
 
     def find_label(header: Header) -> int | None:
@@ -111,7 +110,7 @@ def read_for_model(
         prose=all(isinstance(column, TextColumn) for column in schema.columns),
     )
     missing = MissingCodes(schema.missing.codes + options.missing)
-    rows = read_rows(data, options, expected, store)
+    rows = read_rows(data, options, expected, allocator)
     return rows, replace(encoding, schema=replace(schema, missing=missing))
 
 
@@ -130,12 +129,12 @@ def _training_expectation(recipe: Recipe, source: str) -> Expectation:
 
 
 def _read_training(
-    data: object, options: ReadOptions, recipe: Recipe, store: Store, spool: Spool
+    data: object, options: ReadOptions, recipe: Recipe, allocator: Allocator, spool: Spool
 ) -> Rows | None:
     path = data.path if isinstance(data, SomeParts) else data
     expected = _training_expectation(recipe, path if isinstance(path, str) else "the data")
     try:
-        return spooled(read_rows(data, options, expected, store), spool)
+        return spooled(read_rows(data, options, expected, allocator), spool)
     except NoRows:
         if isinstance(data, SomeParts):
             return None
@@ -162,13 +161,15 @@ def own_parts(
     options: ReadOptions,
     recipe: Recipe,
     all_gather: AllGather,
-    store: Store,
+    allocator: Allocator,
 ) -> list[SomeParts] | None:
     """Return what the `own` nodes read. Node 0 tells the others what its first part is like."""
     first = None
     if 0 in own:
         expected = _training_expectation(recipe, path)
-        first = first_part(assigned[0], expected, part_reader(path, assigned[0], options, store))
+        first = first_part(
+            assigned[0], expected, part_reader(path, assigned[0], options, allocator)
+        )
     if (head := all_gather([first and _head_to_json(first)])[0]) is None:
         return None
     return [SomeParts(path, assigned[node], _head_from_json(head)) for node in own]

@@ -14,9 +14,8 @@ import pyarrow as pa
 from isal.isal_zlib import crc32
 from numpy.typing import DTypeLike, NDArray
 
+from .._support.allocator import Spool, chunks
 from .._support.matrices import Floats, Matrix, arrays_of, csr, index_type
-from .._support.spool import Spool
-from .._support.store import runs
 from ..errors import InputError
 from .blocks import map_ahead
 from .encoding import Encoding
@@ -163,7 +162,7 @@ def _of_shard(encoding: Encoding, dataset: Dataset, rows: slice) -> int:
     if not entries:
         return _checksum(encoding.classes, starts[rows], dataset.targets[rows])
     starts = starts[rows.start : rows.stop + 1]
-    lengths = [crc32(np.diff(starts[r.start : r.stop + 1]).data) for r in runs(len(starts) - 1)]
+    lengths = [crc32(np.diff(starts[r.start : r.stop + 1]).data) for r in chunks(len(starts) - 1)]
     own = (array[starts[0] : starts[-1]] for array in entries)
     return _checksum([encoding.classes, lengths], *own, dataset.targets[rows])
 
@@ -172,6 +171,6 @@ def _checksum(facts: object, *arrays: NDArray[Any]) -> int:
     checksum = crc32(json.dumps(facts).encode())
     for array in arrays:
         flat = array.reshape(-1)
-        for run in runs(len(flat), 1 << 20):
-            checksum = crc32(flat[run].data, checksum)
+        for chunk in chunks(len(flat), 1 << 20):
+            checksum = crc32(flat[chunk].data, checksum)
     return checksum

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from .. import bounds
+from .._support.allocator import chunks
 from .._support.memory import require_memory
-from .._support.store import runs
 from ..errors import InputError
 from ..objective.problem import Floats, Problem
 from ..objective.rows import Moments, measure
@@ -157,9 +157,9 @@ def mean_losses(problem: Problem, models: Floats) -> Floats:
     flat = models.reshape(-1, rows.width + 1).astype(np.float32)
     weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1]
     sums, size = np.zeros(len(models)), max(_BLOCK // len(flat), 256)
-    for run in runs(len(rows), size):
-        scores = rows.features[run] @ weights
+    for chunk in chunks(len(rows), size):
+        scores = rows.features[chunk] @ weights
         scores += biases
         by_model = scores.T.reshape(len(models), loss.outputs, -1)
-        sums += loss.values(by_model, loss.encode(rows.targets[run])).sum(axis=1).sum(axis=1)
+        sums += loss.values(by_model, loss.encode(rows.targets[chunk])).sum(axis=1).sum(axis=1)
     return sums / len(rows)

@@ -1,10 +1,10 @@
-"""The polish's passes over a run of the matrix's rows: X·w, Xᵀα, and a sample for the Hessian.
+"""Passes over the matrix: X·w, Xᵀα, a sample for the Hessian, and the columns' squares.
 
 Vectors are padded as in `state`. With `squared`, each x stands for x².
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,15 @@ from .shuffling import scramble
 from .state import CsrMatrix, Floats
 
 _AHEAD = 1024  # Numbers. The CPU's own prefetching stops at each page's end.
+
+
+class Block(NamedTuple):
+    """The rows start … stop − 1 of a matrix, each with the last feature `bias`."""
+
+    matrix: NDArray[Any] | CsrMatrix
+    start: int
+    stop: int
+    bias: float
 
 
 @inline
@@ -61,10 +70,9 @@ _dot = if_array(_dense_dot, _sparse_dot)
 
 
 @kernel
-def multiply_one(
-    rows: Any, start: int, stop: int, bias: float, vector: Floats, squared: bool, out: Floats
-) -> None:
+def multiply_one(block: Block, vector: Floats, squared: bool, out: Floats) -> None:
     """Write x·vector to out[row]."""
+    rows, start, stop, bias = block
     # With a constant for `squared`, the compiler drops the choice from the loop.
     for row in range(max(start, 0), stop):
         out[row] = (
@@ -73,10 +81,9 @@ def multiply_one(
 
 
 @kernel
-def multiply_many(
-    rows: Any, start: int, stop: int, bias: float, vector: Floats, scratch: Floats, out: Floats
-) -> None:
+def multiply_many(block: Block, vector: Floats, scratch: Floats, out: Floats) -> None:
     """Write each output's score to out[output, row]. `scratch` is one stride long."""
+    rows, start, stop, bias = block
     for row in range(start, stop):
         multiply(rows, row, bias, vector, scratch)
         for k in range(len(out)):
@@ -123,16 +130,10 @@ _add = if_array(_dense_add, _sparse_add)
 
 @kernel
 def accumulate_one(
-    rows: Any,
-    start: int,
-    stop: int,
-    bias: float,
-    factors: Floats,
-    squared: bool,
-    sums: Floats,
-    scratch: Any,
+    block: Block, factors: Floats, squared: bool, sums: Floats, scratch: Any
 ) -> None:
     """Add factors[0, row − start] · x to `sums`. `scratch` holds a whole number for each row."""
+    rows, start, stop, bias = block
     count, start = 0, max(start, 0)
     for at in range(stop - start):  # Skipping zeros with a branch would cost more than it saves.
         scratch[count] = at
@@ -145,30 +146,24 @@ def accumulate_one(
 
 @kernel
 def accumulate_many(
-    rows: Any,
-    start: int,
-    stop: int,
-    bias: float,
-    factors: Floats,
-    squared: bool,
-    sums: Floats,
-    scratch: Floats,
+    block: Block, factors: Floats, squared: bool, sums: Floats, scratch: Floats
 ) -> None:
     """Add factors[k, row − start] · x to output k of `sums`. `scratch` is one stride of zeros."""
+    rows, start, stop, bias = block
     stride = len(scratch)
     for row in range(start, stop):
         for k in range(len(factors)):
             scratch[k] = factors[k, row - start]
         first, last = span(rows, row)
-        for block in range(0, stride, LANES):
-            a = load(scratch, block)
+        for first_output in range(0, stride, LANES):
+            a = load(scratch, first_output)
             if total(a * a) == 0:
                 continue
             for place in range(first, last):
                 j, x = entry(rows, row, place)
-                at = j * stride + block
+                at = j * stride + first_output
                 store(sums, at, fma(a, splat(_power(x, squared)), load(sums, at)))
-            at = rows.shape[1] * stride + block
+            at = rows.shape[1] * stride + first_output
             store(sums, at, fma(a, splat(bias), load(sums, at)))
 
 
@@ -181,20 +176,12 @@ def draw_thresholds(ids: Any, leverages: Floats, out: Floats) -> None:
 
 
 @kernel
-def sample_rows(
-    rows: Any,
-    start: int,
-    stop: int,
-    bias: float,
-    curvatures: Floats,
-    sample: Any,
-    scratch: Any,
-    out: Floats,
-) -> int:
+def sample_rows(block: Block, curvatures: Floats, sample: Any, scratch: Any, out: Floats) -> int:
     """Keep each row with the chance p = rate · curvature · leverage, and return how many are kept.
 
     Write them to `out`, times √(curvature / p) and the columns' scales, and rounded.
     """
+    rows, start, stop, bias = block
     count, width = 0, rows.shape[1]
     for row in range(start, stop):
         scratch[count] = row

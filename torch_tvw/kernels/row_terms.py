@@ -66,12 +66,13 @@ def add_slopes_along(
 
     sums[1] is scratch space for the softmax.
     """
+    span = range(start, stop, LANES)
     if state.loss.code == _HINGE.code:
-        _add_slopes_along(_HINGE, state, start, stop, lengths, smoothing, sums)
+        _add_slopes_along(_HINGE, state, span, lengths, smoothing, sums)
     elif state.loss.code == _LOGISTIC.code:
-        _add_slopes_along(_LOGISTIC, state, start, stop, lengths, smoothing, sums)
+        _add_slopes_along(_LOGISTIC, state, span, lengths, smoothing, sums)
     else:
-        _add_slopes_along(state.loss, state, start, stop, lengths, smoothing, sums)
+        _add_slopes_along(state.loss, state, span, lengths, smoothing, sums)
 
 
 @kernel
@@ -101,17 +102,11 @@ def store_multipliers(state: RowState, start: int, stop: int, smoothing: float) 
 
 @inline
 def _add_slopes_along(
-    loss: CompiledLoss,
-    state: RowState,
-    start: int,
-    stop: int,
-    lengths: Floats,
-    smoothing: float,
-    sums: Floats,
+    loss: CompiledLoss, state: RowState, span: range, lengths: Floats, gamma: float, sums: Floats
 ) -> None:
-    (outputs, rows), sharpness = state.scores.shape, 1 / smoothing
+    (outputs, rows), sharpness = state.scores.shape, 1 / gamma
     normalizers = sums[1]
-    for i in range(start, stop, LANES):
+    for i in span:
         for trial in range(len(lengths) if loss.coupled else 0):
             store(normalizers, trial * LANES, _normalizer(state, i, lengths[trial]))
         for k in range(outputs):

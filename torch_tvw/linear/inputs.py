@@ -15,7 +15,7 @@ from ..kernels.state import kernel_rows
 def as_floats(values: Any) -> Matrix:
     """Return an array, or for any sparse type a CSR array. It may share the caller's memory."""
     if (torch := sys.modules.get("torch")) and isinstance(values, torch.Tensor):
-        from .._support.tensor_rows import from_tensor
+        from .._support.tensors import from_tensor
 
         values = from_tensor(values)
     try:

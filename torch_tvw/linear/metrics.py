@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.allocator import Allocator, Spool, chunks
 from .._support.matrices import Floats
-from .._support.spool import Spool
-from .._support.store import Store, runs
 from ..distributed.communicator import Communicator, Purpose
 from ..objective.losses import Loss
 
@@ -100,9 +99,11 @@ def regression_metrics(blocks: Iterable[Scored], communicator: Communicator) -> 
 class Confusion:
     """This process's confusion `table`, and if they are to be `ranked`, its rows' scores."""
 
-    def __init__(self, blocks: Iterable[Scored], classes: int, store: Store, ranked: bool) -> None:
+    def __init__(
+        self, blocks: Iterable[Scored], classes: int, allocator: Allocator, ranked: bool
+    ) -> None:
         self.table = np.zeros((classes, classes), np.int64)
-        self._store, spool = store.sparing(), Spool(store)  # The scores may go to disk.
+        self._allocator, spool = allocator.sparing(), Spool(allocator)  # The scores may go to disk.
         self._ranked: list[tuple[Floats, NDArray[Any]]] = []
         for scored in blocks:
             assert scored.targets is not None
@@ -140,7 +141,7 @@ class Confusion:
         """Yield the sorted scores of the rest and of a class: the second of two, or each."""
         sizes, two = self.table.sum(axis=1), len(self.table) == 2
         for label in [1] if two else present:
-            both = self._store.zeros(int(sizes.sum()))
+            both = self._allocator.zeros(int(sizes.sum()))
             sides, ends = (both[sizes[label] :], both[: sizes[label]]), [0, 0]
             for rankings, truth in self._ranked:
                 for side, rows in enumerate((truth != label, truth == label)):
@@ -157,8 +158,8 @@ def area_under_roc(classes: Iterable[Sides]) -> float:
 
     def area(negatives: Floats, positives: Floats) -> float:
         pairs = sum(
-            int(np.searchsorted(negatives, positives[run], side).sum())
-            for run in runs(len(positives))
+            int(np.searchsorted(negatives, positives[chunk], side).sum())
+            for chunk in chunks(len(positives))
             for side in ("left", "right")
         )
         return pairs / (2 * len(negatives) * len(positives))

@@ -13,7 +13,7 @@ import safetensors.numpy
 
 from .._support.files import replacing, write_atomically
 from .._support.matrices import Floats
-from .._support.tensor_files import lay_out
+from .._support.payloads import lay_out
 from ..data.encoding import Encoding
 from ..errors import InputError
 from .model import Model, without_statistics

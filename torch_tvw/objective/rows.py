@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.matrices import Floats, Matrix, rows_a_run, take_rows
-from .._support.store import MEMORY, Store, runs
+from .._support.allocator import MEMORY, Allocator, chunks
+from .._support.matrices import Floats, Matrix, rows_per_chunk, take_rows
 from ..kernels.compiler.threads import for_each
 from ..kernels.products import sum_squares
 from ..kernels.state import aligned_zeros, kernel_rows, read_only, vector_size
@@ -27,7 +27,7 @@ class Rows:
     weights: Floats | None = None  # None if all are 1.
     ids: NDArray[np.int32] | None = None  # Each row's place in its file. None for 0, 1, 2, …
     bias: bool = True  # Whether each row ends in a 1.
-    store: Store = MEMORY  # For all else that has a number for each row.
+    allocator: Allocator = MEMORY  # For all else that has a number for each row.
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -40,20 +40,20 @@ class Rows:
     def each_weight(self) -> Floats:
         """Return the weights, also if all are 1."""
         ones = np.broadcast_to(1.0, len(self))
-        return self.store.copy(ones) if self.weights is None else self.weights
+        return self.allocator.copy(ones) if self.weights is None else self.weights
 
-    def subset(self, chosen: NDArray[Any], store: Store = MEMORY) -> "Rows":
-        """Return a copy of some rows, in `store`."""
+    def subset(self, chosen: NDArray[Any], allocator: Allocator = MEMORY) -> "Rows":
+        """Return a copy of some rows, in `allocator`."""
         features, targets = (
-            take_rows(self.features, chosen, store),
-            store.take(self.targets, chosen),
+            take_rows(self.features, chosen, allocator),
+            allocator.take(self.targets, chosen),
         )
-        weights = None if self.weights is None else store.take(self.weights, chosen)
-        return Rows(features, targets, weights, None, self.bias, store)
+        weights = None if self.weights is None else allocator.take(self.weights, chosen)
+        return Rows(features, targets, weights, None, self.bias, allocator)
 
     def centred(self, mean: float) -> Self:
         """Return the rows with `mean` taken off their targets."""
-        targets = self.store.copy(self.targets, np.result_type(self.targets, mean))
+        targets = self.allocator.copy(self.targets, np.result_type(self.targets, mean))
         targets -= mean
         return replace(self, targets=targets)
 
@@ -64,9 +64,9 @@ class Rows:
         flat = models.reshape(-1, self.width + 1)
         weights, biases = np.ascontiguousarray(flat[:, :-1].T), flat[:, -1:]
         dense = isinstance(self.features, np.ndarray)
-        size = min(_BLOCK // len(flat), rows_a_run(self.features, _BLOCK * (1 if dense else 8)))
-        for run in runs(len(self if chosen is None else chosen), max(size, 256)):
-            block = run if chosen is None else chosen[run]
+        size = min(_BLOCK // len(flat), rows_per_chunk(self.features, _BLOCK * (1 if dense else 8)))
+        for chunk in chunks(len(self if chosen is None else chosen), max(size, 256)):
+            block = chunk if chosen is None else chosen[chunk]
             features = self.features[block].astype(np.float64, copy=False)
             scores = weights.T @ features.T if dense else (features @ weights).T
             yield block, (scores + biases).reshape(*models.shape[:2], -1)
@@ -121,7 +121,7 @@ def measure(rows: Rows, threads: int = 1, part: slice = slice(None)) -> Moments:
     columns[width] = rows.bias * (weights[part].sum() if len(weights) else len(span))
     target_squares = 0.0
     if rows.targets.dtype.kind == "f":
-        squares = rows.store.copy(rows.targets[part])
+        squares = rows.allocator.copy(rows.targets[part])
         squares *= squares
         squares *= weights[part] if len(weights) else 1
         target_squares = squares.sum()

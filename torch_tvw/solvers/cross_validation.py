@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.allocator import chunks
 from .._support.matrices import Floats
-from .._support.store import runs
 from ..distributed.communicator import Purpose
 from ..kernels.shuffling import shuffle
 from .plan import Plan
@@ -92,7 +92,7 @@ def _lam_grid(largest: float, least: float) -> Iterator[float]:
 def _without(plan: Plan, hidden: NDArray[np.bool_], lam: float) -> Plan:
     """Return the plan for a polish at `lam` that doesn't see the `hidden` rows."""
     rows = plan.problem.rows
-    weights = rows.store.copy(~hidden, float)
+    weights = rows.allocator.copy(~hidden, float)
     weights *= 1 if rows.weights is None else rows.weights
     problem = replace(plan.problem.with_lam(lam), rows=replace(rows, weights=weights))
     return replace(
@@ -120,9 +120,9 @@ def held_out_rows(
     masks = []
     for places in _line_up(targets, sizes, own, seed, _HOLDOUT_STREAM):
         held = np.empty(len(places), np.bool_)
-        for run in runs(len(places)):
-            before, after = (np.floor((places[run] + k) * fraction + 0.5) for k in (0, 1))
-            held[run] = after > before
+        for chunk in chunks(len(places)):
+            before, after = (np.floor((places[chunk] + k) * fraction + 0.5) for k in (0, 1))
+            held[chunk] = after > before
         held[places.argmin()] &= not held.all()  # Every node needs a row to train on.
         masks.append(held)
     return masks

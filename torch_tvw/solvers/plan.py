@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.allocator import MEMORY, Allocator, chunks
 from .._support.matrices import Floats
 from .._support.memory import require_memory
-from .._support.store import MEMORY, Store, runs
 from ..distributed.communicator import Purpose
 from ..distributed.partition import Partition
 from ..errors import InputError
@@ -36,7 +36,7 @@ class Resources:
     """What this process has to work with. Only `by_blocks` changes the result."""
 
     threads: int
-    store: Store = MEMORY  # For its own rows.
+    allocator: Allocator = MEMORY  # For its own rows.
     by_blocks: bool = False  # Whether rows are split and shuffled in blocks, as suits a disk.
     checkpoints: bool = False  # Whether memory must suffice for them too.
 
@@ -92,10 +92,10 @@ class Plan:
     def row_nodes(self) -> NDArray[Any]:
         """Return the node of each of this process's rows, whose order is the same on any."""
         kind = np.min_scalar_type(-len(self.shards.sizes))
-        nodes = self.problem.rows.store.zeros(len(self.problem.rows), kind)
+        nodes = self.problem.rows.allocator.zeros(len(self.problem.rows), kind)
         for node, rows in zip(self.shards.nodes, self.shards.rows, strict=True):
-            for run in runs(len(rows)):
-                nodes[rows[run]] = node
+            for chunk in chunks(len(rows)):
+                nodes[rows[chunk]] = node
         return nodes
 
     def tuned_for(self, lam: float) -> "Plan":
@@ -162,10 +162,10 @@ def make_plan(
             partition.communicator.all_gather(largest_eigenvalue(rows), Purpose.MOMENTS)
         )
     if files is None and partition.size > 1:
-        ids, shards = shards.gathered(resources.store)
-        file_targets, rows = rows.targets, replace(rows.subset(ids, resources.store), ids=ids)
+        ids, shards = shards.gathered(resources.allocator)
+        file_targets, rows = rows.targets, replace(rows.subset(ids, resources.allocator), ids=ids)
     elif files and len(files) > 1:
-        rows = replace(rows, ids=rows.store.count_up(*files))
+        rows = replace(rows, ids=rows.allocator.count_up(*files))
     plan = Plan(
         options, resources, partition, replace(problem, rows=rows), replace(shards, start=done),
         History(done, total_weight, target_mean, moments), Settings(math.inf), epochs,
@@ -183,16 +183,19 @@ def _shard(
 ) -> Shards:
     count, nodes, seed = partition.node_count, partition.nodes, options.seed
     sizes = None if files is None else partition.gather_nodes(files, Purpose.ROW_COUNTS)
-    blocks, store = None, MEMORY  # Rows that are shuffled one by one need memory for their order.
+    blocks, allocator = (
+        None,
+        MEMORY,
+    )  # Rows that are shuffled one by one need memory for their order.
     if resources.by_blocks:
         numbers = int(rows.features.size)
         if sizes:
             numbers = sum(partition.communicator.all_gather(numbers, Purpose.MOMENTS))
         blocks = choose_blocks(sum(sizes or [len(rows)]), numbers, count)
-        store = resources.store.sparing()
+        allocator = resources.allocator.sparing()
     if sizes is None:
-        return split_rows(rows.targets, count, options.split, seed, nodes, blocks, store)
-    return own_shards(sizes, seed, nodes, blocks, store)
+        return split_rows(rows.targets, count, options.split, seed, nodes, blocks, allocator)
+    return own_shards(sizes, seed, nodes, blocks, allocator)
 
 
 class _FileSums:
@@ -246,7 +249,7 @@ def _balance_classes(rows: Rows, classes: int, pool: _FileSums) -> Rows:
 
 
 def _target_mean(rows: Rows, pool: _FileSums) -> float:
-    weights, weighted = rows.each_weight(), rows.store.copy(rows.targets, np.float64)
+    weights, weighted = rows.each_weight(), rows.allocator.copy(rows.targets, np.float64)
     weighted *= weights
     total, weight = pool.sum([np.array([weighted[f].sum(), weights[f].sum()]) for f in pool.files])
     return float(total / weight)

@@ -15,7 +15,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from pathlib import Path
 from typing import Any
 
-from .._support.store import Store
+from .._support.allocator import Allocator
 from ..data.cache_file import CacheFile
 from ..data.readers.parts import find_parts
 from ..distributed.communicator import Communicator, Purpose
@@ -46,11 +46,11 @@ def digest(*facts: Any) -> str:
 
 
 @contextmanager
-def kept_file(store: Store, what: str, version: str, timeout: float) -> Iterator[CacheFile]:
+def kept_file(allocator: Allocator, what: str, version: str, timeout: float) -> Iterator[CacheFile]:
     """Lock the file of an input in the user's folder, and drop those of its other versions."""
-    path = Path(store.place, f"{what}-{version}.rows")
+    path = Path(allocator.place, f"{what}-{version}.rows")
     with ExitStack() as stack:
-        with store.writing():
+        with allocator.writing():
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         stack.callback(os.close, descriptor)
         stack.enter_context(_locked(descriptor, timeout))
@@ -78,14 +78,14 @@ def in_turn(
 
 @contextmanager
 def shared_file(
-    store: Store, what: str, communicator: Communicator, timeout: float
+    allocator: Allocator, what: str, communicator: Communicator, timeout: float
 ) -> Iterator[CacheFile | None]:
     """Lock a file that the ranks on this host share, if one can be made. All must call this.
 
     It has a name only until all have opened it, so it goes with them, however they end.
     """
     token = communicator.all_gather(os.urandom(16).hex(), Purpose.SETUP)[0]
-    path = Path(store.place, f"tvw-{digest(token, socket.gethostname(), what)}.rows")
+    path = Path(allocator.place, f"tvw-{digest(token, socket.gethostname(), what)}.rows")
     descriptor = None
     with ExitStack() as stack:
         try:

@@ -16,8 +16,7 @@ from isal.isal_zlib import crc32
 from safetensors import SafetensorError
 
 from .._support.files import replacing
-from .._support.payloads import Arrays
-from .._support.tensor_files import blocks, lay_out, mapped_tensors
+from .._support.payloads import Arrays, blocks, lay_out, mapped_tensors
 from ..distributed.communicator import Purpose
 from ..distributed.partition import nodes_of_rank
 from ..errors import InputError

@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 from filelock import Timeout
 
+from .._support.allocator import chunks
 from .._support.events import EventFile
 from .._support.matrices import Floats
-from .._support.store import runs
 from ..distributed.communicator import Purpose
 from ..errors import DivergenceError
 from ..objective.penalty import squared_norms
@@ -52,7 +52,7 @@ class Curves(Callback):
             return
         averages = engine.averages()
         centre = averages.mean(axis=0)
-        stacks = runs(len(averages), max(_BLOCK // centre.size, 1))
+        stacks = chunks(len(averages), max(_BLOCK // centre.size, 1))
         spread = sum(squared_norms(averages[stack] - centre).sum() for stack in stacks)
         self._pending.append((engine.done, centre, spread, engine.errors().sum()))
 

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
+from .._support.allocator import chunks
 from .._support.files import draft_of, drafting
 from .._support.matrices import Floats
-from .._support.store import runs
 from ..distributed.communicator import Communicator, Purpose, RanksLost
 from ..linear.metrics import Confusion, Scored, regression_metrics
 from ..linear.model_file import NodesWriter
@@ -105,7 +105,7 @@ def evaluate(job: Job, model: Floats) -> dict[str, Any]:
             max_sent = math.inf if communicator.size == 1 else _MAX_SENT_SCORES
             if options.private and communicator is job.communicator:
                 max_sent = 0
-            confusion = Confusion(scored(rows), len(classes), plan.resources.store, skewed)
+            confusion = Confusion(scored(rows), len(classes), plan.resources.allocator, skewed)
             found[name] = metrics = confusion.metrics(communicator, max_sent)
             if metrics["rows"]:
                 metrics["score"] = metrics["accuracy"]
@@ -162,8 +162,8 @@ def _stream_nodes(plan: Plan, vectors: Floats) -> Iterator[Floats]:
     """Yield all live nodes' vectors in their order, in new stacks of a few."""
     communicator, nodes = plan.partition.communicator, plan.partition.live_nodes()
     members, first = communicator.members, plan.partition.nodes.start
-    for run in runs(len(nodes), max(MAX_GATHERED // vectors[0].size, 1)):
-        span = nodes[run]
+    for chunk in chunks(len(nodes), max(MAX_GATHERED // vectors[0].size, 1)):
+        span = nodes[chunk]
         mine = vectors[max(span[0] - first, 0) : max(span[-1] + 1 - first, 0)]
         stacks = communicator.all_gather(mine if len(mine) else None, Purpose.MODELS)
         communicator.require_members(members)
@@ -194,12 +194,14 @@ def _is_cheap(plan: Plan) -> bool:
 
 def _totals(rows: Rows) -> tuple[int, float, float]:
     """Return the rows' number, their weight, and the sum of the targets' squares."""
-    squares = sum(float(np.square(rows.targets[run], dtype=float).sum()) for run in runs(len(rows)))
+    squares = sum(
+        float(np.square(rows.targets[chunk], dtype=float).sum()) for chunk in chunks(len(rows))
+    )
     return len(rows), len(rows) if rows.weights is None else float(rows.weights.sum()), squares
 
 
 def _class_rows(rows: Rows, classes: int) -> Floats:
     counts = np.zeros(classes)
-    for run in runs(len(rows)):
-        counts += np.bincount(rows.targets[run], minlength=classes)
+    for chunk in chunks(len(rows)):
+        counts += np.bincount(rows.targets[chunk], minlength=classes)
     return counts

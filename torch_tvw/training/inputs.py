@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from .. import __version__
 from .._support import memory, paging
+from .._support.allocator import Allocator
 from .._support.matrices import from_arrays
-from .._support.store import Store
 from ..data.cache_file import CacheFile
 from ..data.encoding import Encoding
 from ..data.loading import assign_parts, listing_checksum, load_labelled, load_training, own_parts
@@ -48,7 +48,7 @@ class Inputs:
         self._options, self._recipe, self._partition = options, recipe, partition
         self._communicator = partition.communicator
         self._share = partial(partition.gather_nodes, purpose=Purpose.COLUMNS)
-        self.store = _make_store(options)
+        self.allocator = _make_allocator(options)
 
     def training(self) -> Loaded:
         """Return the rows to train on."""
@@ -63,7 +63,7 @@ class Inputs:
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
             return encoding, load_labelled(
-                path, self._options.reading, encoding, self.store, allocate
+                path, self._options.reading, encoding, self.allocator, allocate
             )
 
         return self._load([path], parse, known=digest(encoding.to_json())).dataset
@@ -94,7 +94,7 @@ class Inputs:
             return None
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
-            reading = options.reading, self._recipe, self._share, self.store
+            reading = options.reading, self._recipe, self._share, self.allocator
             if (own := own_parts(path, owners, partition.nodes, *reading)) is None:
                 raise NoRows
             encoding, dataset = self._parser(own, own_files=True)(allocate)
@@ -108,13 +108,15 @@ class Inputs:
 
     def _parser(self, paths: list[Any], own_files: bool) -> Parse:
         share = self._share if own_files else list
-        return partial(load_training, paths, self._options.reading, self._recipe, share, self.store)
+        return partial(
+            load_training, paths, self._options.reading, self._recipe, share, self.allocator
+        )
 
     def _load(
         self, paths: list[str], parse: Parse, own_files: bool = False, known: str = ""
     ) -> Loaded:
         """Parse, or take what another has. A test set's encoding is `known`."""
-        store = self.store.sparing() if known else self.store
+        allocator = self.allocator.sparing() if known else self.allocator
         kept, opening = self._cache_file(paths, own_files, known)
         with opening as file:
             found = file and self._from_file(file, own_files, check=kept)
@@ -133,7 +135,7 @@ class Inputs:
                     # Without a disk, each process can still parse for itself.
                     if kept or not all(map(stamp, paths)):
                         raise error.args[0] from None
-            return _fingerprinted(*parse(store.zeros), own_files)
+            return _fingerprinted(*parse(allocator.zeros), own_files)
 
     def _cache_file(
         self, paths: list[str], own_files: bool, known: str
@@ -152,18 +154,20 @@ class Inputs:
         opening: AbstractContextManager[CacheFile | None] = nullcontext()
         if own_files:  # A shard's columns and scaling depend on the other shards too.
             if keeps := options.cache is not None and all(stamped):
-                opening = kept_file(self.store, what, digest(versions), options.timeout)
+                opening = kept_file(self.allocator, what, digest(versions), options.timeout)
             return keeps, in_turn(opening, self._communicator) if any(named) else opening
         if all(named) and all(stamped):
-            return True, kept_file(self.store, what, version, options.timeout)
+            return True, kept_file(self.allocator, what, version, options.timeout)
         if partition.size > 1:
-            opening = shared_file(self.store, what + version, self._communicator, options.timeout)
+            opening = shared_file(
+                self.allocator, what + version, self._communicator, options.timeout
+            )
         return False, opening
 
     def _into_file(self, file: CacheFile, parse: Parse, own_files: bool) -> Loaded:
         def allocate(shape: Any, dtype: Any) -> NDArray[Any]:
             try:
-                with self.store.writing():
+                with self.allocator.writing():
                     return file.zeros(shape, dtype)
             except OSError as error:
                 raise _NoRoom(error) from None
@@ -176,7 +180,7 @@ class Inputs:
             "fingerprint": loaded.fingerprint,
             "shards": loaded.shard_fingerprints,
         }
-        with self.store.writing():
+        with self.allocator.writing():
             file.finish(note)
         return loaded._replace(cached=True)
 
@@ -199,19 +203,19 @@ class _NoRoom(Exception):
     """The cache's file could not grow. The argument is the disk's error."""
 
 
-def _make_store(options: TrainOptions) -> Store:
+def _make_allocator(options: TrainOptions) -> Allocator:
     if options.memory is None:
         most = int(memory.USABLE * memory.memory_bytes()) // local_processes()
     else:
         most = memory.parse_size("--memory", options.memory)
-    paging.keep_resident(passing := min(most // 4, paging.MOST_RESIDENT))
+    paging.keep_resident(passing := min(most // 4, paging.MAX_RESIDENT))
     if options.cache is None:
-        return Store(most - passing)
+        return Allocator(most - passing)
     with suppress(OSError):
         (folder := Path(options.cache).expanduser()).mkdir(parents=True, exist_ok=True)
     if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
         raise InputError(f"{folder} is not a folder that can be written. Choose another --cache.")
-    return Store(most - passing, str(folder))
+    return Allocator(most - passing, str(folder))
 
 
 def _fingerprinted(encoding: Encoding, dataset: Dataset, own_files: bool) -> Loaded:

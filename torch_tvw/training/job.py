@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._support.matrices import Floats, arrays_of, from_arrays
-from .._support.memory import hand_back_freed
-from .._support.paging import hand_back_mapped
+from .._support.memory import release_freed
+from .._support.paging import release_mapped
 from ..data.encoding import Encoding
 from ..distributed.communicator import Communicator, Purpose
 from ..distributed.partition import Partition, local_processes
@@ -61,24 +61,24 @@ def make_job(
         recipe = replace(recipe, column_rules=saved.get("column_rules", 1))
     inputs = Inputs(options, recipe, partition)
     encoding, dataset, own_files, fingerprint, of_shards, cached = inputs.training()
-    hand_back_freed()
+    release_freed()
     shard_fingerprints = partition.gather_nodes(of_shards, Purpose.CHECKSUMS) if of_shards else []
     if not own_files:
         _require_one_file(communicator, fingerprint)
     keeps_all = own_files or partition.size == 1
     share = 1 if keeps_all else len(partition.nodes) / partition.node_count
     size = sum(a.nbytes for a in arrays_of(dataset.features)) + _BYTES_A_ROW * sum(dataset.sizes)
-    spills = share * size > inputs.store.allowance
+    spills = share * size > inputs.allocator.allowance
     spilled = any(communicator.all_gather(spills, Purpose.SETUP))
     # What is only passed through on the way to this process's own rows stays on disk.
-    store = inputs.store
-    whole = store if keeps_all else store.sparing()
+    allocator = inputs.allocator
+    whole = allocator if keeps_all else allocator.sparing()
 
     features = dataset.features
     if cached and keeps_all and not spills and options.holdout is None:
-        features = from_arrays([*map(store.copy, arrays_of(features))], encoding.width)
+        features = from_arrays([*map(allocator.copy, arrays_of(features))], encoding.width)
     targets = whole.copy(dataset.targets, float if options.regression else np.int32)
-    rows, sizes = Rows(features, targets, store=whole), list(dataset.sizes)
+    rows, sizes = Rows(features, targets, allocator=whole), list(dataset.sizes)
     test, reference, notes = None, None, encoding.notes
     del dataset, features, targets  # So that a matrix is freed once its rows are copied.
     if options.holdout is not None:
@@ -89,20 +89,20 @@ def make_job(
     problem = Problem.of(rows, make_loss(options.loss, encoding.outputs), lam, options.l1)
     by_blocks = spilled if saved is None else saved.get("by_blocks", False)
     threads = max(available_threads() // local_processes(), 1)
-    resources = Resources(threads, store, by_blocks, checkpoints=True)
+    resources = Resources(threads, allocator, by_blocks, checkpoints=True)
     plan = make_plan(problem, partition, options, resources, sizes if own_files else None)
 
     target_mean = plan.history.target_mean
     if options.test is not None:
         labelled = inputs.labelled(options.test, encoding)
-        test = Rows(labelled.features, labelled.targets, store=store.sparing())
+        test = Rows(labelled.features, labelled.targets, allocator=allocator.sparing())
         notes += labelled.notes
     if test is not None and target_mean:
         test = test.centred(target_mean)
     if options.reference is not None:
         reference = scaled_coefficients(load_model(options.reference), encoding).copy()
         reference[:, -1] -= target_mean
-    hand_back_mapped()  # Such as the other processes' rows.
+    release_mapped()  # Such as the other processes' rows.
     return Job(
         options, folder, plan, encoding, test, reference, notes, fingerprint, shard_fingerprints,
         spilled,
@@ -124,8 +124,8 @@ def _hold_out(
             f"{options.data}. Raise it, or leave it out."
         )
     left = [int(np.count_nonzero(~mask)) for mask in masks]
-    kept = rows.subset(np.flatnonzero(~held), rows.store)
-    return kept, rows.subset(np.flatnonzero(held), rows.store.sparing()), left
+    kept = rows.subset(np.flatnonzero(~held), rows.allocator)
+    return kept, rows.subset(np.flatnonzero(held), rows.allocator.sparing()), left
 
 
 def _require_one_file(communicator: Communicator, fingerprint: int) -> None:

@@ -21,7 +21,7 @@ from torch import Tensor
 from .._support.matrices import Floats
 from .._support.payloads import Arrays
 from .._support.signals import Interrupts, handling
-from .._support.tensor_rows import to_tensor
+from .._support.tensors import to_tensor
 from ..distributed.communicator import Purpose
 from ..distributed.process_groups import (
     Placement,

@@ -287,9 +287,9 @@ def _reshard_nodes(name: str, nodes: range, parts: Parts) -> NDArray[Any]:
 
 def _reshard_rows(names: tuple[str, ...], plan: Plan, parts: Parts) -> Arrays:
     """Rows keep their order on any processes, so some nodes' k-th row is the k-th there too."""
-    row_nodes, store = plan.row_nodes(), plan.problem.rows.store.sparing()
+    row_nodes, allocator = plan.row_nodes(), plan.problem.rows.allocator.sparing()
     shape = plan.problem.loss.outputs, len(row_nodes)
-    state = {name: store.zeros(shape, parts[0][1][POLISH + name].dtype) for name in names}
+    state = {name: allocator.zeros(shape, parts[0][1][POLISH + name].dtype) for name in names}
     for file, arrays in parts:
         nodes = _overlap(file.nodes, plan.partition.nodes)
         before = arrays.get(ROW_NODES, row_nodes[:0])

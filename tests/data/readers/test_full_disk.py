@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from tests.data.files import npz, write, zipped
-from torch_tvw._support.store import Store, StoreError
+from torch_tvw._support.allocator import Allocator, DiskError
 from torch_tvw.data.loading import load_training
 from torch_tvw.data.options import ReadOptions, Recipe
 from torch_tvw.data.readers import streams
@@ -20,9 +20,9 @@ def full(*_):
 
 
 def load(folder, content):
-    store = Store(1 << 20, str(folder))
-    with pytest.raises(StoreError, match="No space left") as caught:
-        load_training([write(folder, content)], ReadOptions(), Recipe(), store=store)
+    allocator = Allocator(1 << 20, str(folder))
+    with pytest.raises(DiskError, match="No space left") as caught:
+        load_training([write(folder, content)], ReadOptions(), Recipe(), allocator=allocator)
     assert caught.value.filename == str(folder)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
-from ..._support.store import runs
+from ..._support.allocator import chunks
 from ...errors import InputError
 from ..cells import tidy
 from ..table import (
@@ -124,8 +124,8 @@ def block_rows(width: int) -> int:
 
 
 def _parts(source: str, rows: int, step: int) -> Iterator[tuple[slice, Places]]:
-    for run in runs(rows, step):
-        yield run, Places(source, range(run.start + 1, run.stop + 1), "row")
+    for chunk in chunks(rows, step):
+        yield chunk, Places(source, range(chunk.start + 1, chunk.stop + 1), "row")
 
 
 def _vectors(values: NDArray[Any], source: str) -> Vectors | None:

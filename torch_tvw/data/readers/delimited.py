@@ -19,8 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..._support.spool import Spool
-from ..._support.store import Store
+from ..._support.allocator import Allocator, Spool
 from ...errors import InputError
 from ..blocks import map_ahead, spooled_block
 from ..cells import is_missing, is_numeral, parse_number, quoted, tidy, word_key
@@ -37,7 +36,11 @@ _TOTAL = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|合计|итого", 
 
 
 def read_delimited(
-    text: Iterator[Lines], source: str, options: ReadOptions, expected: Expectation, store: Store
+    text: Iterator[Lines],
+    source: str,
+    options: ReadOptions,
+    expected: Expectation,
+    allocator: Allocator,
 ) -> Table:
     """Return the table in `text`, which is not empty."""
     start = next(text)
@@ -51,7 +54,7 @@ def read_delimited(
     if header == layout.header:
         return Table(source, header, blocks, layout.decimal, layout.notes)
     # Whether the last column is one shows only at its first cell, or at the end.
-    spool, read = Spool(store), list[Block]()
+    spool, read = Spool(allocator), list[Block]()
     for block in blocks:
         read.append(cast(Block, spooled_block(block, spool)))
         if not _is_empty(block.columns[-1]):

@@ -7,8 +7,8 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support.allocator import Allocator, chunks, count_bytes
 from ..._support.matrices import Matrix
-from ..._support.store import Store, count_bytes, runs
 from ...errors import InputError
 from ..cells import listed
 from ..table import Expectation, Header, Rows, Sparse
@@ -21,9 +21,9 @@ _FEATURE_NAMES = ("x", "features", "data", "x_train", "arr_0")
 _LABEL_NAMES = ("y", "labels", "label", "target", "targets", "y_train", "arr_1")
 
 
-def read_npz(content: BinaryIO, source: str, expected: Expectation, store: Store) -> Rows:
+def read_npz(content: BinaryIO, source: str, expected: Expectation, allocator: Allocator) -> Rows:
     """Return the rows of arrays `X` and `y`. The arrays of a SciPy CSR matrix can stand for `X`."""
-    arrays = _load_arrays(content, source, store.sparing())
+    arrays = _load_arrays(content, source, allocator.sparing())
     labels = next((arrays[name] for name in _LABEL_NAMES if name in arrays), None)
     features: Matrix | None
     if "indptr" in arrays:
@@ -51,7 +51,7 @@ def read_npz(content: BinaryIO, source: str, expected: Expectation, store: Store
     return from_columns(source, Header.numbered(len(columns)), columns, expected)
 
 
-def _load_arrays(content: BinaryIO, source: str, store: Store) -> dict[str, NDArray[Any]]:
+def _load_arrays(content: BinaryIO, source: str, allocator: Allocator) -> dict[str, NDArray[Any]]:
     errors = (ValueError, MemoryError, RuntimeError, zipfile.BadZipFile, *DAMAGE)
     cure = "Save it again with numpy.savez, from arrays of numbers or strings."
     with (
@@ -62,12 +62,12 @@ def _load_arrays(content: BinaryIO, source: str, store: Store) -> dict[str, NDAr
         size = sum(member.file_size for member in members)
         limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
         return {
-            member.filename[:-4].lower(): _read_array(box.open(member), member.file_size, store)
+            member.filename[:-4].lower(): _read_array(box.open(member), member.file_size, allocator)
             for member in members
         }
 
 
-def _read_array(file: IO[bytes], size: int, store: Store) -> NDArray[Any]:
+def _read_array(file: IO[bytes], size: int, allocator: Allocator) -> NDArray[Any]:
     """Return the array in a .npy file of `size` bytes. A large one is unpacked to the disk."""
     if size < _LARGE_ARRAY or np.lib.format.read_magic(file) != (1, 0):
         file.seek(0)
@@ -75,10 +75,10 @@ def _read_array(file: IO[bytes], size: int, store: Store) -> NDArray[Any]:
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
     if dtype.hasobject or count_bytes(shape, dtype) > size:
         raise ValueError("an array holds objects, or is cut short")
-    content = store.zeros(count_bytes(shape, dtype), np.uint8)
-    for run in runs(len(content), 1 << 20):
-        count = run.stop - run.start
-        content[run] = np.frombuffer(file.read(count), np.uint8).reshape(count)  # Or it is short.
+    content = allocator.zeros(count_bytes(shape, dtype), np.uint8)
+    for chunk in chunks(len(content), 1 << 20):
+        count = chunk.stop - chunk.start
+        content[chunk] = np.frombuffer(file.read(count), np.uint8).reshape(count)  # Or it is short.
     return content.view(dtype).reshape(shape, order="F" if fortran else "C")
 
 

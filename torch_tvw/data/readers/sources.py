@@ -9,7 +9,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, BinaryIO
 
-from ..._support.store import MEMORY, Store
+from ..._support.allocator import MEMORY, Allocator
 from ...errors import InputError, require_choice
 from ..options import ReadOptions
 from ..table import AnyBlock, Expectation, Header, NoRows, Note, Rows, Table, with_blocks
@@ -35,18 +35,18 @@ class SomeParts:
 
 
 def read_rows(
-    data: Any, options: ReadOptions, expected: Expectation, store: Store = MEMORY
+    data: Any, options: ReadOptions, expected: Expectation, allocator: Allocator = MEMORY
 ) -> Rows:
     """Return the rows of a path, a `sample:`, a data frame, an array or a sparse matrix.
 
-    What can't be read as a stream is unpacked to the `store`'s folder.
+    What can't be read as a stream is unpacked to the `allocator`'s folder.
     """
     if isinstance(data, SomeParts):
-        read = part_reader(data.path, data.parts, options, store)
+        read = part_reader(data.path, data.parts, options, allocator)
         return _not_empty(read_parts(data.parts, data.path, expected, read, data.like), data.path)
     if isinstance(data, str | os.PathLike):
         path = os.fsdecode(data)
-        return _not_empty(_read_path(path, options, expected, store), path)
+        return _not_empty(_read_path(path, options, expected, allocator), path)
     if hasattr(data, "tocsr"):
         return arrays.from_sparse("the matrix", data)
     if isinstance(data, Mapping):  # After the sparse types, as one of them is a dict too.
@@ -67,20 +67,22 @@ def _not_empty(rows: Rows | None, path: str) -> Rows:
     return with_blocks(rows, chain([first], blocks))
 
 
-def _read_path(path: str, options: ReadOptions, expected: Expectation, store: Store) -> Rows | None:
+def _read_path(
+    path: str, options: ReadOptions, expected: Expectation, allocator: Allocator
+) -> Rows | None:
     if path.startswith("sample:"):
         return _read_sample(path.removeprefix("sample:"), expected)
     if parts := find_parts(path):
-        return read_parts(parts, path, expected, part_reader(path, parts, options, store))
+        return read_parts(parts, path, expected, part_reader(path, parts, options, allocator))
     place = os.path.expanduser(path)
     size = os.path.getsize(place) if os.path.isfile(place) else limits.MAX_FILE_BYTES
     file = Part(path, path, size, partial(open, place, "rb"))
-    return part_reader(path, [file], options, store)(file, expected)
+    return part_reader(path, [file], options, allocator)(file, expected)
 
 
-def part_reader(path: str, parts: list[Part], options: ReadOptions, store: Store) -> Read:
+def part_reader(path: str, parts: list[Part], options: ReadOptions, allocator: Allocator) -> Read:
     """Return what reads each of the `parts` of the table at `path`."""
-    return _Reader(options, limits.Budget(path, sum(part.size for part in parts)), store).read
+    return _Reader(options, limits.Budget(path, sum(part.size for part in parts)), allocator).read
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class _Reader:
 
     options: ReadOptions
     budget: limits.Budget
-    store: Store
+    allocator: Allocator
     archived: bool = False
 
     def read(self, part: Part, expected: Expectation) -> Rows | None:
@@ -106,9 +108,9 @@ class _Reader:
             kind = binary_format(start, part.source)
             if kind is None and self.options.format not in ("parquet", "npz", "xlsx"):
                 text = split_lines(chunks, part.source, self.options.encoding, notes)
-                rows = _read_text(text, part.source, self.options, expected, self.store)
+                rows = _read_text(text, part.source, self.options, expected, self.allocator)
             else:
-                content = seekable(None if self.archived else file, start, chunks, self.store)
+                content = seekable(None if self.archived else file, start, chunks, self.allocator)
                 rows = self._read_binary(files.enter_context(content), part.source, kind, expected)
             if rows is not None:
                 yield rows
@@ -122,11 +124,11 @@ class _Reader:
         if kind == "parquet":
             return read_parquet(content, source, expected)
         if kind == "npz":
-            return read_npz(content, source, expected, self.store)
+            return read_npz(content, source, expected, self.allocator)
         if kind == "xlsx":
             from .workbook import read_workbook
 
-            return read_workbook(content, source, self.options, expected, self.store)
+            return read_workbook(content, source, self.options, expected, self.allocator)
         if self.archived:
             raise InputError(f"{source} is an archive in an archive. Unpack the outer one.")
         return started(self._unarchived(content, source, str(kind), expected))
@@ -142,7 +144,11 @@ class _Reader:
 
 
 def _read_text(
-    text: Iterator[Lines], path: str, options: ReadOptions, expected: Expectation, store: Store
+    text: Iterator[Lines],
+    path: str,
+    options: ReadOptions,
+    expected: Expectation,
+    allocator: Allocator,
 ) -> Rows | None:
     start = next((lines for lines in text if not lines.data.isspace()), None)
     if start is None:
@@ -155,7 +161,7 @@ def _read_text(
         return read_arff(text, path, expected)
     if options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
         return read_libsvm(text, path)
-    return read_delimited(text, path, options, expected, store)
+    return read_delimited(text, path, options, expected, allocator)
 
 
 def _read_sample(name: str, expected: Expectation) -> Table:

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 from isal import igzip, isal_zlib
 
-from ..._support.store import Store, StoreError
+from ..._support.allocator import Allocator, DiskError
 from ...errors import InputError
 from ..table import Note
 from . import limits
@@ -92,7 +92,7 @@ def refusing(errors: tuple[type[Exception], ...], finding: str, cure: str) -> It
     """Turn a library's `errors` into the refusal of a file. A full disk is not the file's fault."""
     try:
         yield
-    except (InputError, StoreError):
+    except (InputError, DiskError):
         raise
     except errors as error:
         raise InputError(f"{finding} ({error}). {cure}") from None
@@ -143,7 +143,7 @@ def unpack(file: io.BufferedReader, path: str, budget: limits.Budget) -> Iterato
 
 
 def seekable(
-    file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], store: Store
+    file: BinaryIO | None, start: bytes, chunks: Iterable[bytes], allocator: Allocator
 ) -> BinaryIO:
     """Return the `file` itself if it begins with `start`, or else a file of all its `chunks`."""
     if file is not None and file.seekable():
@@ -152,8 +152,8 @@ def seekable(
         if file.read(16) == start[:16]:
             return file
         file.seek(position)
-    content = SpooledTemporaryFile(_MAX_IN_MEMORY, prefix="tvw-", dir=store.place)  # noqa: SIM115
-    with store.writing():
+    content = SpooledTemporaryFile(_MAX_IN_MEMORY, prefix="tvw-", dir=allocator.place)  # noqa: SIM115
+    with allocator.writing():
         for chunk in chunks:
             content.write(chunk)
         content.flush()

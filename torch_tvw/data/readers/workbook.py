@@ -14,9 +14,8 @@ import openpyxl
 from openpyxl.cell import Cell
 from openpyxl.worksheet.worksheet import Worksheet
 
+from ..._support.allocator import Allocator, Spool
 from ..._support.memory import require_memory
-from ..._support.spool import Spool
-from ..._support.store import Store
 from ...errors import InputError
 from ..blocks import spooled
 from ..cells import listed, name_key, quoted
@@ -30,7 +29,11 @@ _ROWS_AT_ONCE = 10_000
 
 
 def read_workbook(
-    content: BinaryIO, source: str, options: ReadOptions, expected: Expectation, store: Store
+    content: BinaryIO,
+    source: str,
+    options: ReadOptions,
+    expected: Expectation,
+    allocator: Allocator,
 ) -> Table:
     """Return the table on the sheet that `options` name, or on the first that is not hidden."""
     packed = content.seek(0, io.SEEK_END)
@@ -57,7 +60,7 @@ def read_workbook(
         notes.append(Note(choice, "read the first of several sheets (see --sheet)"))
     try:
         written = replace(options, delimiter=",", decimal=decimal)
-        table = spooled(read_delimited(text, place, written, expected, store), Spool(store))
+        table = spooled(read_delimited(text, place, written, expected, allocator), Spool(allocator))
     except InputError as error:
         raise InputError(" ".join([str(error), *(note.text for note in notes)])) from None
     return replace(table, notes=notes + table.notes)

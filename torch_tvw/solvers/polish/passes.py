@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support.allocator import chunks
 from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
 from ...distributed.communicator import Grid
 from ...kernels import products, row_terms
 from ...kernels.algebra import add_multiple
 from ...kernels.compiler.intrinsics import LANES
+from ...kernels.products import Block
 from ...kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
 from ...objective.losses import make_loss
 from ...objective.rows import Rows
@@ -28,7 +30,7 @@ MIN_THREAD_WORK = 400_000  # Numbers. A thread takes a tenth of a millisecond to
 _SAMPLE_PRODUCTS, _SAMPLED_A_COLUMN = 2**32, (16, 256)
 _SAMPLE_BITS = 22  # In a sampled column's norm. Products then have 44, which leaves 9 to spare.
 
-Blocks = Iterator[tuple[int, int]]
+Blocks = Iterator[Block]
 
 
 class Workspace(NamedTuple):
@@ -59,9 +61,8 @@ class HessianSample:
 
     def __init__(self, objective: Objective, rows: Rows, leverages: Floats) -> None:
         self._objective, self._leverages = objective, leverages
-        self._ids = rows.store.count_up(len(rows)) if rows.ids is None else rows.ids
-        self._matrix, self._bias = kernel_rows(rows.features), float(rows.bias)
-        self._thresholds, columns = rows.store.zeros(len(rows)), rows.width + 1
+        self._ids = rows.allocator.count_up(len(rows)) if rows.ids is None else rows.ids
+        self._thresholds, columns = rows.allocator.zeros(len(rows)), rows.width + 1
         least, most = (each * columns for each in _SAMPLED_A_COLUMN)
         self._size = min(max(_SAMPLE_PRODUCTS // columns**2, least), most)
         self._leverage_weights = np.zeros(vector_size(rows.width, 1))
@@ -71,12 +72,10 @@ class HessianSample:
         self._first_mass = make_loss(objective.loss.name).max_curvature / 2  # A guess.
         self.shape = objective.hessian_blocks, columns, columns
 
-    def measure_leverages(self, start: int, stop: int) -> None:
+    def measure_leverages(self, block: Block) -> None:
         """Fill in a block's leverages."""
-        rows, weights = slice(start, min(stop, len(self._ids))), self._leverage_weights
-        products.multiply_one(
-            self._matrix, start, rows.stop, self._bias, weights, True, self._leverages
-        )
+        rows = slice(block.start, block.stop)
+        products.multiply_one(block, self._leverage_weights, True, self._leverages)
         self._leverages[rows] += 1 / len(self._scales)  # So none is 0.
         products.draw_thresholds(self._ids[rows], self._leverages[rows], self._thresholds[rows])
 
@@ -90,21 +89,14 @@ class HessianSample:
         return Sample(rate, self._thresholds, self._leverages, scales)
 
     def add_block(
-        self,
-        start: int,
-        stop: int,
-        curvatures: Floats,
-        sample: Sample,
-        space: Workspace,
-        sums: Floats,
+        self, block: Block, curvatures: Floats, sample: Sample, space: Workspace, sums: Floats
     ) -> None:
         """Add some rows, which have these weighted curvatures, in whole numbers."""
         if len(sums) < len(curvatures):
             curvatures = sum(curvatures[1:], curvatures[:1]) / len(curvatures)
-        rows, whole = (self._matrix, start, min(stop, len(self._ids)), self._bias), space.sampled
-        for own, block in zip(curvatures, sums, strict=True):
-            kept = whole[: products.sample_rows(*rows, own, sample, space.rows, whole)]
-            block += kept.T @ kept
+        for own, total in zip(curvatures, sums, strict=True):
+            count = products.sample_rows(block, own, sample, space.rows, space.sampled)
+            total += space.sampled[:count].T @ space.sampled[:count]
 
     def triangles(self, sums: Floats, sample: Sample) -> Floats:
         """Return the lower triangles of what `add_block` added up, in the columns' own units."""
@@ -116,10 +108,9 @@ class CompiledPasses:
     """`Passes` whose sums are exact."""
 
     def __init__(self, objective: Objective, rows: Rows, threads: int) -> None:
-        self._objective, self._bias = objective, float(rows.bias)
-        self._matrix, self._rows = kernel_rows(rows.features), len(rows)
+        self._objective, self._rows = objective, len(rows)
         self._width, self._outputs = rows.width, objective.loss.outputs
-        padded, zeros = -(-self._rows // LANES) * LANES, rows.store.zeros
+        padded, zeros = -(-self._rows // LANES) * LANES, rows.allocator.zeros
         own_targets = np.atleast_2d(rows.targets.T)
         targets = zeros((len(own_targets), padded))
         weights, leverages = zeros(padded), zeros(padded)
@@ -151,8 +142,12 @@ class CompiledPasses:
         numbers = self._rows * (rows.width + 1) if narrow else rows.features.size
         count = (numbers + 4 * self._rows * self._outputs) // BLOCK + 1
         count += -count % threads
-        self._block = max(-(-padded // (count * LANES)), 1) * LANES
-        self._workspaces = [self._make_workspace() for _ in range(threads)]
+        size, matrix = max(-(-padded // (count * LANES)), 1) * LANES, kernel_rows(rows.features)
+        self._blocks = [
+            Block(matrix, each.start, each.stop, float(rows.bias))
+            for each in chunks(len(rows), size)
+        ]
+        self._workspaces = [self._make_workspace(size) for _ in range(threads)]
 
     def set_direction(self, direction: Floats) -> None:
         self._as_model(self._direction)[...] = direction.reshape(self._objective.shape)
@@ -166,9 +161,11 @@ class CompiledPasses:
         def work(blocks: Blocks, space: Workspace) -> list[Floats]:
             sums = aligned_zeros(2 * len(lengths), LANES).reshape(2, -1, LANES)
             sums[0] = offsets
-            for start, stop in blocks:
-                self._score_direction(start, stop)
-                row_terms.add_slopes_along(self._state, start, stop, lengths, smoothing, sums)
+            for block in blocks:
+                self._score_direction(block)
+                row_terms.add_slopes_along(
+                    self._state, block.start, block.stop, lengths, smoothing, sums
+                )
             return [(sums[0] - offsets).sum(axis=1)]
 
         return self._add_up(work)[0], lambda: np.spacing(offsets[:, 0])
@@ -194,16 +191,16 @@ class CompiledPasses:
             scalars, terms = np.zeros(3), space.terms
             gradient, curvature = space.gradient, curvature_offsets.copy()
             np.multiply(self._gradient_offsets, growth, out=gradient)
-            for start, stop in blocks:
-                self._score_direction(start, stop)
+            for block in blocks:
+                self._score_direction(block)
                 if hessian and not self._has_leverages:
-                    hessian.measure_leverages(start, stop)
-                scalars += row_terms.take_step(state, start, stop, move, terms)
-                self._accumulate(start, stop, terms[0], False, gradient, space)
+                    hessian.measure_leverages(block)
+                scalars += row_terms.take_step(state, block.start, block.stop, move, terms)
+                self._accumulate(block, terms[0], False, gradient, space)
                 if step.curvature and hessian:
-                    hessian.add_block(start, stop, terms[1], sample, space, curvature)
+                    hessian.add_block(block, terms[1], sample, space, curvature)
                 elif step.curvature:
-                    self._accumulate(start, stop, terms[1], True, curvature, space)
+                    self._accumulate(block, terms[1], True, curvature, space)
             add_multiple(-growth, self._gradient_offsets, gradient)
             curvature -= curvature_offsets
             return [scalars, gradient, curvature]
@@ -236,37 +233,35 @@ class CompiledPasses:
         for name, array in self.state_dict().items():
             array[...] = state[name]
 
-    def _make_workspace(self) -> Workspace:
-        terms, rows = np.empty((2, self._outputs, self._block)), np.empty(self._block + 1, np.int64)
-        sampled = np.empty((self._block, self._width + 1 if self._hessian else 0))
+    def _make_workspace(self, size: int) -> Workspace:
+        terms, rows = np.empty((2, self._outputs, size)), np.empty(size + 1, np.int64)
+        sampled = np.empty((size, self._width + 1 if self._hessian else 0))
         return Workspace(terms, rows, sampled, aligned_zeros(1, len(self._direction))[0])
 
     def _add_up(self, work: Callable[[Blocks, Workspace], list[Floats]]) -> list[Floats]:
         """Return the sums of what `work` returns on each thread."""
-        end = len(self._state.weights)
-        blocks = iter([(at, min(at + self._block, end)) for at in range(0, end, self._block)])
+        blocks = iter(self._blocks)
         others = [self._pool.submit(work, blocks, space) for space in self._workspaces[1:]]
         parts = [work(blocks, self._workspaces[0]), *(each.result() for each in others)]
         self._has_moves = True
         return [reduce(iadd, sums) for sums in zip(*parts, strict=True)]
 
-    def _score_direction(self, start: int, stop: int) -> None:
+    def _score_direction(self, block: Block) -> None:
         if self._has_moves:
             return
-        common = self._matrix, start, min(stop, self._rows), self._bias, self._direction
         if self._outputs == 1:
-            products.multiply_one(*common, False, self._state.moves[0])
+            products.multiply_one(block, self._direction, False, self._state.moves[0])
         else:
-            products.multiply_many(*common, np.empty(stride(self._outputs)), self._state.moves)
+            scratch = np.empty(stride(self._outputs))
+            products.multiply_many(block, self._direction, scratch, self._state.moves)
 
     def _accumulate(
-        self, start: int, stop: int, factors: Floats, squared: bool, sums: Floats, space: Workspace
+        self, block: Block, factors: Floats, squared: bool, sums: Floats, space: Workspace
     ) -> None:
-        common = self._matrix, start, min(stop, self._rows), self._bias, factors, squared, sums
         if self._outputs == 1:
-            products.accumulate_one(*common, space.rows)
+            products.accumulate_one(block, factors, squared, sums, space.rows)
         else:
-            products.accumulate_many(*common, np.zeros(stride(self._outputs)))
+            products.accumulate_many(block, factors, squared, sums, np.zeros(stride(self._outputs)))
 
     def _padded(self, model: Floats) -> Floats:
         """Return a model, or one row for all its outputs, in the kernels' layout."""

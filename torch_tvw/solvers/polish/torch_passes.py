@@ -4,11 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._support.allocator import chunks
 from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
-from ..._support.store import runs
-from ..._support.tensor_rows import to_tensor
-from ..._support.tensors import widest_type
+from ..._support.tensors import to_tensor, widest_type
 from ...kernels.row_terms import RARE_LEVERAGE
 from ...objective.losses import Hinge
 from ...objective.rows import Rows
@@ -129,11 +128,13 @@ def _blocks(inputs: Tensor, densify: bool) -> list[tuple[slice, Tensor]]:
     rows, width = inputs.shape
     dense = inputs.layout == torch.strided
     size = max(_BLOCK // max(width, 1) if dense or densify else rows, 1)
-    spans = list(runs(rows, size)) or [slice(0, 0)]
+    spans = list(chunks(rows, size)) or [slice(0, 0)]
     if dense:
-        return [(run, inputs[run]) for run in spans]
+        return [(chunk, inputs[chunk]) for chunk in spans]
     inputs = inputs.to_sparse_coo().coalesce()
-    return [(run, inputs.narrow_copy(0, run.start, run.stop - run.start)) for run in spans]
+    return [
+        (chunk, inputs.narrow_copy(0, chunk.start, chunk.stop - chunk.start)) for chunk in spans
+    ]
 
 
 def _to_numpy(tensor: Tensor) -> Floats:

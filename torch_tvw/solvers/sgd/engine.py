@@ -9,7 +9,7 @@ import numpy as np
 from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
 from ...distributed.partition import Partition
-from ...kernels import rounds, state
+from ...kernels import sgd, state
 from ...kernels.compiler.threads import for_each, on_workers
 from ...kernels.state import Feed, Graph, Rule, aligned_zeros, kernel_rows, read_only, unpadded
 from ...objective.rows import Rows
@@ -52,7 +52,7 @@ class CompiledEngine:
         targets = rows.targets
         self._feed = Feed(
             kernel_rows(rows.features),
-            read_only(targets if targets.dtype == float else rows.store.copy(targets, float)),
+            read_only(targets if targets.dtype == float else rows.allocator.copy(targets, float)),
             read_only(np.empty(0) if rows.weights is None else rows.weights),
             shards.weights(),
             np.empty((nodes, window), np.int32),
@@ -84,7 +84,7 @@ class CompiledEngine:
     def _advance(self, stop: int) -> None:
         """Take the steps that one call can: those in the window, and before a remote round."""
         rule, feed, done = self._rule, self._feed, self.done
-        exchange = rounds.next_round(done, rule.gossip_every, rule.consensus)
+        exchange = sgd.next_round(done, rule.gossip_every, rule.consensus)
         window_end = feed.skipped + feed.order.shape[1]
         stop = min(stop, window_end, done + _MAX_CALL // self._step_work + 1)
         stop = min(stop, exchange) if self._halo else stop
@@ -92,12 +92,12 @@ class CompiledEngine:
             self._step_work * rule.gossip_every >= _MIN_ROUND
             and self._step_work * (stop - done) >= _MIN_CALL
         )
-        work = partial(rounds.advance, self._state, feed, rule, self._graph, done, stop)
+        work = partial(sgd.advance, self._state, feed, rule, self._graph, done, stop)
         on_workers(work, len(feed.order), self._threads if worthwhile else 1)
         self.done = stop
         if self._halo and stop == exchange:
             self._halo.exchange(stop)
-            rounds.mix(self._state, rule, self._graph)
+            sgd.mix(self._state, rule, self._graph)
 
     def iterates(self) -> Floats:
         """Return each node's w, shaped (nodes, outputs, features + 1)."""
@@ -109,7 +109,7 @@ class CompiledEngine:
 
     def _read(self, averaged: bool) -> Floats:
         out = aligned_zeros(*self._state.u.shape)
-        rounds.read(self._state, self._rule, self.done, averaged, out)
+        sgd.read(self._state, self._rule, self.done, averaged, out)
         return unpadded(out, self._width, self._rule.outputs).transpose(0, 2, 1)
 
     def errors(self) -> Floats:

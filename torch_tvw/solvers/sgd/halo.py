@@ -11,8 +11,8 @@ from ..._support.payloads import Arrays
 from ...distributed.communicator import Purpose
 from ...distributed.partition import Partition
 from ...gossip.transports import Channel, Message
+from ...kernels.sgd import step_size
 from ...kernels.state import ELAPSED, Floats, Graph, Rule, State, unpadded
-from ...kernels.step import step_size
 from ...topology.graph import mixing_weights
 
 

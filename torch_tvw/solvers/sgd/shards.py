@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._support.allocator import MEMORY, Allocator, chunks
 from ..._support.matrices import Floats
-from ..._support.store import MEMORY, Store, runs
 from ...kernels.shuffling import Indices, draw, shuffle
 
 # In stored numbers: a block is one quick read of a disk, and all nodes' windows are held at once.
@@ -63,22 +63,22 @@ class Shards:
                     break
             turn, offset = turn + 1, 0
 
-    def gathered(self, store: Store) -> tuple[Indices, "Shards"]:
+    def gathered(self, allocator: Allocator) -> tuple[Indices, "Shards"]:
         """Return these nodes' rows in rising order, and the shards of a copy of just those."""
-        store = store.sparing() if self.blocks else MEMORY
-        places = store.zeros(sum(map(len, self.rows)), np.int32)
+        allocator = allocator.sparing() if self.blocks else MEMORY
+        places = allocator.zeros(sum(map(len, self.rows)), np.int32)
         np.concatenate(self.rows, out=places).sort()
-        copies = store.zeros(sum(self.sizes), np.int32)
-        for run in runs(len(places)):
-            copies[places[run]] = np.arange(run.start, run.stop)
-        return places, replace(self, rows=[store.take(copies, rows) for rows in self.rows])
+        copies = allocator.zeros(sum(self.sizes), np.int32)
+        for chunk in chunks(len(places)):
+            copies[places[chunk]] = np.arange(chunk.start, chunk.stop)
+        return places, replace(self, rows=[allocator.take(copies, rows) for rows in self.rows])
 
     def _windows(
         self, rows: Indices, node: int, turn: int, skipped: int, blocks: Blocks
     ) -> Iterator[Indices]:
         """Yield one pass through a node's rows in pieces, without the first `skipped`."""
         firsts = _shuffled(np.arange(0, len(rows), blocks.rows), self.seed, node + 1, turn)
-        windows = list(runs(len(firsts), blocks.window))
+        windows = list(chunks(len(firsts), blocks.window))
         for number, window in enumerate(windows, turn * len(windows)):
             count = int(np.minimum(len(rows) - firsts[window], blocks.rows).sum())
             if skipped < count:
@@ -95,12 +95,12 @@ def split_rows(
     seed: int,
     nodes: range,
     blocks: Blocks | None = None,
-    store: Store = MEMORY,
+    allocator: Allocator = MEMORY,
 ) -> Shards:
     """Split one table among `count` nodes as evenly as can be, and keep the shards of `nodes`."""
     if split == "shuffle" and blocks:
-        return _split_blocks(len(targets), count, seed, nodes, blocks, store)
-    rows = store.count_up(len(targets))
+        return _split_blocks(len(targets), count, seed, nodes, blocks, allocator)
+    rows = allocator.count_up(len(targets))
     if split == "by-label":
         rows[:] = np.argsort(targets, kind="stable")
     elif split == "shuffle" and count > 1:
@@ -114,27 +114,29 @@ def own_shards(
     seed: int,
     nodes: range,
     blocks: Blocks | None = None,
-    store: Store = MEMORY,
+    allocator: Allocator = MEMORY,
 ) -> Shards:
     """Return the shards of `nodes`, whose own files' rows stand one after another."""
     mine = sizes[nodes.start : nodes.stop]
-    rows = np.split(store.count_up(sum(mine)), np.cumsum(mine)[:-1])
+    rows = np.split(allocator.count_up(sum(mine)), np.cumsum(mine)[:-1])
     return Shards(nodes, rows, sizes, seed, 0, blocks)
 
 
 def _split_blocks(
-    rows: int, count: int, seed: int, nodes: range, blocks: Blocks, store: Store
+    rows: int, count: int, seed: int, nodes: range, blocks: Blocks, allocator: Allocator
 ) -> Shards:
     """Share out the blocks at random. A node keeps its own in the file's order."""
     firsts = _shuffled(np.arange(0, rows, blocks.rows), seed, 0, 0)
     owners = [np.sort(owned) for owned in np.array_split(firsts, count)]
     sizes = [int(np.minimum(rows - owned, blocks.rows).sum()) for owned in owners]
     mine = sizes[nodes.start : nodes.stop]
-    shards = np.split(store.zeros(sum(mine), np.int32), np.cumsum(mine)[:-1])
+    shards = np.split(allocator.zeros(sum(mine), np.int32), np.cumsum(mine)[:-1])
     for shard, owned in zip(shards, owners[nodes.start :], strict=False):
-        for run in runs(len(shard)):
-            block, place = np.divmod(np.arange(run.start, run.stop, dtype=np.int32), blocks.rows)
-            shard[run] = owned[block] + place
+        for chunk in chunks(len(shard)):
+            block, place = np.divmod(
+                np.arange(chunk.start, chunk.stop, dtype=np.int32), blocks.rows
+            )
+            shard[chunk] = owned[block] + place
     return Shards(nodes, shards, sizes, seed, 0, blocks)
 
 

@@ -1,5 +1,7 @@
-"""One node's steps between two rounds: predict, descend, project, average.
+"""TVW's update rule. Each node predicts, descends, projects and averages, and then they gossip.
 
+A node's arithmetic depends on its own state and its neighbours' vectors alone, taken in the order
+of their numbers. So the result is the same however nodes are spread over threads and processes.
 `state` explains the scalars that stand in for whole vectors here.
 """
 
@@ -7,7 +9,8 @@ import math
 from typing import Any, NamedTuple
 
 from .compiler.intrinsics import LANES, fma, load, prefetch, splat, store, total
-from .compiler.jit import if_array, inline
+from .compiler.jit import if_array, inline, kernel
+from .compiler.threads import Worker, await_phase, finish, share_items, take
 from .losses import CompiledLoss, slope
 from .rows import add, add_outer, dots, fetch, multiply
 from .state import (
@@ -25,6 +28,7 @@ from .state import (
     VV,
     Feed,
     Floats,
+    Graph,
     Rule,
     State,
 )
@@ -32,6 +36,7 @@ from .state import (
 # u + scale_sum · v loses as many digits as v outgrows w, so a smaller scale is folded in.
 _MIN_SCALE = 1e-3
 _STEPS_AHEAD = 8
+_STEP, _MIX, _ABSORB = range(3)
 
 
 class Node(NamedTuple):
@@ -228,3 +233,115 @@ def fold(node: Node) -> None:
         vv, vc = fma(v, v, vv), fma(v, c, vc)
     at[SCALE], at[PUSH], at[SCALE_SUM], at[PUSH_SUM] = 1.0, 0.0, 0.0, 0.0
     at[VV], at[VC] = total(vv), total(vc)
+
+
+@kernel
+def next_round(done: int, gossip_every: int, consensus: bool) -> int:
+    """Return the least count of steps above `done` after which nodes exchange their vectors.
+
+    Rounds belong to the steps k, 2k, …. Diffusion exchanges after such a step, consensus before.
+    """
+    return ((done + consensus) // gossip_every + 1) * gossip_every - consensus
+
+
+@kernel
+def advance(
+    state: State, feed: Feed, rule: Rule, graph: Graph, done: int, stop: int, worker: Worker
+) -> None:
+    """Take the steps done + 1 … stop on every node, together with the other workers.
+
+    If some neighbours are in other processes, `stop` is the next round at the latest, and the
+    caller fetches their vectors and then calls `mix`.
+    """
+    self_contained = len(state.v) == len(state.u)
+    phase, task = 0, _STEP
+    while done < stop:
+        exchange = next_round(done, rule.gossip_every, rule.consensus)
+        end = min(stop, exchange)
+        for k in range(worker.threads):
+            share = (worker.number + k) % worker.threads  # Its own first.
+            if take(worker, share, phase):
+                for i in share_items(worker, share):
+                    if task == _STEP:
+                        _take_steps(state, i, feed, rule, (done, end, exchange))
+                    elif task == _MIX:
+                        _mix_with_neighbors(state, i, graph)
+                    else:
+                        _absorb(node_of(state, i), state.pull[i], rule)
+                finish(worker)
+        await_phase(worker, phase, (end - done + 4) * state.v.size)
+        phase += 1
+        if task == _STEP and end == exchange and self_contained:
+            task = _MIX
+        elif task == _MIX and not rule.consensus:  # Consensus absorbs in its next step.
+            task = _ABSORB
+        else:
+            done, task = end, _STEP
+
+
+@kernel
+def mix(state: State, rule: Rule, graph: Graph) -> None:
+    """Hold the round that `advance` stopped at, now that `state.v` has the ghosts' vectors."""
+    for i in range(len(state.u)):
+        _mix_with_neighbors(state, i, graph)
+    for i in range(0 if rule.consensus else len(state.u)):
+        _absorb(node_of(state, i), state.pull[i], rule)
+
+
+@inline
+def _take_steps(state: State, i: int, feed: Feed, rule: Rule, span: tuple[int, int, int]) -> None:
+    done, end, exchange = span
+    node = node_of(state, i)
+    pulled = rule.consensus and done + rule.gossip_every == exchange
+    for t in range(done + 1, end + 1):
+        descend(node, i, state.scratch, feed, rule, t)
+        if pulled:
+            fold(node)
+            _absorb(node, state.pull[i], rule)
+            pulled = False
+        project(node, rule)
+    if end == exchange:
+        fold(node)
+
+
+@inline
+def _mix_with_neighbors(state: State, i: int, graph: Graph) -> None:
+    """Find Σ_j H_ji (w_j − w_i), among folded nodes. A weight set to 0 falls to the node itself."""
+    size = state.v.shape[1]
+    for j in range(0, size, LANES):
+        own, pull = load(state.v, i * size + j), splat(0.0)
+        for edge in range(graph.starts[i], graph.starts[i + 1]):
+            difference = load(state.v, graph.sources[edge] * size + j) - own
+            pull = fma(splat(graph.weights[edge]), difference, pull)
+        store(state.pull, i * size + j, pull)
+
+
+@inline
+def _absorb(node: Node, pull: Floats, rule: Rule) -> None:
+    """Take w ← w + pull and c ← c + γ · pull / Σμ, on a folded node."""
+    at = node.scalars
+    gain = splat(rule.drift_gain / at[ELAPSED])
+    vv = vc = cc = splat(0.0)
+    for j in range(0, len(pull), LANES):
+        v, c = load(node.v, j) + load(pull, j), fma(gain, load(pull, j), load(node.c, j))
+        store(node.v, j, v)
+        store(node.c, j, c)
+        vv, vc, cc = fma(v, v, vv), fma(v, c, vc), fma(c, c, cc)
+    at[VV], at[VC], at[CC], at[ELAPSED] = total(vv), total(vc), total(cc), 0.0
+
+
+@kernel
+def read(state: State, rule: Rule, done: int, averaged: bool, out: Floats) -> None:
+    """Write each node's average, or its iterate, to a row of `out`. The state stays as it is."""
+    share = weight_in_average(rule, done + 1)
+    for i in range(len(out)):
+        node = node_of(state, i)
+        at = node.scalars
+        of_u, of_v, of_c = 0.0, at[SCALE], at[PUSH]
+        if averaged:
+            of_u = 1 / (at[MASS] + share)
+            of_v = (at[SCALE_SUM] + share * of_v) * of_u
+            of_c = (at[PUSH_SUM] + share * of_c) * of_u
+        for j in range(0, len(node.v), LANES):
+            part = fma(splat(of_c), load(node.c, j), splat(of_u) * load(node.u, j))
+            store(out[i], j, fma(splat(of_v), load(node.v, j), part))
