@@ -276,6 +276,8 @@ def test_what_it_cannot_choose_for_is_refused(kit):
         kit.trainer().fit(trainable, loader())
     with pytest.raises(InputError, match="no training batches from rank 0"):
         kit.trainer().fit(model(kit), iter([]))
+    with pytest.raises(InputError, match="give the DataLoader a batch_size"):
+        kit.trainer().fit(model(kit), loader(batch_size=None))
     with pytest.raises(InputError, match="without a Trainer use suggest_settings"):
         model(kit).configure_optimizers()
     (fixed := kit.trainer()).fit(model(kit, max_lr=0.01), loader())

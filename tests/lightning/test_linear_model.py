@@ -69,6 +69,11 @@ def test_it_logs_its_hyperparameters_and_its_training_loss(kit, tmp_path):
     assert second < first == pytest.approx(np.log(2))
 
 
+def test_a_batch_of_none_is_skipped(kit):
+    (trainer := kit.trainer()).fit(kit.tvw.LinearModel(3, **OPTIONS), iter([*ROWS, None]))
+    assert trainer.global_step == len(ROWS)
+
+
 def test_a_subclass_may_log_a_training_loss_of_its_own(kit):
     class Model(kit.tvw.LinearModel):
         def training_step(self, batch, batch_idx):

@@ -40,6 +40,16 @@ def unpack(batch: Any) -> tuple[Any, Tensor]:
     )
 
 
+def require_rows(scores: Tensor) -> Tensor:
+    """Return a batch's scores, if they have a row for each of its rows."""
+    if scores.ndim < 2:
+        raise InputError(
+            f"A batch's scores have shape {tuple(scores.shape)}, and not (rows, outputs). If the "
+            "batch is a single row, give the DataLoader a batch_size."
+        )
+    return scores
+
+
 def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
     """Return the features and the targets of all of this rank's rows."""
     trainer.fit_loop.setup_data()
@@ -57,9 +67,8 @@ def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
             "one such draw. For that of all rows, call torch_tvw.polish after fit.",
             stacklevel=2,
         )
-    pairs = [
-        features_of(trainer, _on_device(trainer, b), "Polishing") for b in _batches(trainer, loader)
-    ]
+    batches = (_on_device(trainer, each) for each in _batches(trainer, loader))
+    pairs = [features_of(trainer, each, "Polishing") for each in batches]
     if not pairs:
         raise InputError("The training loader is used up. Polishing needs to read it once more.")
     features, targets = (torch.cat(parts) for parts in zip(*pairs, strict=True))
@@ -82,9 +91,8 @@ def sample_features(trainer: Trainer, user: str) -> list[tuple[Tensor, Tensor]]:
         batches, rewound = peek(trainer, lambda batches: _bounded(batches, limit))
         if not rewound:  # Training will replay these, so their draws are not to be made again.
             before = random_state(trainer)
-    copies = (
-        tree_map_only(Tensor, Tensor.clone, batch) for batch in batches
-    )  # Hooks may edit them.
+    # A transfer hook may edit a batch in place.
+    copies = (tree_map_only(Tensor, Tensor.clone, each) for each in batches if each is not None)
     pairs = [*_bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
     set_random_state(trainer, before)
     return pairs
@@ -101,7 +109,7 @@ def features_of(trainer: Trainer, batch: Any, user: str) -> tuple[Tensor, Tensor
 
     hook = module.get_submodule("linear").register_forward_hook(capture)
     with hook, evaluating(trainer), torch.compiler.set_stance("force_eager"):  # Or no hook may run.
-        scores = module(inputs)
+        scores = require_rows(module(inputs))
     if len(calls) != 1 or scores.shape != calls[0][1].shape or not torch.equal(scores, calls[0][1]):
         raise InputError(
             f"{user} needs a forward that returns what one call of `linear` does. "

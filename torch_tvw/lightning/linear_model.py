@@ -16,7 +16,7 @@ from ..objective.losses import Loss, loss_name, make_loss
 from ..optimizer import TVW
 from ..preconditioner import checksum
 from ..projections import L2Ball, describe, from_description
-from .features import sample_features, unpack
+from .features import require_rows, sample_features, unpack
 from .patches import LightningModule, Trainer
 from .strategy import GossipMixin, meet_ranks
 
@@ -45,11 +45,12 @@ class LinearMixin(LightningModule):
         self._loss = loss_name(loss)
         if isinstance(described := tvw_options.get("projection"), dict):
             tvw_options["projection"] = from_description(described)
-        ceiling = None if max_lr == "auto" else max_lr
-        if max_lr == "auto":
+        if is_auto := max_lr == "auto":
             _refuse_beside_auto(tvw_options)
+        ceiling = None if max_lr == "auto" else max_lr
         self._options = TVW(self.parameters(), lam=lam, max_lr=ceiling, **tvw_options).defaults
-        self._options["max_lr"] = self._options["max_lr"] or max_lr
+        if is_auto:
+            self._options["max_lr"] = "auto"
         self._chosen: dict[str, Any] = {}  # By max_lr="auto", as plain data.
         # Plain data only, so that a checkpoint loads with weights_only=True.
         self.hparams.update(self._options, projection=describe(self._options["projection"]))
@@ -92,17 +93,18 @@ class LinearMixin(LightningModule):
                 "max_lr that the run had, call super() in on_save_checkpoint and "
                 "on_load_checkpoint, or without a Trainer use suggest_settings."
             )
-        settings = self._chosen | {"projection": from_description(self._chosen["projection"])}
-        return TVW(self.parameters(), **self._options | settings)
+        options = self._options | self._chosen
+        options["projection"] = from_description(options["projection"])
+        return TVW(self.parameters(), **options)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        scores, targets = self._score(batch)
+        scores, targets = self._scores_and_targets(batch)
         return make_loss(self._loss, scores.shape[1]).row_losses(scores, targets).mean()
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         # In training_step, logging would break a compiled graph. Another step logs for itself.
-        if self._has_own_step() and not self.trainer.barebones:
-            self.log("train_loss", outputs["loss"] * self.trainer.accumulate_grad_batches)
+        if outputs and self._trainer and not self._trainer.barebones and self._has_own_step():
+            self.log("train_loss", outputs["loss"] * self._trainer.accumulate_grad_batches)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("val", batch)
@@ -166,17 +168,12 @@ class LinearMixin(LightningModule):
         has_backbone = type(self).forward is not LinearMixin.forward
         return has_backbone and self._has_own_step() and {*trained} <= {*self.linear.parameters()}
 
-    def _score(self, batch: Any) -> tuple[Tensor, Tensor]:
+    def _scores_and_targets(self, batch: Any) -> tuple[Tensor, Tensor]:
         inputs, targets = unpack(batch)
-        if (scores := self(inputs)).ndim < 2:
-            raise InputError(
-                f"A batch's scores have shape {tuple(scores.shape)}, and not (rows, outputs). If "
-                "the batch is a single row, give the DataLoader a batch_size."
-            )
-        return scores, targets
+        return require_rows(self(inputs)), targets
 
     def _evaluate(self, stage: str, batch: Any) -> None:
-        scores, targets = self._score(batch)
+        scores, targets = self._scores_and_targets(batch)
         loss = make_loss(self._loss, scores.shape[1])
         metrics = {f"{stage}_loss": loss.row_losses(scores, targets).mean()}
         if not loss.regression:

@@ -82,6 +82,7 @@ class MonitorMixin(Callback):
         average = _average_of(trainer)
         self._step_before = average._steps_taken
         self._rate = trainer.optimizers[0].param_groups[0]["lr"]
+        self._around_step = nullcontext()  # The last batch's step may have been skipped.
         if trainer.fit_loop.total_batch_idx % self._measure_every:
             return
         measure = partial(self._add_errors, trainer, batch)
@@ -155,8 +156,9 @@ def _average_of(trainer: Trainer) -> TimeWeightedAverage:
 def _squared_error(module: Any, batch: Any) -> Tensor:
     loss = module._loss if isinstance(module, LinearMixin) else "squared"
     has_own_step = isinstance(module, LinearMixin) and module._has_own_step()
+    score = LinearMixin._scores_and_targets if has_own_step else _scores_and_targets
     try:
-        outputs, targets = module._score(batch) if has_own_step else _score(module, batch)
+        outputs, targets = score(module, batch)
     except NotImplementedError as error:
         raise InputError(f"The module has no forward() that takes inputs. {_CURE}") from error
     outputs = outputs.to(at_least_float32(outputs.dtype))
@@ -167,7 +169,7 @@ def _squared_error(module: Any, batch: Any) -> Tensor:
     return (outputs - desired.to(outputs.dtype)).square()
 
 
-def _score(module: nn.Module, batch: Any) -> tuple[Tensor, Tensor]:
+def _scores_and_targets(module: nn.Module, batch: Any) -> tuple[Tensor, Tensor]:
     if not isinstance(batch, tuple | list) or len(batch) != 2 or not torch.is_tensor(batch[1]):
         raise InputError(f"A batch is not a pair of inputs and targets. {_CURE}")
     inputs, targets = batch
