@@ -18,14 +18,14 @@ from torch_tvw.objective.losses import make_loss
 from torch_tvw.objective.problem import Problem
 from torch_tvw.objective.rows import Rows, measure
 from torch_tvw.solvers.sgd.engine import CompiledEngine
-from torch_tvw.solvers.sgd.settings import choose_settings, count_steps
+from torch_tvw.solvers.sgd.settings import choose_settings
 from torch_tvw.solvers.sgd.shards import split_rows
 
 
 def epoch(X: Any, y: Any, loss: str, threads: int) -> Callable[[], None]:
     """Return a function that runs `fit`'s one epoch, with its shuffle and its rounds."""
     problem, ring = Problem.of(rows := Rows(X, y), make_loss(loss), covertype.LAM), Topology.ring(4)
-    steps = count_steps(len(X), 4, 1)
+    steps = -(-len(X) // 4)
     rule = choose_settings(problem, measure(rows), ring, steps).rule(problem, ring)
     shards, rule = split_rows(y, 4, "shuffle", 0, range(4)), rule._replace(predicts=False)
     return lambda: CompiledEngine(rows, rule, Partition(ring), shards, threads).run(steps)

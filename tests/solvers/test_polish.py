@@ -14,7 +14,7 @@ from tests.linear.polish.problems import LOSSES, draw
 from torch_tvw._support.payloads import Payload
 from torch_tvw.objective.losses import make_loss
 from torch_tvw.objective.penalty import Penalty
-from torch_tvw.objective.rows import Rows
+from torch_tvw.objective.rows import Moments, Rows
 from torch_tvw.solvers.polish import objective, passes
 from torch_tvw.solvers.polish.solver import Polish
 from torch_tvw.solvers.polish.torch_passes import TorchPasses
@@ -32,8 +32,8 @@ def solver_for(exact, form="dense", threads=1, all_reduce=lambda vector, grid: v
     """`form` is dense, sparse, torch or torch-sparse."""
     weights = exact.shares[:, 0] * len(exact.y)
     loss, penalty = make_loss(exact.loss, exact.shape[0]), Penalty(exact.shape, exact.lam, exact.l1)
-    sums = weights.sum(), weights @ exact.rows**2, np.sum(weights @ exact.desired**2)
-    known = objective.Objective(loss, penalty, len(exact.y), *sums)
+    moments = Moments(len(exact.y), 0, np.sum(weights @ exact.desired**2), weights @ exact.rows**2)
+    known = objective.Objective(loss, penalty, len(exact.y), weights.sum(), moments)
     if form.startswith("torch"):
         inputs = (
             torch.tensor(exact.X).to_sparse_csr() if "sparse" in form else torch.tensor(exact.X)

@@ -9,7 +9,8 @@ from torch_tvw import InputError, Topology, suggest_settings
 from torch_tvw.objective.losses import Hinge, Softmax
 from torch_tvw.objective.problem import Problem
 from torch_tvw.objective.rows import Rows, largest_eigenvalue, measure
-from torch_tvw.solvers.sgd.settings import choose_epochs, choose_settings
+from torch_tvw.solvers.plan import choose_epochs
+from torch_tvw.solvers.sgd.settings import choose_settings
 from torch_tvw.solvers.sgd.shards import split_rows
 
 RANDOM = np.random.default_rng(0)

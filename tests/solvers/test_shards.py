@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from torch_tvw._support.allocator import MEMORY
 from torch_tvw.solvers.sgd.shards import Blocks, split_rows
 
 
@@ -24,6 +23,6 @@ def test_each_pass_by_blocks_sees_each_row_once(seed):
         first, second = (order := drawn(shards, node, 0, 2 * size)).reshape(2, -1)
         assert sorted(first) == sorted(second) == [*shards.rows[node]]
         assert (first != second).mean() > 0.8
-        places, alone = split_rows(*deal, range(node, node + 1), blocks).gathered(MEMORY)
+        places, alone = split_rows(*deal, range(node, node + 1), blocks).gathered()
         skipped = random.integers(2 * size)
         assert [*places[drawn(alone, 0, skipped, 2 * size - skipped)]] == [*order[skipped:]]

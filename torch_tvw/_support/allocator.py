@@ -135,9 +135,8 @@ def _temporary_folder() -> str:
 def _has_better_than_tmp() -> bool:
     with suppress(OSError):
         in_memory = re.findall(r"(?m)^\S+ (\S+) (?:tmp|ram)fs ", Path("/proc/mounts").read_text())
-        return (
-            "/tmp" in in_memory and "/var/tmp" not in in_memory and os.access("/var/tmp", os.W_OK)
-        )
+        better = "/tmp" in in_memory and "/var/tmp" not in in_memory
+        return better and os.access("/var/tmp", os.W_OK)
     return False
 
 

@@ -56,9 +56,8 @@ def to_tensor(matrix: Matrix) -> Tensor:
     if isinstance(matrix, np.ndarray):
         return torch.from_numpy(matrix)
     entries = matrix.tocoo()
-    return torch.sparse_coo_tensor(
-        torch.from_numpy(np.stack(entries.coords)), entries.data, entries.shape
-    )
+    indices = torch.from_numpy(np.stack(entries.coords))
+    return torch.sparse_coo_tensor(indices, entries.data, entries.shape)
 
 
 def from_tensor(tensor: Tensor) -> Matrix:

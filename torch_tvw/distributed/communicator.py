@@ -9,7 +9,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from enum import Enum
-from types import TracebackType
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -87,9 +86,7 @@ class Communicator:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: object, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if self.links:
             self.links.close(self._describe(error) if error else "")
 
@@ -224,9 +221,7 @@ class _Messages:
         for _ in range(hops):
             messages = {}
             for peer in self._links.connections:
-                messages[peer] = _pack(
-                    {r: each for r, each in items.items() if r not in held[peer]}
-                )
+                messages[peer] = _pack({r: items[r] for r in items.keys() - held[peer]})
                 held[peer].update(items)
             for peer, message in self._swap(messages, when).items():
                 news = _unpack(message)
@@ -243,9 +238,7 @@ class _Messages:
         depths = {each: _depth(each, parents) for each in (rank, *parents)}
         above = [parents[rank]] if parents.get(rank) in links.connections else []
         below = [peer for peer in links.connections if parents.get(peer) == rank]
-        inboxes = {
-            peer: self._post(peer, vector.nbytes, Tag.PAYLOAD_TAIL) for peer in above + below
-        }
+        inboxes = {p: self._post(p, vector.nbytes, Tag.PAYLOAD_TAIL) for p in above + below}
 
         def exchange(vector: Floats, takers: list[int], givers: list[int]) -> list[Floats]:
             live = [peer for peer in takers if peer in links.connections]
@@ -265,35 +258,27 @@ class _Messages:
 
     def _swap(self, messages: dict[int, bytes], when: str) -> dict[int, bytes]:
         """Trade one message of any length with each live peer."""
-        links, frames, heads, transfers = self._links, {}, {}, []
+        links, tails, heads, transfers = self._links, {}, {}, []
         for peer, message in messages.items():
             frame = bytearray(_LENGTH.pack(len(message)) + message).ljust(_HEAD_BYTES, b"\0")
-            frames[peer] = np.frombuffer(frame, np.uint8)
+            head, tails[peer] = np.split(np.frombuffer(frame, np.uint8), [_HEAD_BYTES])
             heads[peer], arrival = self._heads[peer].popleft()
             self._heads[peer].append(self._post(peer, _HEAD_BYTES, Tag.PAYLOAD))
-            transfers += [
-                (peer, arrival),
-                self._send(peer, frames[peer][:_HEAD_BYTES], Tag.PAYLOAD),
-            ]
+            transfers += [(peer, arrival), self._send(peer, head, Tag.PAYLOAD)]
         links.wait(transfers, when)
 
-        ends = {
-            peer: _LENGTH.size + _LENGTH.unpack_from(heads[peer].data)[0]
-            for peer in links.connections
-        }
+        ends = {p: _LENGTH.size + _LENGTH.unpack_from(heads[p].data)[0] for p in links.connections}
         parts, transfers = {peer: [heads[peer]] for peer in ends}, []
         for peer, end in ends.items():
             if end > _HEAD_BYTES:
                 tail, arrival = self._post(peer, end - _HEAD_BYTES, Tag.PAYLOAD_TAIL)
                 parts[peer].append(tail)
                 transfers.append((peer, arrival))
-            if len(frames[peer]) > _HEAD_BYTES:
-                transfers.append(self._send(peer, frames[peer][_HEAD_BYTES:], Tag.PAYLOAD_TAIL))
+            if len(tails[peer]):
+                transfers.append(self._send(peer, tails[peer], Tag.PAYLOAD_TAIL))
         links.wait(transfers, when)
-        return {
-            peer: np.concatenate(parts[peer]).tobytes()[_LENGTH.size : ends[peer]]
-            for peer in links.connections
-        }
+        live = links.connections
+        return {p: np.concatenate(parts[p])[_LENGTH.size : ends[p]].tobytes() for p in live}
 
     def _post(self, peer: int, size: int, tag: Tag) -> tuple[NDArray[np.uint8], Transfer]:
         inbox = np.zeros(size, np.uint8)

@@ -38,9 +38,7 @@ class GlooConnection:
     def __init__(self, group: Any, peer: int) -> None:
         self.peer = peer
         self._group, self._other = group, 1 - group.rank()
-        self._notices: deque[Transfer] = deque(
-            maxlen=256
-        )  # gloo needs a send kept until it is done.
+        self._notices = deque[Transfer](maxlen=256)  # gloo needs a send kept until it is done.
         self._heartbeat = torch.zeros(1, dtype=torch.int64)
         self._close_notice = torch.zeros(_CLOSE_NOTICE_BYTES, dtype=torch.uint8)
         self._heartbeat_arrival = self.receive(self._heartbeat, Tag.HEARTBEAT)

@@ -31,11 +31,10 @@ from .rendezvous import Rendezvous
 _FAILURE_GRACE, _SIGNAL_GRACE = 2.0, 15.0
 _PR_SET_PDEATHSIG = 1
 _CRASH_SIGNALS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
+Work = Callable[[Rendezvous], Outcome]
 
 
-def run_locally(
-    work: Callable[[Rendezvous], Outcome], size: int, timeout: timedelta, tolerant: bool
-) -> Outcome:
+def run_locally(work: Work, size: int, timeout: timedelta, tolerant: bool) -> Outcome:
     """Run `work` on `size` processes, and return the outcome that best explains the run."""
     # A fork spares each process the seconds that importing torch takes. No thread chunks yet.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -156,11 +155,7 @@ def _is_stopped(process: BaseProcess) -> bool:
     return False
 
 
-def _serve(
-    work: Callable[[Rendezvous], Outcome],
-    place: tuple[str, int, int, timedelta],
-    report: Connection,
-) -> None:
+def _serve(work: Work, place: tuple[str, int, int, timedelta], report: Connection) -> None:
     path, rank, size, timeout = place
     _die_with_parent()
     os.environ.update(LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=str(size))

@@ -86,17 +86,17 @@ class PeerLinks:
             self._leave()
 
     def _lose(self, connection: Connection, when: str) -> None:
-        close_notice = connection.close_notice()
+        peer, close_notice = connection.peer, connection.close_notice()
         if close_notice:
             reason = close_notice
-        elif connection.peer in self._silent:
+        elif peer in self._silent:
             reason = f"it was silent for {self._patience:g} s"
         elif close_notice is None:
             reason = "the connection closed"
         else:
             reason = "it had already finished, or ended with an error of its own"
-        self.lost[connection.peer] = reason
-        self.connections.pop(connection.peer).cut()
+        self.lost[peer] = reason
+        self.connections.pop(peer).cut()
         if self.tolerant:
             return
         if close_notice:
@@ -104,14 +104,10 @@ class PeerLinks:
             raise PeerLostError(
                 f"Rank {self.rank} stops because another did. {close_notice}"
             ) from None
-        cause = (
-            f"Rank {self.rank} lost its neighbour, rank {connection.peer}, {when}: {reason}. "
-            + (
-                f"If rank {connection.peer} was only slow, allow a longer timeout."
-                if connection.peer in self._silent
-                else f"See rank {connection.peer}'s output and its machine."
-            )
-        )
+        cure = f"See rank {peer}'s output and its machine."
+        if peer in self._silent:
+            cure = f"If rank {peer} was only slow, allow a longer timeout."
+        cause = f"Rank {self.rank} lost its neighbour, rank {peer}, {when}: {reason}. {cure}"
         self.close(cause)
         raise PeerLostError(cause) from None
 
@@ -148,9 +144,8 @@ def _leave(
         connection.send_close_notice(cause)
     # gloo resets a connection that it closes, which drops whatever is still on its way.
     deadline = time.monotonic() + (0.1 if cause else 1.0)
-    while time.monotonic() < deadline and any(
-        e.close_notice() is None for e in connections.values()
-    ):
+    peers = connections.values()
+    while time.monotonic() < deadline and any(each.close_notice() is None for each in peers):
         time.sleep(0.002)
     while connections:
         connections.popitem()[1].cut()

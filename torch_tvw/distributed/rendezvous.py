@@ -128,9 +128,8 @@ class Rendezvous:
         with self._needing_the_store():
             if self.rank == 0:
                 self._open_session(root, token, keys)
-            admitted = self.rank == 0 or any(
-                self._join_session(root, token, keys) for _ in self.polls()
-            )
+            attempts = (self._join_session(root, token, keys) for _ in self.polls())
+            admitted = self.rank == 0 or any(attempts)
             if not (admitted and self.store.check(keys)):
                 raise self._absence(keys)
         if not self.local:

@@ -100,11 +100,9 @@ def _switch(functions: Sequence[Callable[..., Any]]) -> Any:
     """Return a function of a code and arguments, which calls the function at that place."""
     first = inline(functions[0])
     if len(functions) == 1:
-        return inline(lambda code, *arguments: first(*arguments))
+        return inline(lambda code, *given: first(*given))
     others = _switch(functions[1:])
-    return inline(
-        lambda code, *arguments: first(*arguments) if code == 0 else others(code - 1, *arguments)
-    )
+    return inline(lambda code, *given: first(*given) if code == 0 else others(code - 1, *given))
 
 
 slope, terms = map(_switch, zip(*_FUNCTIONS.values(), strict=True))

@@ -112,10 +112,8 @@ def zero_state(nodes: int, ghosts: int, features: int, outputs: int) -> State:
     u, c, pull, v = np.split(aligned_zeros(4 * nodes + ghosts, size), [nodes, 2 * nodes, 3 * nodes])
     scalars = aligned_zeros(nodes, _SCALARS)
     scalars[:, SCALE] = 1
-    scratch = (
-        aligned_zeros(nodes, 4 * _whole(outputs)).reshape(nodes, 4, -1) if outputs > 1 else None
-    )
-    return State(v, u, c, pull, scalars, scratch)
+    scratch = aligned_zeros(nodes, 4 * _whole(outputs)).reshape(nodes, 4, -1)
+    return State(v, u, c, pull, scalars, scratch if outputs > 1 else None)
 
 
 def aligned_zeros(rows: int, columns: int) -> Floats:

@@ -31,10 +31,12 @@ from .inputs import as_matrix
 
 FORMAT = 1  # Of what `partial_fit` goes on from. Its types are built in, so that pickles last.
 _FLOATS = [np.float64, np.float32]
+_PROBABILISTIC = [name for name, kind in LOSSES.items() if kind.probabilistic]
 _SMALL_RANGE = 1024  # Of whole labels that are counted, and not sorted.
 _BAD_SCALE = 1e4  # The largest column's mean square, over the lower quartile's.
 _SETTLED = 10  # How many times over a column's weight must have had the time to settle.
 
+Labels = NDArray[Any]
 RandomState = int | np.random.RandomState | None
 
 
@@ -66,7 +68,7 @@ class _Estimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _read(self, X: Any, y: Any, *, reset: bool, numeric: bool) -> tuple[Matrix, NDArray[Any]]:
+    def _read(self, X: Any, y: Any, *, reset: bool, numeric: bool) -> tuple[Matrix, Labels]:
         if reset:  # The old model must not outlive the record of its features.
             self.__dict__.pop("coef_", None)
         # The pass that measures the columns finds NaN too, so scikit-learn needn't look.
@@ -76,7 +78,7 @@ class _Estimator(BaseEstimator):
         )  # fmt: skip
         return as_matrix(X), y
 
-    def _learn(self, rows: Rows, loss: Loss, *, goes_on: bool, one_pass: bool) -> Floats:
+    def _learn(self, rows: Rows, loss: Loss, goes_on: bool, one_pass: bool) -> Floats:
         """Train, and only if that succeeds, keep the progress. Return the model."""
         options, lam = self._options(one_pass), require_positive("lam", self.lam)
         problem = Problem.of(replace(rows, bias=bool(self.fit_intercept)), loss, lam, options.l1)
@@ -226,13 +228,7 @@ class TVWClassifier(ClassifierMixin, _Estimator):
         return self._fit(X, labels, known, sample_weight, goes_on, True)
 
     def _fit(
-        self,
-        X: Matrix,
-        y: NDArray[Any],
-        classes: NDArray[Any],
-        sample_weight: ArrayLike | None,
-        goes_on: bool,
-        one_pass: bool,
+        self, X: Matrix, y: Labels, classes: Labels, weights: Any, goes_on: bool, one_pass: bool
     ) -> Self:
         *others, last = names = [name for name, kind in LOSSES.items() if not kind.regression]
         if self.loss not in (*names, "squared_hinge"):
@@ -242,11 +238,9 @@ class TVWClassifier(ClassifierMixin, _Estimator):
             )
         loss = make_loss(self.loss, 1 if len(classes) == 2 else len(classes))
         indices = _class_indices(y, classes)
-        weights = _sample_weights(sample_weight, len(y))
+        weights = _sample_weights(weights, len(y))
         weights = _weigh_classes(self.class_weight, classes, indices, weights)
-        coefficients = self._learn(
-            Rows(X, indices, weights), loss, goes_on=goes_on, one_pass=one_pass
-        )
+        coefficients = self._learn(Rows(X, indices, weights), loss, goes_on, one_pass)
         self.classes_ = classes
         self.coef_, self.intercept_ = coefficients[:, :-1].copy(), coefficients[:, -1].copy()
         return self
@@ -256,15 +250,13 @@ class TVWClassifier(ClassifierMixin, _Estimator):
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Any) -> Labels:
         """Return each row's class."""
         scores = self.decision_function(X)
         winners = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[winners]
 
-    @available_if(
-        lambda self: any(self.loss == name for name, kind in LOSSES.items() if kind.probabilistic)
-    )
+    @available_if(lambda self: self.loss in _PROBABILISTIC)
     def predict_proba(self, X: Any) -> Floats:
         """Return each class's probability. Only the logistic loss has this method.
 
@@ -316,7 +308,7 @@ class TVWRegressor(RegressorMixin, _Estimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, goes_on: bool, one_pass: bool) -> Self:
         X, y = self._read(X, y, reset=not goes_on, numeric=True)
         rows = Rows(X, y.astype(np.float64), _sample_weights(sample_weight, len(y)))
-        (coefficients,) = self._learn(rows, Squared(), goes_on=goes_on, one_pass=one_pass)
+        (coefficients,) = self._learn(rows, Squared(), goes_on, one_pass)
         self.coef_, self.intercept_ = coefficients[:-1].copy(), coefficients[-1]
         return self
 
@@ -326,12 +318,8 @@ class TVWRegressor(RegressorMixin, _Estimator):
 
 
 def _pack_progress(history: History, state: Arrays) -> dict[str, Any]:
-    return {
-        "format": FORMAT,
-        **vars(history),
-        "moments": history.moments.to_array(),
-        "arrays": state,
-    }
+    plain = vars(history) | {"moments": history.moments.to_array()}
+    return {"format": FORMAT, **plain, "arrays": state}
 
 
 def _unpack_progress(progress: dict[str, Any]) -> tuple[History, Arrays]:
@@ -341,7 +329,7 @@ def _unpack_progress(progress: dict[str, Any]) -> tuple[History, Arrays]:
     return History(*totals, Moments.from_array(progress["moments"])), dict(progress["arrays"])
 
 
-def _find_classes(labels: NDArray[Any]) -> NDArray[Any]:
+def _find_classes(labels: Labels) -> Labels:
     """Return the distinct labels in order, if they are classes and at least two."""
     if span := _small_span(labels):  # Counting is several times faster than sorting.
         classes = np.array(span, labels.dtype)
@@ -358,7 +346,7 @@ def _find_classes(labels: NDArray[Any]) -> NDArray[Any]:
     return classes
 
 
-def _class_indices(labels: NDArray[Any], classes: NDArray[Any]) -> NDArray[np.int32]:
+def _class_indices(labels: Labels, classes: Labels) -> NDArray[np.int32]:
     """Return each label's place among `classes`."""
     if len(classes) == 2:
         indices = labels == classes[1]
@@ -383,7 +371,7 @@ def _sample_weights(values: Any, rows: int) -> Floats | None:
 
 
 def _weigh_classes(
-    class_weight: Any, classes: NDArray[Any], indices: NDArray[np.int32], weights: Floats | None
+    class_weight: Any, classes: Labels, indices: NDArray[np.int32], weights: Floats | None
 ) -> Floats | None:
     """Return the rows' `weights` times those of their classes. The plan sees to "balanced"."""
     if class_weight is None or class_weight == "balanced":
@@ -400,7 +388,7 @@ def _weigh_classes(
     return factors[indices] if weights is None else factors[indices] * weights
 
 
-def _small_span(labels: NDArray[Any]) -> range | None:
+def _small_span(labels: Labels) -> range | None:
     if labels.dtype.kind not in "iub" or labels.ndim != 1 or not len(labels):
         return None
     least, most = int(labels.min()), int(labels.max())

@@ -19,9 +19,8 @@ def as_floats(values: Any) -> Matrix:
 
         values = from_tensor(values)
     try:
-        array = (
-            scipy.sparse.csr_array(values) if scipy.sparse.issparse(values) else np.asarray(values)
-        )
+        sparse = scipy.sparse.issparse(values)
+        array = scipy.sparse.csr_array(values) if sparse else np.asarray(values)
         if array.dtype in (np.float32, np.float64):
             return array
         return array.copy().astype(np.float64)  # SciPy's `astype` sorts its own indices in place.

@@ -19,9 +19,7 @@ from ..objective.losses import Loss
 Sides = tuple[Floats, Floats]
 """The sorted scores of the negative rows, and of the positive ones."""
 
-_CONSTANT = (
-    2.0**-90
-)  # Targets whose spread is under this share of their squares differ by rounding.
+_CONSTANT = 2.0**-90  # A spread under this share of the targets' squares is only rounding.
 _POWERS = np.ldexp(1.0, np.arange(-16, 65, 2))
 _FIRST_EDGES = np.concatenate([-_POWERS[::-1], [0.0], _POWERS])
 _REFINEMENTS = 3
@@ -72,14 +70,12 @@ class Scored:
 
 def regression_metrics(blocks: Iterable[Scored], communicator: Communicator) -> dict[str, Any]:
     """Return the RMSE, R², and the R² of predicting zero. Constant targets have no R²."""
-    parts = [np.zeros(4)]
+    parts: list[list[Any]] = [[0.0] * 4]
     for scored in blocks:
         assert scored.targets is not None
         if len(targets := scored.targets.astype(np.float64)):
             mean, errors = targets.mean(), targets - scored.predictions[:, 0]
-            parts.append(
-                np.array([len(targets), mean, np.sum((targets - mean) ** 2), errors @ errors])
-            )
+            parts.append([len(targets), mean, np.sum((targets - mean) ** 2), errors @ errors])
     counts, means, spreads, errors = np.transpose(parts)
     own = np.array([counts.sum(), counts @ means, errors.sum()])
     rows, total, error = communicator.sum(own, Purpose.SCORES).tolist()

@@ -73,12 +73,8 @@ class NodesWriter:
 
 
 def _describe(encoding: Encoding, **more: Any) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "classes": encoding.classes,
-        "encoding": encoding.to_json(),
-        **more,
-    }
+    known = {"classes": encoding.classes, "encoding": encoding.to_json()}
+    return {"format_version": FORMAT_VERSION, **known, **more}
 
 
 def _metadata(description: dict[str, Any], checksum: str) -> dict[str, str]:

@@ -23,7 +23,7 @@ from ..kernels.compiler.jit import on_first_compilation
 from ..kernels.compiler.threads import one_blas_thread
 from ..objective.losses import Loss, loss_name, make_loss
 from ..objective.penalty import Penalty
-from ..objective.rows import Rows, measure
+from ..objective.rows import Moments, Rows, measure
 from ..solvers.options import FitOptions
 from ..solvers.polish.objective import Objective, Passes
 from ..solvers.polish.passes import CompiledPasses
@@ -33,6 +33,7 @@ from ..solvers.solve import describe_shortfall, solve
 from .inputs import as_floats, as_matrix
 
 _log = logging.getLogger("torch_tvw")
+Solve = Callable[[FitOptions, Floats | Arrays], Polish]
 
 
 def polish(
@@ -93,29 +94,19 @@ def polish_rows(
         squares, make_passes = _measure(inputs, desired, bias)
         biases = linear.bias if bias else linear.weight.new_zeros(loss.outputs)
         start = torch.column_stack([linear.weight, biases]).cpu().double().numpy()
-        own = np.concatenate(
-            [[len(desired), float(desired.square().sum())], squares, start.ravel()]
-        )
-        (rows, target_squares), squares, starts = np.split(
-            communicator.sum(own, Purpose.MOMENTS), [2, len(squares) + 2]
-        )
-        if not (rows and np.isfinite([*squares, target_squares]).all()):
-            raise InputError(
-                "The ranks have no rows, or X or y holds NaN or infinity on one of them."
-            )
+        own = Moments(len(desired), 0, float(desired.square().sum()), squares).to_array()
+        sums = communicator.sum(np.append(own, start), Purpose.MOMENTS)
+        moments, starts = Moments.from_array(sums[: len(own)]), sums[len(own) :]
+        if not (moments.rows and np.isfinite(moments.to_array()).all()):
+            raise InputError("The ranks have no rows, or one's X or y holds NaN or infinity.")
         penalty = Penalty(start.shape, options["lam"], options["l1"])
-        objective = Objective(loss, penalty, int(rows), rows, squares, target_squares)
+        objective = Objective(loss, penalty, moments.rows, float(moments.rows), moments)
         limits = FitOptions(tol=options["tol"], max_iter=options["max_iter"])
         run = partial(solve, objective, make_passes(objective), communicator)
         return _solve_into(linear, run, limits, starts.reshape(start.shape) / rendezvous.size)
 
 
-def _solve_into(
-    linear: nn.Linear,
-    run: Callable[[FitOptions, Floats | Arrays], Polish],
-    limits: FitOptions,
-    start: Floats | Arrays,
-) -> float:
+def _solve_into(linear: nn.Linear, run: Solve, limits: FitOptions, start: Floats | Arrays) -> float:
     """Prove the gap of the weights as the layer's type holds them, and put them there."""
     tol, dtype = limits.target_gap, linear.weight.dtype
     assert tol is not None
@@ -194,6 +185,5 @@ def _measure(
         ones = torch.ones(len(desired))
         return squares, lambda objective: TorchPasses(objective, inputs, desired, ones, bias)
     rows, threads = Rows(as_matrix(inputs), desired.numpy(), bias=bias), torch.get_num_threads()
-    return measure(rows, threads).column_squares, partial(
-        CompiledPasses, rows=rows, threads=threads
-    )
+    squares = measure(rows, threads).column_squares
+    return squares, lambda objective: CompiledPasses(objective, rows, threads)

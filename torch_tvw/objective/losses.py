@@ -7,6 +7,7 @@ Both have the outputs on axis 1. docs/code.md says how to add a loss.
 import math
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -56,9 +57,7 @@ class Loss(ABC):
     # Two tuned settings of the polish, which change only how many iterations it takes.
     first_curvature_floor: ClassVar[float] = 0.05
     """As a share of the objective. `kernels.row_terms` says what it is for."""
-    trial_lengths: ClassVar[tuple[float, ...]] = (
-        1 / 256, 1 / 32, 1 / 8, 0.35, 0.65, 1, 1.5, 2.5, 6,
-    )  # fmt: skip
+    trial_lengths: ClassVar[Sequence[float]] = 1 / 256, 1 / 32, 1 / 8, 0.35, 0.65, 1, 1.5, 2.5, 6
     """The lengths that the line search tries along a direction whose scale is about right."""
 
     @abstractmethod
@@ -236,9 +235,7 @@ class Squared(Loss):
         return target_square
 
 
-LOSSES: dict[str, type[Loss]] = {
-    each.name: each for each in (Hinge, SquaredHinge, Logistic, Squared)
-}
+LOSSES = {each.name: each for each in (Hinge, SquaredHinge, Logistic, Squared)}
 
 
 def loss_name(name: str) -> str:

@@ -44,12 +44,11 @@ class Rows:
 
     def subset(self, chosen: NDArray[Any], allocator: Allocator = MEMORY) -> "Rows":
         """Return a copy of some rows, in `allocator`."""
-        features, targets = (
-            take_rows(self.features, chosen, allocator),
-            allocator.take(self.targets, chosen),
-        )
+        features = take_rows(self.features, chosen, allocator)
         weights = None if self.weights is None else allocator.take(self.weights, chosen)
-        return Rows(features, targets, weights, None, self.bias, allocator)
+        return Rows(
+            features, allocator.take(self.targets, chosen), weights, None, self.bias, allocator
+        )
 
     def centred(self, mean: float) -> Self:
         """Return the rows with `mean` taken off their targets."""
@@ -82,12 +81,7 @@ class Moments:
     column_squares: Floats  # The bias is the last column.
 
     def __add__(self, other: "Moments") -> "Moments":
-        return Moments(
-            self.rows + other.rows,
-            self.entries + other.entries,
-            self.target_squares + other.target_squares,
-            self.column_squares + other.column_squares,
-        )
+        return Moments.from_array(self.to_array() + other.to_array())
 
     def to_array(self) -> Floats:
         """Return the sums as one vector."""

@@ -69,7 +69,7 @@ def choose_lam(
             on_fit(len(lams) * count + fold, lam)
             starts = np.broadcast_to(model, (len(partition.nodes), *model.shape))
             training = _without(plan, folds == fold, lam)
-            model[...] = polish_nodes(training, starts, callbacks, purpose=Purpose.LAM).model
+            model[...] = polish_nodes(training, starts, callbacks).model
             sums += _held_out_sums(plan, folds == fold, model)
             communicator.require_members(members)
         lams.append(lam)
@@ -95,12 +95,9 @@ def _without(plan: Plan, hidden: NDArray[np.bool_], lam: float) -> Plan:
     weights = rows.allocator.copy(~hidden, float)
     weights *= 1 if rows.weights is None else rows.weights
     problem = replace(plan.problem.with_lam(lam), rows=replace(rows, weights=weights))
-    return replace(
-        plan,
-        problem=problem,
-        options=replace(plan.options, tol=_TOL, max_iter=_MAX_ITER),
-        settings=replace(plan.settings, radius=choose_radius(problem, plan.history.moments)),
-    )
+    options = replace(plan.options, tol=_TOL, max_iter=_MAX_ITER)
+    settings = replace(plan.settings, radius=choose_radius(problem, plan.history.moments))
+    return replace(plan, problem=problem, options=options, settings=settings)
 
 
 def _held_out_sums(plan: Plan, held: NDArray[np.bool_], model: Floats) -> Floats:

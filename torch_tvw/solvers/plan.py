@@ -19,16 +19,11 @@ from ..kernels.state import vector_size
 from ..objective.problem import Problem
 from ..objective.rows import Moments, Rows, largest_eigenvalue, measure
 from .options import FitOptions
-from .sgd.settings import (
-    Batching,
-    Settings,
-    choose_brief_epochs,
-    choose_epochs,
-    choose_radius,
-    choose_settings,
-    count_steps,
-)
+from .sgd.settings import Batching, Settings, choose_radius, choose_settings
 from .sgd.shards import Shards, choose_blocks, own_shards, split_rows
+
+_MIN_EPOCHS, _MIN_ROWS = 5, 1_000_000
+_BRIEF_NUMBERS = 300_000
 
 
 @dataclass(frozen=True)
@@ -74,9 +69,8 @@ class Plan:
 
     def steps(self, epochs: int | None = None) -> int:
         """Return each node's steps in so many `epochs`, or by the end of the run."""
-        nodes, epochs = self.partition.node_count, epochs or self.epochs
-        more = count_steps(self.row_count, nodes, epochs, self.options.rows_a_step)
-        return self.history.steps + more
+        seen = (epochs or self.epochs) * math.ceil(self.row_count / self.partition.node_count)
+        return self.history.steps + -(-seen // self.options.rows_a_step)
 
     @property
     def numbers_a_step(self) -> float:
@@ -138,9 +132,17 @@ def make_plan(
     Every process is given all rows and keeps its own, or else `files` counts each of its nodes'.
     """
     _require_memory(problem, partition, options, resources)
-    shards = _shard(problem.rows, partition, options, resources, files)
-    count, done = sum(shards.sizes), before.steps if before else 0
-    pool = _FileSums(partition, files or [count], own_files=files is not None)
+    sizes = partition.gather_nodes(files, Purpose.ROW_COUNTS) if files else [len(problem.rows)]
+    count, done = sum(sizes), before.steps if before else 0
+    pool, blocks = _FileSums(partition, files or sizes, own_files=bool(files)), None
+    if resources.by_blocks:
+        numbers = int(pool.sum([np.array([problem.rows.features.size], float)]).item())
+        blocks = choose_blocks(count, numbers, partition.node_count, resources.allocator.sparing())
+    nodes, seed, targets = partition.nodes, options.seed, problem.rows.targets
+    if files:
+        shards = own_shards(sizes, seed, nodes, blocks)
+    else:
+        shards = split_rows(targets, partition.node_count, options.split, seed, nodes, blocks)
 
     rows, total_weight = _normalize_weights(problem.rows, count, before)
     if options.class_weight == "balanced":
@@ -153,16 +155,15 @@ def make_plan(
     sums = pool.sum([measure(rows, resources.threads, file).to_array() for file in pool.files])
     moments = Moments.from_array(sums) + before.moments if before else Moments.from_array(sums)
 
-    epochs = options.epochs or (
-        choose_brief_epochs(moments) if options.brief else choose_epochs(count)
-    )
+    epochs = options.epochs or choose_epochs(count)
+    if options.brief:  # Before a polish one will do, unless the file is small.
+        epochs = math.ceil(_BRIEF_NUMBERS / (moments.entries + moments.rows))
     eigenvalue, file_targets = 0.0, None
     if options.rows_a_step > 1 and not options.paper:
-        eigenvalue = max(
-            partition.communicator.all_gather(largest_eigenvalue(rows), Purpose.MOMENTS)
-        )
+        own = largest_eigenvalue(rows)
+        eigenvalue = max(partition.communicator.all_gather(own, Purpose.MOMENTS))
     if files is None and partition.size > 1:
-        ids, shards = shards.gathered(resources.allocator)
+        ids, shards = shards.gathered()
         file_targets, rows = rows.targets, replace(rows.subset(ids, resources.allocator), ids=ids)
     elif files and len(files) > 1:
         rows = replace(rows, ids=rows.allocator.count_up(*files))
@@ -174,28 +175,9 @@ def make_plan(
     return plan.tuned_for(problem.penalty.lam)
 
 
-def _shard(
-    rows: Rows,
-    partition: Partition,
-    options: FitOptions,
-    resources: Resources,
-    files: Sequence[int] | None,
-) -> Shards:
-    count, nodes, seed = partition.node_count, partition.nodes, options.seed
-    sizes = None if files is None else partition.gather_nodes(files, Purpose.ROW_COUNTS)
-    blocks, allocator = (
-        None,
-        MEMORY,
-    )  # Rows that are shuffled one by one need memory for their order.
-    if resources.by_blocks:
-        numbers = int(rows.features.size)
-        if sizes:
-            numbers = sum(partition.communicator.all_gather(numbers, Purpose.MOMENTS))
-        blocks = choose_blocks(sum(sizes or [len(rows)]), numbers, count)
-        allocator = resources.allocator.sparing()
-    if sizes is None:
-        return split_rows(rows.targets, count, options.split, seed, nodes, blocks, allocator)
-    return own_shards(sizes, seed, nodes, blocks, allocator)
+def choose_epochs(rows: int) -> int:
+    """Return at least 5 epochs, and enough that a small file gives a million rows."""
+    return max(_MIN_EPOCHS, math.ceil(_MIN_ROWS / rows))
 
 
 class _FileSums:
@@ -241,9 +223,8 @@ def _normalize_weights(rows: Rows, count: int, before: History | None) -> tuple[
 def _balance_classes(rows: Rows, classes: int, pool: _FileSums) -> Rows:
     """Give each class the same share of the total weight."""
     labels, weights = rows.targets, rows.each_weight()
-    totals = pool.sum(
-        [np.bincount(labels[f], weights[f], classes).astype(float) for f in pool.files]
-    )
+    of_files = (np.bincount(labels[file], weights[file], classes) for file in pool.files)
+    totals = pool.sum([each.astype(float) for each in of_files])
     shares = np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf)
     return replace(rows, weights=totals.sum() / shares[labels] * weights)
 

@@ -79,12 +79,10 @@ class Gossip:
 
     def run(self, done: int, state: Arrays) -> CompiledEngine:
         """Take the steps in the compiled engine, going on from its `state` after `done` of them."""
-        plan, partition = self.plan, self.plan.partition
+        plan, partition, rows = self.plan, self.plan.partition, self.plan.problem.rows
         rule = plan.settings.rule(plan.problem, partition.topology)
         rule = rule._replace(predicts=bool(self._callbacks))
-        engine = CompiledEngine(
-            plan.problem.rows, rule, partition, plan.shards, plan.resources.threads
-        )
+        engine = CompiledEngine(rows, rule, partition, plan.shards, plan.resources.threads)
         if done:
             engine.load_state_dict(done, state)
             state.clear()  # So that its file can go.
@@ -120,9 +118,7 @@ def solve(
     options: FitOptions,
     start: Floats | Arrays,
     callbacks: Sequence[Callback] = (),
-    *,
     iterations: int = 0,
-    purpose: Purpose = Purpose.POLISH,
 ) -> Polish:
     """Polish until the options' gap is proven or their cap is reached, or raise `RanksLost`.
 
@@ -131,7 +127,7 @@ def solve(
     """
     tol, members = options.target_gap, communicator.members
     assert tol is not None
-    polish = Polish(objective, passes, partial(_sum_with_votes, communicator, purpose, callbacks))
+    polish = Polish(objective, passes, partial(_sum_with_votes, communicator, callbacks))
     if isinstance(start, dict):
         polish.load_state_dict(start)
         start.clear()
@@ -157,7 +153,6 @@ def polish_nodes(
     state: Arrays | None = None,
     iterations: int = 0,
     make_passes: Callable[[Objective, Rows], Passes] | None = None,
-    purpose: Purpose = Purpose.POLISH,
 ) -> Polish:
     """`solve` from the mean of all nodes' `averages`, or from a saved `state`.
 
@@ -169,13 +164,11 @@ def polish_nodes(
     members = communicator.members
 
     def attempt() -> Polish:
-        objective, model = _pool(plan, latest.averages, callbacks, purpose)
+        objective, model = _pool(plan, latest.averages, callbacks)
         latest.averages = np.broadcast_to(model, latest.averages.shape)
         start = state if state and communicator.members == members else model
-        return solve(
-            objective, make_passes(objective, plan.problem.rows), communicator, plan.options, start,
-            [latest, *callbacks], iterations=latest.iterations, purpose=purpose,
-        )  # fmt: skip
+        passes, every = make_passes(objective, plan.problem.rows), [latest, *callbacks]
+        return solve(objective, passes, communicator, plan.options, start, every, latest.iterations)
 
     return communicator.retry(attempt)
 
@@ -203,27 +196,21 @@ class _Latest(Callback):
 
 
 def _sum_with_votes(
-    communicator: Communicator,
-    purpose: Purpose,
-    callbacks: Sequence[Callback],
-    vector: Floats,
-    grid: Grid | None,
+    communicator: Communicator, callbacks: Sequence[Callback], vector: Floats, grid: Grid | None
 ) -> Floats:
     votes = [callback.votes() for callback in callbacks]
     flags = [flag for own in votes for flag in own]
     if not flags:
-        return communicator.sum(vector, purpose, grid)
+        return communicator.sum(vector, Purpose.POLISH, grid)
     whole = (lambda: np.append(grid(), np.ones(len(flags)))) if grid else None
-    total = communicator.sum(np.append(vector, flags), purpose, whole)
+    total = communicator.sum(np.append(vector, flags), Purpose.POLISH, whole)
     counts = iter(total[len(vector) :].tolist())
     for callback, own in zip(callbacks, votes, strict=True):
         callback.on_votes([*islice(counts, len(own))])
     return total[: len(vector)]
 
 
-def _pool(
-    plan: Plan, averages: Floats, callbacks: Sequence[Callback], purpose: Purpose
-) -> tuple[Objective, Floats]:
+def _pool(plan: Plan, averages: Floats, callbacks: Sequence[Callback]) -> tuple[Objective, Floats]:
     """Return the objective on the live nodes' rows, and the mean of their averages."""
     problem, rows, moments = plan.problem, plan.problem.rows, plan.history.moments
     max_weight, max_size = 2 * moments.rows, 2 * plan.partition.node_count * plan.settings.radius
@@ -237,14 +224,7 @@ def _pool(
         return np.append([1.0, of_weight, 1.0], np.full(total.size, of_model))
 
     own = np.append([len(rows), weight, len(averages)], total)
-    sums = _sum_with_votes(plan.partition.communicator, purpose, callbacks, own, grid)
+    sums = _sum_with_votes(plan.partition.communicator, callbacks, own, grid)
     count, weight, nodes = sums[:3].tolist()
-    objective = Objective(
-        problem.loss,
-        problem.penalty,
-        int(count),
-        weight,
-        moments.column_squares,
-        moments.target_squares,
-    )
+    objective = Objective(problem.loss, problem.penalty, int(count), weight, moments)
     return objective, sums[3:].reshape(problem.shape) / nodes

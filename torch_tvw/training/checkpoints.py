@@ -193,11 +193,8 @@ class Checkpointing(Callback):
 
     def write(self, checkpoint: Checkpoint) -> None:
         """Write it, and once every rank has done so, drop all other files on this disk."""
-        communicator, folder, position = (
-            self._job.communicator,
-            self._job.folder,
-            checkpoint.position,
-        )
+        communicator, folder = self._job.communicator, self._job.folder
+        position = checkpoint.position
         # What a rank holds after losing a link fits no other rank's, and could not be resumed.
         if communicator.dead_links or checkpoint.weights_only:
             return

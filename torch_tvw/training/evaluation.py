@@ -77,12 +77,7 @@ def pool_nodes(job: Job, averages: Floats, run_id: str) -> Trained:
 
 def evaluate(job: Job, model: Floats) -> dict[str, Any]:
     """Return the summary's scores beside a baseline's, on the training and the held-out rows."""
-    plan, options, classes, loss = (
-        job.plan,
-        job.options,
-        job.encoding.classes,
-        job.plan.problem.loss,
-    )
+    plan, options, classes = job.plan, job.options, job.encoding.classes
     sets = {"train": (plan.problem.rows, job.communicator)}
     if job.test is not None:  # Unless it comes from the nodes' own files, every rank has it whole.
         spread = plan.own_files and options.holdout is not None
@@ -90,7 +85,7 @@ def evaluate(job: Job, model: Floats) -> dict[str, Any]:
 
     def scored(rows: Rows) -> Iterator[Scored]:
         for block, scores in rows.scores(model[None]):
-            yield Scored(scores[0].T, rows.targets[block], None, loss)
+            yield Scored(scores[0].T, rows.targets[block], None, plan.problem.loss)
 
     found: dict[str, dict[str, Any]] = {"test": {}}
     if classes is None:
@@ -194,9 +189,8 @@ def _is_cheap(plan: Plan) -> bool:
 
 def _totals(rows: Rows) -> tuple[int, float, float]:
     """Return the rows' number, their weight, and the sum of the targets' squares."""
-    squares = sum(
-        float(np.square(rows.targets[chunk], dtype=float).sum()) for chunk in chunks(len(rows))
-    )
+    parts = (rows.targets[chunk] for chunk in chunks(len(rows)))
+    squares = sum(float(np.square(part, dtype=float).sum()) for part in parts)
     return len(rows), len(rows) if rows.weights is None else float(rows.weights.sum()), squares
 
 

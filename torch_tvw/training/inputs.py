@@ -1,14 +1,14 @@
 """Which files a process reads, and whether it parses them or finds them parsed."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .. import __version__
 from .._support import memory, paging
@@ -37,7 +37,7 @@ class Loaded(NamedTuple):
     dataset: Dataset
     own_files: bool
     fingerprint: int
-    shard_fingerprints: tuple[int, ...]
+    shard_fingerprints: Sequence[int]
     cached: bool  # Whether the arrays are in a cache's file.
 
 
@@ -46,7 +46,7 @@ class Inputs:
 
     def __init__(self, options: TrainOptions, recipe: Recipe, partition: Partition) -> None:
         self._options, self._recipe, self._partition = options, recipe, partition
-        self._communicator = partition.communicator
+        self._all_gather = partial(partition.communicator.all_gather, purpose=Purpose.CHECKSUMS)
         self._share = partial(partition.gather_nodes, purpose=Purpose.COLUMNS)
         self.allocator = _make_allocator(options)
 
@@ -60,11 +60,10 @@ class Inputs:
 
     def labelled(self, path: str, encoding: Encoding) -> Dataset:
         """Return the rows to score the model on."""
+        reading = self._options.reading
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
-            return encoding, load_labelled(
-                path, self._options.reading, encoding, self.allocator, allocate
-            )
+            return encoding, load_labelled(path, reading, encoding, self.allocator, allocate)
 
         return self._load([path], parse, known=digest(encoding.to_json())).dataset
 
@@ -82,15 +81,9 @@ class Inputs:
         """Return the rows of this process's parts, if all hosts have a folder to share out."""
         options, partition, path = self._options, self._partition, self._options.data
         parts = [] if path.startswith("sample:") else find_parts(path) or []
-        alike = (
-            len(set(self._communicator.all_gather(listing_checksum(parts), Purpose.CHECKSUMS))) == 1
-        )
-        owners = (
-            assign_parts(parts, partition.node_count)
-            if alike and options.split == "shuffle"
-            else None
-        )
-        if owners is None:
+        alike = len(set(self._all_gather(listing_checksum(parts)))) == 1
+        owners = assign_parts(parts, partition.node_count) if alike else None
+        if owners is None or options.split != "shuffle":
             return None
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
@@ -107,10 +100,8 @@ class Inputs:
             return None
 
     def _parser(self, paths: list[Any], own_files: bool) -> Parse:
-        share = self._share if own_files else list
-        return partial(
-            load_training, paths, self._options.reading, self._recipe, share, self.allocator
-        )
+        reading, share = self._options.reading, self._share if own_files else list
+        return partial(load_training, paths, reading, self._recipe, share, self.allocator)
 
     def _load(
         self, paths: list[str], parse: Parse, own_files: bool = False, known: str = ""
@@ -121,9 +112,7 @@ class Inputs:
         with opening as file:
             found = file and self._from_file(file, own_files, check=kept)
             # Shards agree on their columns as they are parsed, so all do that or none.
-            all_found = not own_files or all(
-                self._communicator.all_gather(bool(found), Purpose.SETUP)
-            )
+            all_found = not own_files or all(self._all_gather(bool(found)))
             if found and all_found:
                 return found
             if file and not found:
@@ -142,30 +131,27 @@ class Inputs:
     ) -> tuple[bool, AbstractContextManager[CacheFile | None]]:
         """Return whether the file for these paths outlasts the run, and its opener."""
         options, partition = self._options, self._partition
+        communicator = partition.communicator
         stamps = [stamp(path) for path in paths]
         nodes = own_files and (partition.nodes, partition.node_count)
         files = [*map(os.path.abspath, [options.data, *paths])]
         what = digest(files, options.reading, self._recipe, bool(known), nodes)
         version = digest(__version__, stamps, known)
         mine = [options.cache is not None, None not in stamps, version]
-        named, stamped, versions = zip(
-            *self._communicator.all_gather(mine, Purpose.CHECKSUMS), strict=True
-        )
+        named, stamped, versions = zip(*self._all_gather(mine), strict=True)
         opening: AbstractContextManager[CacheFile | None] = nullcontext()
         if own_files:  # A shard's columns and scaling depend on the other shards too.
             if keeps := options.cache is not None and all(stamped):
                 opening = kept_file(self.allocator, what, digest(versions), options.timeout)
-            return keeps, in_turn(opening, self._communicator) if any(named) else opening
+            return keeps, in_turn(opening, communicator) if any(named) else opening
         if all(named) and all(stamped):
             return True, kept_file(self.allocator, what, version, options.timeout)
         if partition.size > 1:
-            opening = shared_file(
-                self.allocator, what + version, self._communicator, options.timeout
-            )
+            opening = shared_file(self.allocator, what + version, communicator, options.timeout)
         return False, opening
 
     def _into_file(self, file: CacheFile, parse: Parse, own_files: bool) -> Loaded:
-        def allocate(shape: Any, dtype: Any) -> NDArray[Any]:
+        def allocate(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
             try:
                 with self.allocator.writing():
                     return file.zeros(shape, dtype)
@@ -173,7 +159,7 @@ class Inputs:
                 raise _NoRoom(error) from None
 
         loaded = _fingerprinted(*parse(allocate), own_files)
-        note = {
+        metadata = {
             "encoding": loaded.encoding.to_json(),
             "sizes": loaded.dataset.sizes,
             "notes": loaded.dataset.notes,
@@ -181,21 +167,21 @@ class Inputs:
             "shards": loaded.shard_fingerprints,
         }
         with self.allocator.writing():
-            file.finish(note)
+            file.finish(metadata)
         return loaded._replace(cached=True)
 
     def _from_file(self, file: CacheFile, own_files: bool, check: bool) -> Loaded | None:
         if (content := file.read()) is None:
             return None
-        note, (*arrays, targets) = content
-        encoding = Encoding.from_json(note["encoding"])
+        metadata, (*arrays, targets) = content
+        encoding = Encoding.from_json(metadata["encoding"])
         encoding = replace(encoding, column_rules=self._recipe.column_rules)
         features = from_arrays(arrays, encoding.width)
-        dataset = Dataset(features, targets, tuple(note["sizes"]), tuple(note["notes"]))
-        if check and fingerprint(encoding, dataset) != note["fingerprint"]:
+        dataset = Dataset(features, targets, tuple(metadata["sizes"]), tuple(metadata["notes"]))
+        if check and fingerprint(encoding, dataset) != metadata["fingerprint"]:
             return None
         return Loaded(
-            encoding, dataset, own_files, note["fingerprint"], tuple(note["shards"]), True
+            encoding, dataset, own_files, metadata["fingerprint"], metadata["shards"], True
         )
 
 

@@ -260,9 +260,7 @@ def _process_group(job: Job, nccl: bool) -> Iterator[None]:
     try:
         start_default_group(rendezvous, nccl=nccl)
     except PeerLostError:
-        job.communicator.barrier(
-            Purpose.SETUP
-        )  # If a rank has died, that is the better explanation.
+        job.communicator.barrier(Purpose.SETUP)  # A rank that has died would explain it better.
         raise
     try:
         yield

@@ -1,6 +1,7 @@
 """The options of a run. This module is cheap to import, for `tvw train --help`."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -87,7 +88,8 @@ class TrainOptions(FitOptions):
             object.__setattr__(self, "memory", str(self.memory))
             parse_size("--memory", str(self.memory))
         self._check_each()
-        self._check_together()
+        for conflict in self._conflicts():
+            raise InputError(conflict)
 
     def _check_each(self) -> None:
         counts = ("nodes", "processes", "epochs", "gossip_every", "batch_size", "checkpoint_every")
@@ -113,46 +115,30 @@ class TrainOptions(FitOptions):
         if self.timeout > 1e6:
             raise InputError(f"--timeout is at most 1,000,000 seconds, not {self.timeout:g}.")
 
-    def _check_together(self) -> None:
+    def _conflicts(self) -> Iterator[str]:
         compiled = self.engine == "compiled"
-        conflicts = {
-            "--resume goes on with a run and --overwrite replaces it. Give one of them.": (
-                self.resume and self.overwrite
-            ),
-            "--holdout and --test both give the rows to score the model on. Give one of them.": (
-                self.holdout is not None and self.test is not None
-            ),
-            "--lam auto tries models that keep to no ball. Leave out --radius, or give a λ.": (
-                self.lam == "auto" and self.radius is not None
-            ),
-            "--paper gossips at every step. Leave out --paper or --gossip-every.": (
-                self.paper and self.gossip_every not in (None, 1)
-            ),
-            "The polish does not keep to a ball. Leave out --radius, or --tol and --l1.": (
-                self.radius is not None and self.target_gap is not None
-            ),
-            "Only the polish minimizes --l1. Leave out --l1, or --tol none and --paper.": (
-                self.l1 > 0 and (self.tol == "none" or self.paper)
-            ),
-            "The compiled engine takes one row a step. For batches, add --engine lightning.": (
-                compiled and self.batch_size not in (None, 1)
-            ),
-            "The compiled engine runs on the CPU. For a GPU, add --engine lightning.": (
-                compiled and self.accelerator not in ("cpu", "auto")
-            ),
-            "--on-peer-loss continue needs the compiled engine. Leave out --engine lightning.": (
-                not compiled and self.on_peer_loss == "continue"
-            ),
-            f"--loss {self.loss} is regression, which has no classes for --class-weight.": (
-                self.regression and self.class_weight is not None
-            ),
-            "--split splits one file, but with {node} each node has its own. Leave it out.": (
-                self.private and self.split != "shuffle"
-            ),
-        }
-        for message, found in conflicts.items():
-            if found:
-                raise InputError(message)
+        if self.resume and self.overwrite:
+            yield "--resume goes on with a run and --overwrite replaces it. Give one of them."
+        if self.holdout is not None and self.test is not None:
+            yield "--holdout and --test both give the rows to score the model on. Give one of them."
+        if self.lam == "auto" and self.radius is not None:
+            yield "--lam auto tries models that keep to no ball. Leave out --radius, or give a λ."
+        if self.paper and self.gossip_every not in (None, 1):
+            yield "--paper gossips at every step. Leave out --paper or --gossip-every."
+        if self.radius is not None and self.target_gap is not None:
+            yield "The polish does not keep to a ball. Leave out --radius, or --tol and --l1."
+        if self.l1 > 0 and (self.tol == "none" or self.paper):
+            yield "Only the polish minimizes --l1. Leave out --l1, or --tol none and --paper."
+        if compiled and self.batch_size not in (None, 1):
+            yield "The compiled engine takes one row a step. For batches, add --engine lightning."
+        if compiled and self.accelerator not in ("cpu", "auto"):
+            yield "The compiled engine runs on the CPU. For a GPU, add --engine lightning."
+        if not compiled and self.on_peer_loss == "continue":
+            yield "--on-peer-loss continue needs the compiled engine. Leave out --engine lightning."
+        if self.regression and self.class_weight is not None:
+            yield f"--loss {self.loss} is regression, which has no classes for --class-weight."
+        if self.private and self.split != "shuffle":
+            yield "--split is for one file, but with {node} each node has its own. Leave it out."
 
     @property
     def rows_a_step(self) -> int:

@@ -101,11 +101,8 @@ def _from_set(job: Job, files: list[CheckpointFile]) -> tuple[Job, Checkpoint]:
     partition, first = job.plan.partition, files[0]
     parts = [(file, file.read()) for file in files]
     metadata = _shared_metadata(job, first if partition.rank == 0 else None)
-    job, step, resized = (
-        _as_saved(job, metadata),
-        metadata["step"],
-        first.processes != partition.size,
-    )
+    job, step = _as_saved(job, metadata), metadata["step"]
+    resized = first.processes != partition.size
     if step and not first.has_gossip:
         _require_only_polish(job, metadata)
     plan, gossip = job.plan, _gossip_state(job.plan, parts)
@@ -114,12 +111,8 @@ def _from_set(job: Job, files: list[CheckpointFile]) -> tuple[Job, Checkpoint]:
     # These outlast their files, which on a network's disk can't be read once they are removed.
     if job.options.engine == "lightning" or not in_place:
         gossip = {name: array.copy() for name, array in gossip.items()}
-    if (
-        resized
-        and job.communicator.links
-        and job.options.on_peer_loss == "continue"
-        and "c" in gossip
-    ):
+    may_lose_ranks = partition.size > 1 and job.options.on_peer_loss == "continue"
+    if resized and may_lose_ranks and "c" in gossip:
         from ..solvers.sgd.halo import drift_shares
 
         rule = plan.settings.rule(plan.problem, partition.topology)
@@ -220,11 +213,8 @@ def _other_options(job: Job, file: CheckpointFile, now: dict[str, Any]) -> str |
 
 
 def _other_data(job: Job, file: CheckpointFile) -> str | None:
-    partition, shards, saved = (
-        job.plan.partition,
-        job.shard_fingerprints,
-        file.metadata.get("shards"),
-    )
+    partition, shards = job.plan.partition, job.shard_fingerprints
+    saved = file.metadata.get("shards")
     if saved and shards:
         same = saved == shards
     elif not (saved or shards):
@@ -257,11 +247,8 @@ def _gossip_state(plan: Plan, parts: Parts) -> Arrays:
     names = [name for name in arrays if not name.startswith((POLISH, ROW_NODES))]
     if file.processes == partition.size:
         return {name: arrays[name] for name in names}
-    return {
-        name: _reshard_nodes(name, partition.nodes, parts)
-        for name in names
-        if not name.startswith(_FOR_LINKS)
-    }
+    names = [name for name in names if not name.startswith(_FOR_LINKS)]
+    return {name: _reshard_nodes(name, partition.nodes, parts) for name in names}
 
 
 def _polish_state(plan: Plan, parts: Parts) -> Arrays:

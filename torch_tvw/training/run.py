@@ -120,9 +120,8 @@ def _choose_lam(job: Job, interrupts: Interrupts, show: Show) -> Job:
     _tolerate_lost_ranks(job)
     job.communicator.stage = "while choosing λ"
     callbacks = [StoppingAtOnce(interrupts)]
-    path = job.communicator.retry(
-        partial(choose_lam, job.plan, callbacks, lambda fits, lam: show(fits, 0, lam=lam))
-    )
+    choose = partial(choose_lam, job.plan, callbacks, lambda fits, lam: show(fits, 0, lam=lam))
+    path = job.communicator.retry(choose)
     job.communicator.stage = "before the first step"
     return replace(job, plan=job.plan.tuned_for(path.chosen), lam_path=path)
 
@@ -169,10 +168,9 @@ def _gossip(job: Job, gossip: Gossip, start: Checkpoint, interrupts: Interrupts)
 
 def _rejoined(job: Job, start: Checkpoint) -> Engine:
     """Gossip's state was lost with a host, so all nodes hold the polish's best model."""
-    model = start.polish["best"].reshape(shape := job.plan.problem.shape)
-    return _Finished(
-        start.step, np.broadcast_to(model, (len(job.plan.partition.nodes), *shape)), {}
-    )
+    model = start.polish["best"].reshape(job.plan.problem.shape)
+    shape = len(job.plan.partition.nodes), *model.shape
+    return _Finished(start.step, np.broadcast_to(model, shape), {})
 
 
 def _polish(job: Job, engine: Engine, start: Checkpoint, callbacks: list[Callback]) -> Polish:

@@ -34,11 +34,10 @@ def summarize(
     communicator, tol = job.communicator, job.options.target_gap
     if polish and tol:
         value, rows = polish.certificate.value, polish.objective.rows
+        at_zero = polish.objective.at_zero
         biases = polish.model[:, -1] + job.plan.history.target_mean
         every_node = np.full(len(job.plan.partition.live_nodes()), value)
-        trained = Trained(
-            polish.model, biases, rows, value, polish.objective.at_zero, every_node, rows
-        )
+        trained = Trained(polish.model, biases, rows, value, at_zero, every_node, rows)
         proven = polish.certificate.proves(tol)
         warnings = [] if proven else [describe_shortfall(polish, tol, "--max-iter")]
     else:
@@ -46,15 +45,9 @@ def summarize(
         proven, warnings = False, _warn_of_gossip(trained)
     # Ranks that are lost from here on have had their part in the model.
     ranks, nodes = communicator.members, job.plan.partition.live_nodes()
-    lost = {
-        rank: lost_at.get(rank, engine.done)
-        for rank in range(communicator.size)
-        if rank not in ranks
-    }
-    gap, worst = (
-        polish.certificate.gap if polish else math.inf,
-        int(trained.node_objectives.argmax()),
-    )
+    lost = {r: lost_at.get(r, engine.done) for r in range(communicator.size) if r not in ranks}
+    gap = polish.certificate.gap if polish else math.inf
+    worst = int(trained.node_objectives.argmax())
     return trained, {
         "format": FORMAT,
         "version": __version__,
@@ -85,10 +78,8 @@ def write_results(job: Job, trained: Trained, summary: dict[str, Any]) -> dict[s
             if trained.draft:
                 trained.draft.unlink(missing_ok=True)
             return None
-        model = np.column_stack([trained.model[:, :-1], trained.biases])
-        save_model(
-            place / "model.safetensors", model_from_scaled(job.encoding, job.options.loss, model)
-        )
+        loss, model = job.options.loss, np.column_stack([trained.model[:, :-1], trained.biases])
+        save_model(place / "model.safetensors", model_from_scaled(job.encoding, loss, model))
         _place_nodes(job, summary["ranks"], model, trained.draft, place / "nodes.safetensors")
         summary = summary | {"out": str(place), "tensorboard": str(job.folder / "tensorboard")}
         write_atomically(Path(place, "summary.json"), json.dumps(summary, indent=2) + "\n")
@@ -168,11 +159,7 @@ def _lost_rank(partition: Partition, rank: int, step: int) -> dict[str, Any]:
 def _lost_links(partition: Partition, ranks: list[int]) -> list[dict[str, Any]]:
     """Return the links that died between ranks that other paths still join."""
     links = {tuple(sorted(ends)): why for ends, why in partition.communicator.dead_links.items()}
-    return [
-        {"ranks": list(ends), "reason": why}
-        for ends, why in links.items()
-        if set(ends) <= set(ranks)
-    ]
+    return [{"ranks": [*ends], "reason": why} for ends, why in links.items() if {*ends} <= {*ranks}]
 
 
 def _fell_apart(partition: Partition, nodes: list[int], lost: list[dict[str, Any]]) -> bool:
@@ -205,16 +192,12 @@ def _warn_of_gossip(trained: Trained) -> list[str]:
 
 def _advise(polish: Polish) -> list[str]:
     """Return a pointer to the logistic loss, if one class against the rest has failed many."""
-    objective = polish.objective
+    objective, loss = polish.objective, polish.objective.loss
     squares = np.square(polish.model[:, :-1]) @ objective.mean_squares[:-1]
     vanished = np.count_nonzero(squares < _VANISHED**2)
-    if (
-        objective.loss.smooth
-        or objective.penalty.l1
-        or vanished < max(2, objective.loss.outputs / 8)
-    ):
+    if loss.smooth or objective.penalty.l1 or vanished < max(2, loss.outputs / 8):
         return []
     return [
-        f"The weights of {vanished} of the {objective.loss.outputs} classes vanish at the hinge's "
+        f"The weights of {vanished} of the {loss.outputs} classes vanish at the hinge's "
         "optimum, as no plane parts them from the rest. --loss logistic should score better."
     ]

@@ -74,11 +74,8 @@ def on_first_compilation(announce: Callable[[str], None]) -> Iterator[None]:
             what = "Compiling the kernels for this kind of data, which can take a minute"
             pending.pop()(f"{what}. {later}.")
 
-    listener = _AtStart(announce_once)
-    with (
-        event.install_listener("numba:compile", listener),
-        event.install_listener(WAITING, listener),
-    ):
+    hear = _AtStart(announce_once)
+    with event.install_listener("numba:compile", hear), event.install_listener(WAITING, hear):
         yield
 
 

@@ -52,9 +52,8 @@ def abandon(worker: Worker) -> None:
 
 def items_of(worker: Worker, share: int) -> range:
     """Return a share's run of the items."""
-    return range(
-        worker.items * share // worker.threads, worker.items * (share + 1) // worker.threads
-    )
+    items, threads = worker.items, worker.threads
+    return range(items * share // threads, items * (share + 1) // threads)
 
 
 share_items = inline(items_of)

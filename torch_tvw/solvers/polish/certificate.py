@@ -23,6 +23,7 @@ from .exact_sums import power_above
 from .objective import Objective, Stateful
 
 _EPSILON = 2.0**-53
+Minorant = tuple[float, Floats]  # Its intercept, and u.
 
 
 class Certificate(Stateful):
@@ -78,12 +79,7 @@ class Certificate(Stateful):
         self._gradient_error = 0.0
 
     def update(
-        self,
-        weights: Floats,
-        loss: float,
-        minorant: tuple[float, Floats],
-        bound: float,
-        exact_zeros: bool,
+        self, weights: Floats, loss: float, minorant: Minorant, bound: float, exact_zeros: bool
     ) -> float:
         """Take in the mean `loss` and a `minorant`, summed at `weights` under `bound`. Return f."""
         objective, (intercept, gradient) = self._objective, minorant

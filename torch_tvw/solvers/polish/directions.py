@@ -30,9 +30,7 @@ class QuasiNewton:
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
-        self._pairs: deque[tuple[Floats, Floats, float]] = deque(
-            maxlen=0 if objective.newton else _PAIRS
-        )
+        self._pairs = deque[tuple[Floats, Floats, float]](maxlen=0 if objective.newton else _PAIRS)
         self._zeros = np.zeros(math.prod(objective.shape), np.float32)
         if not objective.hessian_blocks:
             guess = _GUESSED_CURVATURE * objective.mean_squares

@@ -13,6 +13,7 @@ from ...distributed.communicator import Grid
 from ...kernels.algebra import weighted_sizes
 from ...objective.losses import Loss
 from ...objective.penalty import Penalty
+from ...objective.rows import Moments
 
 MAX_HESSIAN = 1100**2  # The numbers in the Hessian's blocks: one block of about a thousand weights.
 FIRST_MULTIPLIER = 0.5  # It centres the hinge's smoothing on the kink.
@@ -24,10 +25,9 @@ class Objective:
 
     loss: Loss
     penalty: Penalty
-    rows: int  # Of all ranks, like the three below.
+    rows: int  # Of all live ranks, like their weight.
     total_weight: float
-    column_squares: Floats  # Weighted sums.
-    target_squares: float
+    moments: Moments  # They bound the sums, so they may cover further rows.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,7 +37,7 @@ class Objective:
     @property
     def at_zero(self) -> float:
         """At least f(0)."""
-        return self.loss.at_zero(self.target_squares / self.total_weight)
+        return self.loss.at_zero(self.moments.target_squares / self.total_weight)
 
     @property
     def hessian_blocks(self) -> int:
@@ -58,7 +58,7 @@ class Objective:
     @cached_property
     def mean_squares(self) -> Floats:
         """Each column's mean square."""
-        return self.column_squares / self.total_weight
+        return self.moments.column_squares / self.total_weight
 
     @property
     def leverage_weights(self) -> Floats:

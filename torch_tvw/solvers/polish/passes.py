@@ -14,10 +14,11 @@ from ..._support.allocator import chunks
 from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
 from ...distributed.communicator import Grid
-from ...kernels import products, row_terms
+from ...kernels import products
 from ...kernels.algebra import add_multiple
 from ...kernels.compiler.intrinsics import LANES
 from ...kernels.products import Block
+from ...kernels.row_terms import Move, RowState, add_slopes_along, store_multipliers, take_step
 from ...kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
 from ...objective.losses import make_loss
 from ...objective.rows import Rows
@@ -67,7 +68,7 @@ class HessianSample:
         self._size = min(max(_SAMPLE_PRODUCTS // columns**2, least), most)
         self._leverage_weights = np.zeros(vector_size(rows.width, 1))
         self._leverage_weights[:columns] = objective.leverage_weights
-        self._scales = 3 * 2.0**_SAMPLE_BITS / offset(np.sqrt(objective.column_squares))
+        self._scales = 3 * 2.0**_SAMPLE_BITS / offset(np.sqrt(objective.moments.column_squares))
         self._triangle = np.flatnonzero(np.tri(columns))
         self._first_mass = make_loss(objective.loss.name).max_curvature / 2  # A guess.
         self.shape = objective.hessian_blocks, columns, columns
@@ -118,15 +119,13 @@ class CompiledPasses:
         weights[: self._rows] = 1 if rows.weights is None else rows.weights
         sizes = [padded] * 3 + [0 if objective.loss.smooth else padded]
         kept = (zeros((self._outputs, size)) for size in sizes)
-        self._state = row_terms.RowState(
-            objective.loss.compiled, targets, weights, leverages, *kept
-        )
+        self._state = RowState(objective.loss.compiled, targets, weights, leverages, *kept)
         self._state.multipliers[:] = FIRST_MULTIPLIER
         self._has_leverages = False
         self._direction = self._padded(np.zeros(1))
         self._has_moves = True  # Whether they are the scores of `_direction` yet.
 
-        squares = objective.column_squares
+        squares = objective.moments.column_squares
         self._gradient_offsets = self._padded(offset(np.sqrt(objective.total_weight * squares)))
         self._square_offsets = self._padded(offset(squares))
         narrow = objective.hessian_blocks
@@ -135,18 +134,14 @@ class CompiledPasses:
         work = (rows.features.size + 16 * self._rows) * stride(self._outputs)
         # Each thread has a gradient of its own to fill and add up.
         worthwhile = work // (MIN_THREAD_WORK + 4 * len(self._gradient_offsets))
-        self._pool, threads = (
-            ThreadPoolExecutor(threads, "tvw-polish"),
-            max(min(threads, worthwhile), 1),
-        )
+        threads = max(min(threads, worthwhile), 1)
+        self._pool = ThreadPoolExecutor(threads, "tvw-polish")
         numbers = self._rows * (rows.width + 1) if narrow else rows.features.size
         count = (numbers + 4 * self._rows * self._outputs) // BLOCK + 1
         count += -count % threads
         size, matrix = max(-(-padded // (count * LANES)), 1) * LANES, kernel_rows(rows.features)
-        self._blocks = [
-            Block(matrix, each.start, each.stop, float(rows.bias))
-            for each in chunks(len(rows), size)
-        ]
+        spans = chunks(len(rows), size)
+        self._blocks = [Block(matrix, each.start, each.stop, float(rows.bias)) for each in spans]
         self._workspaces = [self._make_workspace(size) for _ in range(threads)]
 
     def set_direction(self, direction: Floats) -> None:
@@ -163,9 +158,7 @@ class CompiledPasses:
             sums[0] = offsets
             for block in blocks:
                 self._score_direction(block)
-                row_terms.add_slopes_along(
-                    self._state, block.start, block.stop, lengths, smoothing, sums
-                )
+                add_slopes_along(self._state, block.start, block.stop, lengths, smoothing, sums)
             return [(sums[0] - offsets).sum(axis=1)]
 
         return self._add_up(work)[0], lambda: np.spacing(offsets[:, 0])
@@ -178,7 +171,7 @@ class CompiledPasses:
         bounds = np.array([step.bound, 4 * max_curvature * self._outputs])
         offsets = offset(objective.total_weight * bounds)
         floor = -1.0 if loss.quadratic else step.curvature_floor
-        move = row_terms.Move(step.length, step.smoothing, floor, *offsets.tolist())
+        move = Move(step.length, step.smoothing, floor, *offsets.tolist())
         # A change of the gradient has two slopes in it.
         growth = power_above(2 * loss.slope_factor * math.sqrt(step.bound))
         hessian, curvature_offsets = self._hessian, np.empty(0)
@@ -195,7 +188,7 @@ class CompiledPasses:
                 self._score_direction(block)
                 if hessian and not self._has_leverages:
                     hessian.measure_leverages(block)
-                scalars += row_terms.take_step(state, block.start, block.stop, move, terms)
+                scalars += take_step(state, block.start, block.stop, move, terms)
                 self._accumulate(block, terms[0], False, gradient, space)
                 if step.curvature and hessian:
                     hessian.add_block(block, terms[1], sample, space, curvature)
@@ -223,7 +216,7 @@ class CompiledPasses:
         return Sums(scalars, *flat(*vectors)), grid
 
     def store_multipliers(self, smoothing: float) -> None:
-        row_terms.store_multipliers(self._state, 0, len(self._state.weights), smoothing)
+        store_multipliers(self._state, 0, len(self._state.weights), smoothing)
 
     def state_dict(self) -> Arrays:
         names = row_state_names(self._objective.loss)

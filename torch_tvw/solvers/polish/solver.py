@@ -64,10 +64,9 @@ class Polish(Stateful):
         self.certificate, self.iterations = Certificate(objective), 0
         self._curvature, self._smoothing = QuasiNewton(objective), Smoothing(objective)
         self._search = LineSearch(objective, passes, all_reduce)
+        size = math.prod(objective.shape)
         # The gradients are those of the mean loss, and of f without its L1 part.
-        self._weights, self._loss_gradient, self._gradient = np.zeros(
-            (3, math.prod(objective.shape))
-        )
+        self._weights, self._loss_gradient, self._gradient = np.zeros((3, size))
         self._bound = _BOUND_MARGIN * objective.at_zero  # On the next mean loss.
         self._largest_bound = math.inf  # Since the gradient was summed from scratch.
         self._curvature_mass = 0.0
@@ -117,10 +116,8 @@ class Polish(Stateful):
             length = self._search.length(weights, direction, scaled, gamma, self._bound)
         self._adapt_floor(length)
         after = self._step(direction, length, may_store=True, exact_zeros=length == 1)
-        self._curvature.learn(
-            _plus(self._weights, -1.0, weights, np.float32),
-            _plus(after, -1.0, gradient, np.float32),
-        )
+        step = _plus(self._weights, -1.0, weights, np.float32)
+        self._curvature.learn(step, _plus(after, -1.0, gradient, np.float32))
         improved = self.certificate.weights is self._weights
         self._unit_step_failed |= self._skip_line_search and not improved
         slope_left = abs(dot(after, direction)) / (abs(slope) or 1.0)
@@ -175,9 +172,8 @@ class Polish(Stateful):
             self._loss_gradient[:] = self._largest_bound = 0.0
             self.certificate.reset_gradient_error()
         self._largest_bound = max(self._bound, self._largest_bound)
-        floor = (
-            self._curvature_floor * min(self.certificate.value, objective.at_zero) / loss.outputs
-        )
+        least = min(self.certificate.value, objective.at_zero)
+        floor = self._curvature_floor * least / loss.outputs
         step = Step(length, smoothing.gamma, self._bound, floor, self._curvature_mass)
         stores = may_store and not loss.smooth and smoothing.advance()
         diagonal_due = loss.smooth and (self.iterations + 1) % _DIAGONAL_EVERY == 0
@@ -199,10 +195,8 @@ class Polish(Stateful):
         """Return the totals of several passes, from one sum over the ranks."""
         arrays = [array for sums, _ in own for array in sums]
         grids = [grid for _, grid in own if grid]
-        total = self._all_reduce(
-            np.concatenate(arrays),
-            (lambda: np.concatenate([g() for g in grids])) if grids else None,
-        )
+        grid = (lambda: np.concatenate([each() for each in grids])) if grids else None
+        total = self._all_reduce(np.concatenate(arrays), grid)
         pieces = iter(np.split(total, np.cumsum([len(array) for array in arrays[:-1]])))
         return [Sums(*three) for three in zip(pieces, pieces, pieces, strict=True)]
 
@@ -219,9 +213,8 @@ class Polish(Stateful):
         # A smooth loss's minorant is its tangent. For slopes of size a, the hinge's is a(1 − ds).
         tangent = loss - dot(loss_gradient, weights)
         intercept = tangent if objective.loss.smooth else slope_sizes
-        value = self.certificate.update(
-            weights, loss, (intercept, loss_gradient), bound, exact_zeros
-        )
+        minorant = intercept, loss_gradient
+        value = self.certificate.update(weights, loss, minorant, bound, exact_zeros)
         if objective.loss.smooth:
             self._bound = _BOUND_MARGIN * value
         else:
@@ -275,10 +268,8 @@ class LineSearch:
     ) -> float:
         """Return where f's derivative crosses zero, or 0 if that is before the first length."""
         objective, penalty = self._objective, self._objective.penalty
-        size, first_slope = (
-            objective.score_bound(direction),
-            objective.loss.slope_factor * math.sqrt(bound),
-        )
+        size = objective.score_bound(direction)
+        first_slope = objective.loss.slope_factor * math.sqrt(bound)
         bounds = size * (first_slope + objective.max_curvature(smoothing) * lengths * size)
         sums = self._all_reduce(*self._passes.slopes_along(lengths, smoothing, bounds))
         slopes = sums / objective.total_weight + penalty.l2_slopes(weights, direction, lengths)

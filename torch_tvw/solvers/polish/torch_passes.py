@@ -97,10 +97,9 @@ class TorchPasses:
         return torch.cat(parts) + self._bias * weights[-1]
 
     def _accumulate(self, factors: Tensor, squared: bool = False) -> Tensor:
-        sums = sum(
-            self._widened(block, squared).t() @ factors[rows] for rows, block in self._blocks
-        )
-        return torch.cat([torch.as_tensor(sums), self._bias * factors.sum(dim=0, keepdim=True)]).T
+        parts = (self._widened(block, squared).t() @ factors[rows] for rows, block in self._blocks)
+        sums = torch.as_tensor(sum(parts))
+        return torch.cat([sums, self._bias * factors.sum(dim=0, keepdim=True)]).T
 
     def _hessian(self, curvatures: Tensor) -> Tensor:
         count, columns = self._objective.hessian_blocks, self._objective.shape[1]
@@ -132,9 +131,7 @@ def _blocks(inputs: Tensor, densify: bool) -> list[tuple[slice, Tensor]]:
     if dense:
         return [(chunk, inputs[chunk]) for chunk in spans]
     inputs = inputs.to_sparse_coo().coalesce()
-    return [
-        (chunk, inputs.narrow_copy(0, chunk.start, chunk.stop - chunk.start)) for chunk in spans
-    ]
+    return [(rows, inputs.narrow_copy(0, rows.start, rows.stop - rows.start)) for rows in spans]
 
 
 def _to_numpy(tensor: Tensor) -> Floats:

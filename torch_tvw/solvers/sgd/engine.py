@@ -46,9 +46,8 @@ class CompiledEngine:
 
         window = max(-(-sum(shards.sizes) // len(shards.sizes)), _MIN_WINDOW // nodes, 1)
         if shards.blocks:
-            window = min(
-                window, max(_MAX_WINDOW // nodes, shards.blocks.rows * shards.blocks.window)
-            )
+            of_blocks = shards.blocks.rows * shards.blocks.window
+            window = min(window, max(_MAX_WINDOW // nodes, of_blocks))
         targets = rows.targets
         self._feed = Feed(
             kernel_rows(rows.features),
@@ -88,10 +87,8 @@ class CompiledEngine:
         window_end = feed.skipped + feed.order.shape[1]
         stop = min(stop, window_end, done + _MAX_CALL // self._step_work + 1)
         stop = min(stop, exchange) if self._halo else stop
-        worthwhile = (
-            self._step_work * rule.gossip_every >= _MIN_ROUND
-            and self._step_work * (stop - done) >= _MIN_CALL
-        )
+        a_round, a_call = self._step_work * rule.gossip_every, self._step_work * (stop - done)
+        worthwhile = a_round >= _MIN_ROUND and a_call >= _MIN_CALL
         work = partial(sgd.advance, self._state, feed, rule, self._graph, done, stop)
         on_workers(work, len(feed.order), self._threads if worthwhile else 1)
         self.done = stop

@@ -94,12 +94,8 @@ class Halo:
 
 def _facing(partition: Partition, peer: int) -> list[int]:
     """Return the rows of this process's nodes that have a neighbour in process `peer`."""
-    theirs = partition.nodes_of(peer)
-    return [
-        row
-        for row, node in enumerate(partition.nodes)
-        if any(other in theirs for other in partition.topology.neighbors(node))
-    ]
+    theirs, neighbors = set(partition.nodes_of(peer)), partition.topology.neighbors
+    return [row for row, node in enumerate(partition.nodes) if theirs & {*neighbors(node)}]
 
 
 def drift_shares(partition: Partition, rule: Rule, done: int, state: Arrays) -> Arrays:

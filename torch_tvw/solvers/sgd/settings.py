@@ -6,6 +6,7 @@ keep its schedule under a ceiling; docs/algorithm.md gives the reason for each.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,8 @@ from ...objective.problem import Problem
 from ...objective.rows import Moments
 from ...topology.graph import Topology, drift_gain, is_symmetric, node_count
 
-_MIN_EPOCHS = 5
-_MIN_ROWS = 1_000_000
 _ROUNDS = 1300
-# Before a polish, gossip only has to get near.
-_BRIEF_NUMBERS, _BRIEF_ROUNDS = 300_000, 4
+_BRIEF_ROUNDS = 4  # Before a polish, gossip only has to get near.
 # A round goes through each weight about this many times as often as a step does through its own.
 _ROUND_COST = 4
 # The bias's step may shrink if under this part of a matrix is stored, while it can still settle.
@@ -60,27 +58,11 @@ class Settings:
         )
 
 
-@dataclass(frozen=True)
-class Batching:
+class Batching(NamedTuple):
     """Rows a step, and the top eigenvalue of mean(x xᵀ), which limits a large batch's step."""
 
     size: int = 1
     eigenvalue: float = 0.0
-
-
-def choose_epochs(rows: int) -> int:
-    """Return at least 5 epochs, and enough that a small file gives a million rows."""
-    return max(_MIN_EPOCHS, math.ceil(_MIN_ROWS / rows))
-
-
-def choose_brief_epochs(moments: Moments) -> int:
-    """Return one epoch, or for a small file as many as go through 300,000 numbers."""
-    return -(-_BRIEF_NUMBERS // (moments.entries + moments.rows))
-
-
-def count_steps(rows: int, nodes: int, epochs: int, batch_size: int = 1) -> int:
-    """Return the steps that each node takes, so that together they see `epochs` times `rows`."""
-    return -(-epochs * -(-rows // nodes) // batch_size)
 
 
 def choose_radius(problem: Problem, moments: Moments) -> float:

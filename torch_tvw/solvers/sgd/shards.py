@@ -22,13 +22,14 @@ class Blocks(NamedTuple):
 
     rows: int
     window: int
+    allocator: Allocator = MEMORY  # For the shards. Without blocks, their order needs memory.
 
 
-def choose_blocks(rows: int, numbers: int, nodes: int) -> Blocks:
+def choose_blocks(rows: int, numbers: int, nodes: int, allocator: Allocator) -> Blocks:
     """Return the blocks for so many stored numbers. They don't depend on the memory."""
     a_row = numbers // rows + 1
     size = max(min(_BLOCK // a_row, rows // (nodes * _MIN_BLOCKS)), 1)
-    return Blocks(size, max(_WINDOWS // (nodes * size * a_row), _MIN_WINDOW))
+    return Blocks(size, max(_WINDOWS // (nodes * size * a_row), _MIN_WINDOW), allocator)
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,9 @@ class Shards:
                     break
             turn, offset = turn + 1, 0
 
-    def gathered(self, allocator: Allocator) -> tuple[Indices, "Shards"]:
+    def gathered(self) -> tuple[Indices, "Shards"]:
         """Return these nodes' rows in rising order, and the shards of a copy of just those."""
-        allocator = allocator.sparing() if self.blocks else MEMORY
+        allocator = _allocator_of(self.blocks)
         places = allocator.zeros(sum(map(len, self.rows)), np.int32)
         np.concatenate(self.rows, out=places).sort()
         copies = allocator.zeros(sum(self.sizes), np.int32)
@@ -95,12 +96,11 @@ def split_rows(
     seed: int,
     nodes: range,
     blocks: Blocks | None = None,
-    allocator: Allocator = MEMORY,
 ) -> Shards:
     """Split one table among `count` nodes as evenly as can be, and keep the shards of `nodes`."""
     if split == "shuffle" and blocks:
-        return _split_blocks(len(targets), count, seed, nodes, blocks, allocator)
-    rows = allocator.count_up(len(targets))
+        return _split_blocks(len(targets), count, seed, nodes, blocks)
+    rows = _allocator_of(blocks).count_up(len(targets))
     if split == "by-label":
         rows[:] = np.argsort(targets, kind="stable")
     elif split == "shuffle" and count > 1:
@@ -110,34 +110,30 @@ def split_rows(
 
 
 def own_shards(
-    sizes: Sequence[int],
-    seed: int,
-    nodes: range,
-    blocks: Blocks | None = None,
-    allocator: Allocator = MEMORY,
+    sizes: Sequence[int], seed: int, nodes: range, blocks: Blocks | None = None
 ) -> Shards:
     """Return the shards of `nodes`, whose own files' rows stand one after another."""
     mine = sizes[nodes.start : nodes.stop]
-    rows = np.split(allocator.count_up(sum(mine)), np.cumsum(mine)[:-1])
+    rows = np.split(_allocator_of(blocks).count_up(sum(mine)), np.cumsum(mine)[:-1])
     return Shards(nodes, rows, sizes, seed, 0, blocks)
 
 
-def _split_blocks(
-    rows: int, count: int, seed: int, nodes: range, blocks: Blocks, allocator: Allocator
-) -> Shards:
+def _split_blocks(rows: int, count: int, seed: int, nodes: range, blocks: Blocks) -> Shards:
     """Share out the blocks at random. A node keeps its own in the file's order."""
     firsts = _shuffled(np.arange(0, rows, blocks.rows), seed, 0, 0)
     owners = [np.sort(owned) for owned in np.array_split(firsts, count)]
     sizes = [int(np.minimum(rows - owned, blocks.rows).sum()) for owned in owners]
     mine = sizes[nodes.start : nodes.stop]
-    shards = np.split(allocator.zeros(sum(mine), np.int32), np.cumsum(mine)[:-1])
+    shards = np.split(blocks.allocator.zeros(sum(mine), np.int32), np.cumsum(mine)[:-1])
     for shard, owned in zip(shards, owners[nodes.start :], strict=False):
         for chunk in chunks(len(shard)):
-            block, place = np.divmod(
-                np.arange(chunk.start, chunk.stop, dtype=np.int32), blocks.rows
-            )
+            block, place = np.divmod(np.arange(chunk.start, chunk.stop), blocks.rows)
             shard[chunk] = owned[block] + place
     return Shards(nodes, shards, sizes, seed, 0, blocks)
+
+
+def _allocator_of(blocks: Blocks | None) -> Allocator:
+    return blocks.allocator if blocks else MEMORY
 
 
 def _shuffled(items: NDArray[Any], seed: int, stream: int, turn: int) -> Indices:
