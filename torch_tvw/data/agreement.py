@@ -9,7 +9,7 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from itertools import chain, pairwise
 from operator import add
 from typing import cast
@@ -19,33 +19,17 @@ import numpy as np
 from .._support.allocator import Spool
 from .._support.memory import require_memory
 from ..errors import InputError
-from .blocks import map_ahead
 from .cells import listed, loose_name_key
-from .column_kinds import (
-    Choice,
-    Kind,
-    PooledStatistics,
-    choose_columns,
-    column_titles,
-    describe_columns,
-)
-from .column_statistics import count_values
-from .columns import (
-    CategoryColumn,
-    Column,
-    MissingCodes,
-    NumberColumn,
-    TextColumn,
-    VectorColumn,
-    unpadded,
-)
+from .column_kinds import Choice, Kind, choose_columns, column_notes, column_titles, count_values
+from .columns import CategoryColumn, Column, MissingCodes, NumberColumn, TextColumn, VectorColumn
 from .encoding import Encoding, SparseSchema, TableSchema
-from .features import column_numbers, sparse_matrix
+from .features import sparse_matrix
 from .labels import agree_on_classes, labelled_shards
 from .options import AllGather, Recipe, Shards
 from .readers import limits
+from .readers.arrow import map_ahead
 from .scaling import ColumnMoments, Scaling
-from .table import Block, Header, NoRows, Rows, SparseBlock, SparseRows, Table, align, count_rows
+from .table import Block, Header, NoRows, Rows, SparseBlock, SparseRows, Table
 
 # The bits of a hash that each round of `_require_same_names` ends at. Each doubles what has
 # matched so far, so names that differ give away 2.3 bits on average, and equal ones take 7 rounds.
@@ -55,23 +39,23 @@ _DENSE_FRACTION, _SMALL_WIDTH, _SMALL_CELLS = 0.25, 1000, 1 << 28
 
 
 def agree(
-    files: list[Rows], recipe: Recipe, missing: MissingCodes, shards: Shards, spool: Spool
+    files: list[Rows], missing: MissingCodes, shards: Shards, spool: Spool
 ) -> tuple[Encoding, list[Rows]]:
     """Return the encoding of all nodes' rows, and those of these `files` that have a label."""
-    source, target = files[0].source, None
+    recipe, source, target = shards.recipe, files[0].source, None
     if isinstance(files[0], Table):
         header, decimal = _agree_on_header(cast(list[Table], files), shards)
-        files = [align(cast(Table, file), header, source) for file in files]
+        files = [cast(Table, file).aligned(header, source) for file in files]
         target = find_target(header, recipe, source)
     else:
         _refuse_table_options(source, missing, recipe)
-    files = labelled_shards(files, target, recipe, missing, spool, shards)
-    labels = None if recipe.regression else agree_on_classes(files, target, recipe, shards)
+    files = labelled_shards(files, target, missing, spool, shards)
+    labels = None if recipe.regression else agree_on_classes(files, target, shards)
     if target is None:
-        encoding = _fit_sparse(cast(list[SparseRows], files), recipe, shards)
+        encoding = _fit_sparse(cast(list[SparseRows], files), shards)
     else:
         schema = TableSchema(header, target, (), missing, decimal)
-        encoding = _fit_table(cast(list[Table], files), schema, recipe, shards)
+        encoding = _fit_table(cast(list[Table], files), schema, shards)
     own = [[note.gist if shards.private else note.text for note in file.notes] for file in files]
     notes = encoding.notes + tuple(
         f"node {node}: {note}" if shards.count > 1 else note
@@ -95,14 +79,16 @@ def _describe_form(rows: Rows) -> str:
     return f"{len(rows.header.names):,} columns with{'' if rows.header.named else 'out'} names"
 
 
-def meet_shards(files: list[Rows | None], all_gather: AllGather, one_table: bool) -> Shards:
+def meet_shards(
+    files: list[Rows | None], all_gather: AllGather, recipe: Recipe, one_table: bool
+) -> Shards:
     """Return all nodes' shards, if each has rows and they are of one form."""
     forms = all_gather([file and _describe_form(file) for file in files])
     if None in forms:
         raise NoRows("A node's parts have no rows.")
     if node := _first_to_differ(forms):
         raise _mismatch(f"Node {node} has {forms[node]}, but node 0 has {forms[0]}.", files)
-    return Shards(all_gather, len(forms), one_table)
+    return Shards(all_gather, len(forms), one_table, recipe)
 
 
 def _first_to_differ(facts: list[str]) -> int | None:
@@ -160,7 +146,7 @@ def _fits_dense(rows: int, width: int, values: int) -> bool:
     return values >= _DENSE_FRACTION * cells or (width <= _SMALL_WIDTH and cells <= _SMALL_CELLS)
 
 
-def _fit_sparse(files: list[SparseRows], recipe: Recipe, shards: Shards) -> Encoding:
+def _fit_sparse(files: list[SparseRows], shards: Shards) -> Encoding:
     """Agree on the index base, the width and the scaling."""
     extents = shards.all_gather([_extent(file) for file in files])
     rows, values = (sum(extent[name] for extent in extents) for name in ("rows", "values"))
@@ -169,12 +155,13 @@ def _fit_sparse(files: list[SparseRows], recipe: Recipe, shards: Shards) -> Enco
     if schema.width < 1:
         raise InputError(f"{files[0].source} has labels but no features. Add index:value pairs.")
     dense = _fits_dense(rows, schema.width, values)
-    scale = recipe.scale if recipe.scale != "auto" else "standard" if dense else "rows"
+    if (scale := shards.recipe.scale) == "auto":
+        scale = "standard" if dense else "rows"
     scaling = Scaling(scale)
     if scale in ("standard", "maxabs"):
         cure = "Keep the data sparse with --scale rows or --scale none."
         if scale == "standard" and not dense:
-            size = 4 * sum(map(count_rows, files)) * schema.width
+            size = 4 * sum(file.count_rows() for file in files) * schema.width
             require_memory(size, f"Standardizing {files[0].source}", cure)
         require_memory(200 * len(extents) * schema.width, "The columns' statistics", cure)
 
@@ -193,37 +180,35 @@ def _extent(file: SparseRows) -> dict[str, int]:
     indices = [block.indices for block in file.blocks if len(block.indices)]
     from_zero = file.width is not None or any(part.min() == 0 for part in indices)
     return {
-        "rows": count_rows(file),
+        "rows": file.count_rows(),
         "values": sum(map(len, indices)),
         "base": 0 if from_zero else 1,
         "end": file.width or max((int(part.max()) + 1 for part in indices), default=0),
     }
 
 
-def _fit_table(
-    tables: list[Table], schema: TableSchema, recipe: Recipe, shards: Shards
-) -> Encoding:
+def _fit_table(tables: list[Table], schema: TableSchema, shards: Shards) -> Encoding:
     """Agree on the columns that `schema` still lacks, and on their scaling.
 
     Counts go round first. Only for the columns that are then kept do categories and moments
     follow, so nothing of an identifier or of free text leaves its process.
     """
-    header, source = schema.header, tables[0].source
-    rows = sum(shards.all_gather([count_rows(table) for table in tables]))
-    choices, pooled = choose_columns(tables, schema, recipe, shards)
+    header, source, recipe = schema.header, tables[0].source, shards.recipe
+    rows = sum(shards.all_gather([table.count_rows() for table in tables]))
+    choices = choose_columns(tables, schema, shards)
     ignored = set(range(len(header.names))) - set(choices) - {schema.target}
     notes = [f"label: {column_titles(header, [schema.target])}"]
-    notes += describe_columns(header, choices, ignored)
+    notes += column_notes(header, choices, ignored)
 
     def of_kind(*kinds: Kind) -> list[int]:
         return [position for position, choice in choices.items() if choice.kind in kinds]
 
     numeric = [NumberColumn(p, unit=choices[p].unit) for p in of_kind(Kind.NUMBER)]
-    vectors = [_vector_column(p, pooled[p], rows, recipe, source) for p in of_kind(Kind.VECTOR)]
+    vectors = [_vector_column(p, choices[p], rows, recipe, source) for p in of_kind(Kind.VECTOR)]
     columns: dict[int, Column] = {p: TextColumn(p) for p in of_kind(Kind.TEXT)}
     columns |= {column.position: column for column in vectors}
     categorical = {p: choices[p] for p in of_kind(Kind.CATEGORY, Kind.COMMON_CATEGORY)}
-    categories, incomplete = _agree_on_categories(tables, schema, categorical, recipe, shards)
+    categories, incomplete = _agree_on_categories(tables, schema, categorical, shards)
     columns |= {column.position: column for column in categories}
     if incomplete:
         notes.append(
@@ -250,21 +235,21 @@ def _fit_table(
     if gaps := np.unique(owners[moments.count < rows]).tolist():
         notes.append(f"missing numbers filled with the mean: {column_titles(header, gaps)}")
     values = rows * schema.values_per_row
-    values += sum(pooled[c.position].total("entries") for c in vectors if not c.fills)
+    values += sum(choices[c.position].entries for c in vectors if not c.fills)
     sparse = not _fits_dense(rows, schema.width, values)
     return Encoding(schema, None, scaling, sparse, tuple(notes))
 
 
 def _vector_column(
-    position: int, pooled: PooledStatistics, rows: int, recipe: Recipe, source: str
+    position: int, choice: Choice, rows: int, recipe: Recipe, source: str
 ) -> VectorColumn:
     """Return a column that is stored and scaled as a LIBSVM file of its vectors would be."""
-    if not (width := pooled.greatest("longest")):  # Every shard has withheld its sizes.
+    if not (width := choice.width):  # Every shard has withheld its sizes.
         raise InputError(
             f"{source}: column {position + 1} holds lists of unequal length. Pad them to one "
             "length, or leave the column out with --ignore."
         )
-    if not _fits_dense(rows, width, pooled.total("entries")):
+    if not _fits_dense(rows, width, choice.entries):
         if recipe.scale != "standard":
             return VectorColumn(position, width, unit_length=recipe.scale == "auto")
         cure = "Keep the vectors sparse with --scale auto."
@@ -276,16 +261,17 @@ def _moments(
     table: Table, numeric: list[NumberColumn], vectors: list[VectorColumn], schema: TableSchema
 ) -> ColumnMoments:
     """Return the moments of the `numeric` columns, and then of each entry of the `vectors`."""
+    title = schema.header.title
 
     def of_vectors(block: Block, column: VectorColumn) -> ColumnMoments:
-        cells = column.vectors(block, column.position, schema.header.title(column.position))
+        cells = column.vectors(block, column.position, title(column.position))
         if column.fills:
             return ColumnMoments.of_columns(list(cells.entries(column.width)))
         return ColumnMoments.of_sparse(cells.matrix(column.width))
 
     def of_block(block: Block) -> ColumnMoments:
-        numbers = partial(column_numbers, block, schema)
-        plain = ColumnMoments.of_columns([numbers(column, column.position) for column in numeric])
+        numbers = [c.numbers(block, c.position, title(c.position), schema.missing) for c in numeric]
+        plain = ColumnMoments.of_columns(numbers)
         return ColumnMoments.joined([plain, *(of_vectors(block, column) for column in vectors)])
 
     return reduce(add, map_ahead(of_block, table.blocks))
@@ -309,18 +295,14 @@ def _pool_moments(local: list[ColumnMoments], scale: str, shards: Shards) -> Col
 
 
 def _agree_on_categories(
-    tables: list[Table],
-    schema: TableSchema,
-    choices: dict[int, Choice],
-    recipe: Recipe,
-    shards: Shards,
+    tables: list[Table], schema: TableSchema, choices: dict[int, Choice], shards: Shards
 ) -> tuple[list[CategoryColumn], list[int]]:
     """Return the columns of these `choices`, and the positions of those that hide a value.
 
     A value that one row alone has may be a cell in the wrong place. So a private shard keeps it
     back, unless the user or the file has declared the column's values to be categories.
     """
-    exact, hides = recipe.column_rules > 1, shards.hides_lone_values(recipe)
+    exact, hides = shards.recipe.column_rules > 1, shards.hides_lone_values
     min_rows = {p: 2 if choice.kind is Kind.COMMON_CATEGORY else 1 for p, choice in choices.items()}
     guarded = [p for p in choices if hides and not (choices[p].given or choices[p].declared)]
     hidden: list[dict[int, set[str]]] = [{} for _ in tables]
@@ -344,8 +326,7 @@ def _agree_on_categories(
         enough = min_rows[position] if shards.one_table else 1
         keys = [key for key, count in counts.items() if count >= enough]
         _require_few_categories(len(keys), schema.header.title(position), tables[0].source)
-        ordered = sorted(keys, key=lambda key: (unpadded(key), key))
-        columns[position] = CategoryColumn(position, tuple(ordered), exact)
+        columns[position] = CategoryColumn.of_keys(position, keys, exact)
     own = [[p for p, keys in each.items() if keys - {*columns[p].categories}] for each in hidden]
     return list(columns.values()), sorted(set(chain(*shards.all_gather(own))))
 

@@ -52,9 +52,8 @@ class CacheFile:
         """Return the metadata and the arrays, or None unless the file was finished."""
         if (size := os.fstat(self._descriptor).st_size) <= _END.size:
             return None
-        length, checksum, magic = _END.unpack(
-            os.pread(self._descriptor, _END.size, size - _END.size)
-        )
+        end = os.pread(self._descriptor, _END.size, size - _END.size)
+        length, checksum, magic = _END.unpack(end)
         if magic != _MAGIC or length > size - _END.size:
             return None
         content = mapped(self._descriptor, 0, size)

@@ -110,6 +110,15 @@ def is_date(text: str) -> bool:
     return len(text) < 60 and bool(re.search(r"\d", text) and re.fullmatch(_DATE, text.lower()))
 
 
+def shape_of(cell: str) -> str | None:
+    """Return what a tidy `cell` is written like, or None if it is missing."""
+    if is_missing(cell):
+        return None
+    if is_numeral(cell):
+        return "number"
+    return "date" if is_date(cell) else "quantity" if is_numeral(split_unit(cell)[0]) else "word"
+
+
 def spell_number(value: float) -> str:
     """Return the shortest text for `value`, so that 1, +1 and 1.0 are spelled alike."""
     return str(int(value)) if abs(value) < 2**53 and value == int(value) else repr(float(value))

@@ -7,9 +7,9 @@ import zlib
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import InputError
 from .cells import (
@@ -27,6 +27,7 @@ from .cells import (
 from .readers import limits
 from .table import Block, Cells, Numbers, Places, Sparse, Vectors, Words, as_words
 
+OTHER_TARGET = "or name the label column with --target."
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 # Chinese and Japanese put no blanks between words, so each of their characters counts as one.
 _WORD = r"[\u3040-\u30ff\u3400-\u9fff]|[^\W\u3040-\u30ff\u3400-\u9fff]+"
@@ -59,9 +60,7 @@ class MissingCodes:
     def keys_of(self, words: Words) -> list[str]:
         """Return each spelling's key, or '' if it means missing. A dot after a word is dropped."""
         keys = ("" if is_missing(key) or key in self.keys else key for key in words.keys)
-        return [
-            key.removesuffix(".") if len(key) > 3 and key[-2].isalpha() else key for key in keys
-        ]
+        return [k.removesuffix(".") if len(k) > 3 and k[-2].isalpha() else k for k in keys]
 
     def exact_keys_of(self, words: Words) -> list[str]:
         """Return `keys_of`, but with codes' outer zeros, and one form of times and floats."""
@@ -88,15 +87,16 @@ class NumberColumn:
     position: int
     fill: float = 0.0
     unit: str = ""
-
-    @property
-    def width(self) -> int:
-        """The number of features that the column makes."""
-        return 1
+    width: ClassVar[int] = 1
 
     def feature_names(self, name: str) -> list[str]:
         """Return the names of its features, given the column's own."""
         return [name]
+
+    def numbers(self, block: Block, at: int, title: str, missing: MissingCodes) -> Numbers:
+        """Return the numbers that stand `at` this position in the block."""
+        cure = f", train with --categorical {title} or --ignore {title}"
+        return _read_numbers(block.plain(at, title), block.places, title, missing, self.unit, cure)
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,11 @@ class CategoryColumn:
     position: int
     categories: tuple[str, ...]
     exact: bool = False
+
+    @classmethod
+    def of_keys(cls, position: int, keys: list[str], exact: bool) -> "CategoryColumn":
+        """Return the column of these categories, in an order that spare zeros don't change."""
+        return cls(position, tuple(sorted(keys, key=lambda key: (unpadded(key), key))), exact)
 
     @property
     def width(self) -> int:
@@ -126,9 +131,7 @@ class CategoryColumn:
         meanings = Counter(map(unpadded, offsets))
         return offsets | {unpadded(c): n for c, n in offsets.items() if meanings[unpadded(c)] == 1}
 
-    def offsets(
-        self, cells: Cells, missing: MissingCodes
-    ) -> tuple[NDArray[np.int32], Counter[str]]:
+    def offsets(self, cells: Cells, missing: MissingCodes) -> tuple[Numbers, Counter[str]]:
         """Return each row's category, or -1 for none, and the count of each unknown value."""
         words = as_words(cells)
         keys = missing.exact_keys_of(words) if self.exact else missing.keys_of(words)
@@ -204,7 +207,7 @@ class VectorColumn:
 Column = NumberColumn | CategoryColumn | TextColumn | VectorColumn
 
 
-def read_numbers(
+def _read_numbers(
     cells: Cells, places: Places, title: str, missing: MissingCodes, unit: str = "", cure: str = ""
 ) -> Numbers:
     """Return the numbers in a column of a block, with NaN where one is missing.
@@ -242,3 +245,25 @@ def _stray_word(finding: str, text: str, unit: str, cure: str) -> InputError:
         f"{finding}, but it is a column of {numbers}. Fix the cell{cure}, "
         f"or read it as missing with --missing {shlex.quote(quoted(text)[1:-1])}."
     )
+
+
+def read_targets(cells: Cells, places: Places, title: str, missing: MissingCodes) -> Numbers:
+    """Return the numbers that a regression predicts, as float64."""
+    if isinstance(cells, Words):
+        _refuse_words(cells, places, title, missing)
+    cure = ", choose a --loss for classes"
+    return _read_numbers(cells, places, title, missing, cure=cure).astype(np.float64)
+
+
+def _refuse_words(cells: Words, places: Places, title: str, missing: MissingCodes) -> None:
+    """Refuse targets of which none is a number, where no single cell is to blame."""
+    keys = missing.keys_of(cells)
+    texts = [text for key, text in zip(keys, cells.texts, strict=True) if key]
+    if texts and not any(map(is_numeral, texts)) and not set(keys) <= {"true", "false", ""}:
+        amount, unit = split_unit(texts[0])
+        classes = f"Choose a --loss for classes, {OTHER_TARGET}"
+        raise InputError(
+            f"{places[cells.first_row(cells.texts.index(texts[0]))]}: the label column {title} "
+            f"holds {quoted(texts[0])}, but --loss squared needs plain numbers. "
+            + (f"Remove {quoted(unit)} from it." if unit and is_numeral(amount) else classes)
+        )

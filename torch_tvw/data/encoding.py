@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from ..errors import InputError
 from .cells import listed
@@ -78,6 +78,12 @@ class SparseSchema:
 
     base: int
     width: int
+    missing: ClassVar[MissingCodes] = MissingCodes()
+
+    def as_table(self) -> TableSchema:
+        """Return how a model of numbered features reads a table: in order, with any label last."""
+        columns = tuple(map(NumberColumn, range(self.width)))
+        return TableSchema(Header.numbered(self.width + 1), self.width, columns, self.missing, None)
 
     def feature_names(self) -> list[str]:
         """Return each feature's index, as the training file counts."""

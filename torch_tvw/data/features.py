@@ -12,40 +12,14 @@ from .._support.allocator import Spool
 from .._support.matrices import Floats, Matrix
 from ..errors import InputError
 from .cells import listed, quoted
-from .columns import (
-    CategoryColumn,
-    MissingCodes,
-    NumberColumn,
-    TextColumn,
-    VectorColumn,
-    read_numbers,
-)
+from .columns import CategoryColumn, NumberColumn, TextColumn, VectorColumn, read_targets
 from .encoding import Encoding, SparseSchema, TableSchema
-from .labels import labelled, labels_of, missing_classes, missing_targets, read_targets
-from .table import (
-    AnyBlock,
-    Block,
-    Header,
-    Numbers,
-    Rows,
-    Sparse,
-    SparseBlock,
-    SparseRows,
-    Table,
-    as_words,
-)
+from .labels import labelled, missing_classes, missing_targets
+from .table import AnyBlock, Block, Numbers, Rows, Sparse, SparseBlock, SparseRows, Table, as_words
 
 _MAX_UNKNOWN_NAMES = 10_000  # Of the categories that a column has and the model lacks.
 # Words that pandas reads as missing, and that are categories in a file.
 _MISSING_TO_PANDAS = {"none", "#na", "#n/a n/a", "-nan", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
-
-
-def column_numbers(block: Block, schema: TableSchema, column: NumberColumn, at: int) -> Numbers:
-    """Return the numbers of `column`, which stands `at` this position in the block."""
-    title = schema.header.title(column.position)
-    cells = block.plain(at, title)
-    cure = f", train with --categorical {title} or --ignore {title}"
-    return read_numbers(cells, block.places, title, schema.missing, column.unit, cure)
 
 
 def sparse_matrix(block: SparseBlock, base: int, width: int) -> Sparse:
@@ -64,8 +38,7 @@ class FeatureMaker:
     """Turns the blocks of one file into a model's features, and counts what the model lacks."""
 
     def __init__(self, rows: Rows, encoding: Encoding) -> None:
-        self._rows = rows
-        self._encoding = encoding
+        self._rows, self._encoding = rows, encoding
         # What training never saw, as counted on any thread. The first two go by column.
         self._unknown_names: dict[int, set[str]] = defaultdict(set)
         self._unknown_rows: Counter[int] = Counter()
@@ -74,18 +47,23 @@ class FeatureMaker:
         self._pandas_notes: list[str] = []
         self._counted: dict[int, list[Sparse]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
-        self._label_title, self._missing = "1", MissingCodes()
+        self._label_title, self._missing = "1", schema.missing
         if isinstance(schema, TableSchema):
-            self._label_title, self._missing = schema.header.title(schema.target), schema.missing
+            self._label_title = schema.header.title(schema.target)
         if isinstance(rows, SparseRows):
             self._base = _index_base(rows, schema)
             self._label_at = None
         else:
-            self._schema = schema if isinstance(schema, TableSchema) else _table_schema(schema)
-            self._found = self._schema.require_features(rows.header, rows.source)
-            self._label_at = self._found.get(self._schema.target)
-            starts = accumulate((column.width for column in self._schema.columns), initial=0)
-            self._starts = list(zip(self._schema.columns, starts, strict=False))
+            self._schema = schema if isinstance(schema, TableSchema) else schema.as_table()
+            found = self._schema.require_features(rows.header, rows.source)
+            self._label_at = found.get(self._schema.target)
+            # Each column, its first feature, where it stands in this file, and its title.
+            columns, title = self._schema.columns, self._schema.header.title
+            starts = accumulate((column.width for column in columns), initial=0)
+            self._columns = [
+                (column, start, found[column.position], title(column.position))
+                for column, start in zip(columns, starts, strict=False)
+            ]
             if rows.from_pandas:
                 self._pandas_notes.extend(self._lost_categories(rows))
 
@@ -113,7 +91,7 @@ class FeatureMaker:
 
     def targets(self, block: AnyBlock) -> Floats:
         """Return the classes of a `labelled` block's rows, or the numbers to predict."""
-        cells = labels_of(self._rows, block, self._label_at)
+        cells = self._rows.labels_of(block, self._label_at)
         if labels := self._encoding.labels:
             return labels.encode(cells, block.places)
         return read_targets(cells, block.places, self._label_title, self._missing)
@@ -141,10 +119,9 @@ class FeatureMaker:
 
     def _entries(self, block: Block) -> Iterator[tuple[int | Numbers, Numbers]]:
         """Yield for each of `values_per_row` the feature that it sets in each row, and to what."""
-        for column, start in self._starts:
-            at, title = self._found[column.position], self._schema.header.title(column.position)
+        for column, start, at, title in self._columns:
             if isinstance(column, CategoryColumn):
-                offsets, unknown = column.offsets(block.plain(at, title), self._schema.missing)
+                offsets, unknown = column.offsets(block.plain(at, title), self._missing)
                 with self._lock:
                     self._unknown_rows[column.position] += unknown.total()
                     if unknown and len(self._unknown_names[column.position]) < _MAX_UNKNOWN_NAMES:
@@ -152,7 +129,7 @@ class FeatureMaker:
                 if column.width:
                     yield start + np.maximum(offsets, 0), offsets >= 0
             elif isinstance(column, NumberColumn):
-                yield start, _filled(column_numbers(block, self._schema, column, at), column.fill)
+                yield start, _filled(column.numbers(block, at, title, self._missing), column.fill)
             elif isinstance(column, VectorColumn) and column.fills:
                 entries = column.vectors(block, at, title).entries(column.width)
                 yield from enumerate(map(_filled, entries, column.fills), start)
@@ -160,10 +137,9 @@ class FeatureMaker:
     def _sparse_parts(self, block: Block) -> list[Sparse]:
         """Return the features of each column of text or sparse vectors, as a COO array of all."""
         parts = []
-        for column, start in self._starts:
-            at, title = self._found[column.position], self._schema.header.title(column.position)
+        for column, start, at, title in self._columns:
             if isinstance(column, TextColumn):
-                part = column.matrix(block.plain(at, title), self._schema.missing)
+                part = column.matrix(block.plain(at, title), self._missing)
             elif isinstance(column, VectorColumn) and not column.fills:
                 part = column.vectors(block, at, title).matrix(column.width)
                 if column.unit_length:
@@ -185,26 +161,23 @@ class FeatureMaker:
     def _sparse_features(self, block: Block) -> Sparse:
         from scipy.sparse import csr_array
 
-        rows = len(block.places)
+        rows, width = len(block.places), self._encoding.width
         entries = list(self._entries(block))
         indices = np.empty((rows, len(entries)), np.int32)
         values = np.empty((rows, len(entries)))
         for column, entry in enumerate(entries):
             indices[:, column], values[:, column] = entry
         starts = np.arange(rows + 1, dtype=np.int32) * len(entries)
-        return csr_array(
-            (values.ravel(), indices.ravel(), starts), shape=(rows, self._encoding.width)
-        )
+        return csr_array((values.ravel(), indices.ravel(), starts), shape=(rows, width))
 
     def _lost_categories(self, table: Table) -> Iterator[str]:
         """Warn of a data frame's missing cells that may have been one of the model's categories."""
-        for column in self._schema.columns:
+        for column, _, at, title in self._columns:
             lost = _MISSING_TO_PANDAS.intersection(getattr(column, "categories", ()))
-            cells = (block.columns[self._found[column.position]] for block in table.blocks)
-            if lost and any("" in as_words(part).texts for part in cells):
+            if lost and any("" in as_words(block.columns[at]).texts for block in table.blocks):
                 yield (
-                    f"{table.source}: column {self._schema.header.title(column.position)} has "
-                    f"missing cells, and pandas reads its category {quoted(min(lost))} as missing. "
+                    f"{table.source}: column {title} has missing cells, and pandas reads its "
+                    f"category {quoted(min(lost))} as missing. "
                     "Read the file with keep_default_na=False, or pass its path."
                 )
 
@@ -225,14 +198,6 @@ class FeatureMaker:
                 f"rows: {listed(sorted(names), 4)}{more}"
             )
         return notes
-
-
-def _table_schema(schema: SparseSchema) -> TableSchema:
-    """Return how a model of numbered features reads a table: in order, with any label last."""
-    columns = tuple(map(NumberColumn, range(schema.width)))
-    return TableSchema(
-        Header.numbered(schema.width + 1), schema.width, columns, MissingCodes(), None
-    )
 
 
 def _index_base(rows: SparseRows, schema: TableSchema | SparseSchema) -> int:
@@ -265,9 +230,8 @@ def _overlaid(parts: list[Sparse]) -> Sparse:
     """Return the sum of COO arrays as CSR. `+` would drop stored zeros, which centring needs."""
     from scipy.sparse import csr_array
 
-    values, rows, features = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col")
-    )
+    values = np.concatenate([part.data for part in parts])
+    rows, features = np.hstack([part.coords for part in parts])
     return csr_array((values, (rows, features)), shape=parts[0].shape)
 
 

@@ -1,4 +1,4 @@
-"""The label column: classes of any spelling, or the numbers of a regression."""
+"""The label column: the rows that have a label, and classes of any spelling."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -11,53 +11,19 @@ from numpy.typing import NDArray
 
 from .._support.allocator import Spool
 from ..errors import InputError
-from .blocks import Mask, select_rows, spooled_block
-from .cells import (
-    is_missing,
-    is_numeral,
-    is_padded,
-    listed,
-    parse_number,
-    quoted,
-    split_unit,
-    tidy,
-    word_key,
-)
-from .columns import MissingCodes, read_numbers
+from .cells import is_missing, is_padded, listed, parse_number, quoted, tidy, word_key
+from .columns import OTHER_TARGET, MissingCodes
 from .options import Recipe, Shards
 from .readers import limits
-from .table import (
-    AnyBlock,
-    Cells,
-    NoRows,
-    Note,
-    Places,
-    Rows,
-    SomeRows,
-    SparseBlock,
-    Table,
-    Words,
-    as_words,
-    with_blocks,
-)
+from .table import AnyBlock, Cells, Mask, NoRows, Note, Places, Rows, Words, as_words
 
 _LabelBlocks = Iterable[tuple[Cells, Places]]
 
 _MANY_LABELS = 30  # Up to so many different labels may be classes, however few the rows.
-_OTHER_TARGET = "or name the label column with --target."
-
-
-def labels_of(rows: Rows, block: AnyBlock, position: int | None) -> Cells:
-    """Return the labels in a block of `rows`, which stand at `position` if they are a table."""
-    if isinstance(block, SparseBlock):
-        return np.full(len(block.places), np.nan) if block.labels is None else block.labels
-    assert isinstance(rows, Table)
-    assert position is not None
-    return block.plain(position, rows.header.title(position))
 
 
 def _label_blocks(rows: Rows, position: int | None) -> _LabelBlocks:
-    return ((labels_of(rows, block, position), block.places) for block in rows.blocks)
+    return ((rows.labels_of(block, position), block.places) for block in rows.blocks)
 
 
 def missing_classes(cells: Cells, meant: Collection[str]) -> Mask:
@@ -78,18 +44,18 @@ class _NoLabels(InputError):
     """No row has a label."""
 
 
-def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], Mask]) -> SomeRows:
+def labelled(rows: Rows, position: int | None, find_gaps: Callable[[Cells], Mask]) -> Rows:
     """Return the rows but for those whose label `find_gaps` marks, which a note then counts."""
 
     def blocks() -> Iterator[AnyBlock]:
         total, skipped, first = 0, 0, ""
         for block in rows.blocks:
-            gaps = find_gaps(labels_of(rows, block, position))
+            gaps = find_gaps(rows.labels_of(block, position))
             if count := int(np.count_nonzero(gaps)):
                 first = first or block.places[int(gaps.argmax())]
             total, skipped = total + len(gaps), skipped + count
             if count < len(gaps):
-                yield select_rows(block, ~gaps) if count else block
+                yield block.select(~gaps) if count else block
         if skipped and skipped == total:
             raise _NoLabels(
                 f"{rows.source}: no row has a label. The label is the last column, unless "
@@ -99,27 +65,22 @@ def labelled(rows: SomeRows, position: int | None, find_gaps: Callable[[Cells], 
             gist = f"skipped {skipped:,} of {total:,} rows, which have no label"
             rows.notes.append(Note(f"{gist} (the first: {first})", gist))
 
-    return with_blocks(rows, blocks())
+    return rows.with_blocks(blocks())
 
 
 def labelled_shards(
-    files: list[Rows],
-    position: int | None,
-    recipe: Recipe,
-    missing: MissingCodes,
-    spool: Spool,
-    shards: Shards,
+    files: list[Rows], position: int | None, missing: MissingCodes, spool: Spool, shards: Shards
 ) -> list[Rows]:
     """Return the rows of training's `files` that have a label, in lists of blocks."""
     find_gaps = partial(missing_targets, missing=missing)
-    if not recipe.regression:
+    if not shards.recipe.regression:
         find_gaps = partial(missing_classes, meant=_meant_as_classes(files, position, shards))
     spooled, kept = {id(block) for file in files for block in file.blocks}, []
     with suppress(_NoLabels) if shards.one_table else nullcontext():
         for file in files:
             rest = labelled(file, position, find_gaps).blocks
-            blocks = [b if id(b) in spooled else spooled_block(b, spool) for b in rest]
-            kept.append(with_blocks(file, blocks))
+            blocks = [b if id(b) in spooled else b.spooled(spool) for b in rest]
+            kept.append(file.with_blocks(blocks))
     if shards.one_table and not all(shards.all_gather([len(kept) == len(files)] * len(files))):
         raise NoRows("A node's parts have no labels.")
     return kept
@@ -162,7 +123,7 @@ class Classes:
         if len(keys) < 2:
             raise InputError(
                 f"{source} has a single class: every label is {quoted(names[0])}. "
-                f"Add rows of another class, {_OTHER_TARGET}"
+                f"Add rows of another class, {OTHER_TARGET}"
             )
         _require_few(len(keys), source)
         if positive is None:
@@ -171,7 +132,7 @@ class Classes:
         if chosen not in spellings:
             raise InputError(
                 f"{source} has no label {quoted(positive)} for --positive. "
-                f"Give one of {listed(names, 30)}, {_OTHER_TARGET}"
+                f"Give one of {listed(names, 30)}, {OTHER_TARGET}"
             )
         name = spellings[chosen]
         return cls((f"not {name}", name), {key: int(key == chosen) for key in keys})
@@ -184,9 +145,7 @@ class Classes:
             if keys == ["false", "true"]:
                 return np.array([False, True])
             if all(parse_number(key) is not None and len(key) < 16 for key in keys):
-                return np.array(
-                    [int(key) if key.lstrip("-").isdecimal() else float(key) for key in keys]
-                )
+                return np.array([int(k) if k.lstrip("-").isdecimal() else float(k) for k in keys])
         return np.array(self.names)
 
     def encode(self, cells: Cells, places: Places) -> NDArray[np.float64]:
@@ -222,7 +181,7 @@ class _LabelStatistics:
             raise InputError(
                 f"{source}: the labels look continuous, with {self.labels:,} different numbers in "
                 f"{self.rows:,} rows. Predict a number with --loss squared, say --loss hinge if "
-                f"they are classes, {_OTHER_TARGET}"
+                f"they are classes, {OTHER_TARGET}"
             )
         if self.labels > many and not looks_continuous:
             raise InputError(
@@ -294,17 +253,16 @@ class _FileLabels:
         return {key: words.spellings[index] for key, (words, _, index) in sorted(lone.items())}
 
 
-def agree_on_classes(
-    files: list[Rows], position: int | None, recipe: Recipe, shards: Shards
-) -> Classes:
+def agree_on_classes(files: list[Rows], position: int | None, shards: Shards) -> Classes:
     """Return the classes of all shards, whose rows all have a label."""
+    recipe = shards.recipe
     labels = [_FileLabels(_label_blocks(file, position)) for file in files]
     gathered = shards.all_gather([asdict(each.statistics()) for each in labels])
     counts = [_LabelStatistics(**shard) for shard in gathered]
     source = files[0].source if len(counts) == 1 else "The nodes' data"
     # In a small shard, few labels repeat. The largest tells best what they are.
     max(counts, key=lambda counts: counts.rows).require_classes(source, recipe)
-    if shards.hides_lone_values(recipe):
+    if shards.hides_lone_values:
         spellings = shards.all_gather([each.spellings(min_rows=2) for each in labels])
         known = {key for shard in spellings for key in shard}
         spellings += shards.all_gather([each.lone_class_numbers(known) for each in labels])
@@ -312,31 +270,6 @@ def agree_on_classes(
         spellings = shards.all_gather([each.spellings(min_rows=1) for each in labels])
     positive = None if recipe.positive is None else str(recipe.positive)
     return Classes.agree(spellings, positive, source)
-
-
-def read_targets(
-    cells: Cells, places: Places, title: str, missing: MissingCodes
-) -> NDArray[np.float64]:
-    """Return the numbers that a regression predicts."""
-    _refuse_words(cells, places, title, missing)
-    cure = ", choose a --loss for classes"
-    return read_numbers(cells, places, title, missing, cure=cure).astype(np.float64)
-
-
-def _refuse_words(cells: Cells, places: Places, title: str, missing: MissingCodes) -> None:
-    """Refuse targets of which none is a number, where no single cell is to blame."""
-    if not isinstance(cells, Words):
-        return
-    keys = missing.keys_of(cells)
-    texts = [text for key, text in zip(keys, cells.texts, strict=True) if key]
-    if texts and not any(map(is_numeral, texts)) and not set(keys) <= {"true", "false", ""}:
-        amount, unit = split_unit(texts[0])
-        classes = f"Choose a --loss for classes, {_OTHER_TARGET}"
-        raise InputError(
-            f"{places[cells.first_row(cells.texts.index(texts[0]))]}: the label column {title} "
-            f"holds {quoted(texts[0])}, but --loss squared needs plain numbers. "
-            + (f"Remove {quoted(unit)} from it." if unit and is_numeral(amount) else classes)
-        )
 
 
 def _lone_word(counts: Counter[str]) -> str | None:
@@ -350,5 +283,5 @@ def _require_few(classes: int, source: str) -> None:
     if classes > limits.MAX_CLASSES:
         raise InputError(
             f"{source} has more than the limit of {limits.MAX_CLASSES:,} classes. "
-            f"Predict a number with --loss squared, {_OTHER_TARGET}"
+            f"Predict a number with --loss squared, {OTHER_TARGET}"
         )

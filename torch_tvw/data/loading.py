@@ -12,7 +12,6 @@ import numpy as np
 
 from .._support.allocator import MEMORY, Allocator, Spool
 from .agreement import agree, find_target, meet_shards
-from .blocks import spooled
 from .columns import CategoryColumn, MissingCodes, TextColumn
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker
@@ -43,9 +42,9 @@ def load_training(
     """
     spool = Spool(allocator)
     read = [_read_training(path, options, recipe, allocator, spool) for path in paths]
-    shards = meet_shards(read, all_gather, one_table=isinstance(paths[0], SomeParts))
+    shards = meet_shards(read, all_gather, recipe, one_table=isinstance(paths[0], SomeParts))
     missing = MissingCodes(options.missing)
-    encoding, files = agree(cast(list[Rows], read), recipe, missing, shards, spool)
+    encoding, files = agree(cast(list[Rows], read), missing, shards, spool)
     del read  # So that each block is freed once its rows are in the matrix.
     sources = [(FeatureMaker(file, encoding), cast(list[AnyBlock], file.blocks)) for file in files]
     dataset = build_dataset(sources, encoding, allocate or allocator.zeros, spool)
@@ -62,7 +61,7 @@ def load_labelled(
     """Read a file with labels, and encode it as the training data was."""
     rows, encoding = read_for_model(path, options, encoding, labelled=True, allocator=allocator)
     maker, spool = FeatureMaker(rows, encoding), Spool(allocator)
-    blocks = cast(list[AnyBlock], spooled(maker.labelled(), spool).blocks)
+    blocks = cast(list[AnyBlock], maker.labelled().spooled(spool).blocks)
     return build_dataset([(maker, blocks)], encoding, allocate or allocator.zeros, spool)
 
 
@@ -84,10 +83,8 @@ def read_for_model(
     def find_kept(header: Header) -> set[int]:
         return {header.find(name, "--keep", source) for name in keep}
 
-    expected = Expectation(
-        find_verbatim=find_kept, every_row=not labelled, rules=encoding.column_rules
-    )
-    schema = encoding.schema
+    schema, rules = encoding.schema, encoding.column_rules
+    expected = Expectation(find_verbatim=find_kept, every_row=not labelled, rules=rules)
     if not isinstance(schema, TableSchema):
         expected = replace(expected, header=Header.numbered(0), sparse=schema.width > 1)
         return read_rows(data, options, expected, allocator), encoding
@@ -134,7 +131,7 @@ def _read_training(
     path = data.path if isinstance(data, SomeParts) else data
     expected = _training_expectation(recipe, path if isinstance(path, str) else "the data")
     try:
-        return spooled(read_rows(data, options, expected, allocator), spool)
+        return read_rows(data, options, expected, allocator).spooled(spool)
     except NoRows:
         if isinstance(data, SomeParts):
             return None
@@ -166,10 +163,8 @@ def own_parts(
     """Return what the `own` nodes read. Node 0 tells the others what its first part is like."""
     first = None
     if 0 in own:
-        expected = _training_expectation(recipe, path)
-        first = first_part(
-            assigned[0], expected, part_reader(path, assigned[0], options, allocator)
-        )
+        read = part_reader(path, assigned[0], options, allocator)
+        first = first_part(assigned[0], _training_expectation(recipe, path), read)
     if (head := all_gather([first and _head_to_json(first)])[0]) is None:
         return None
     return [SomeParts(path, assigned[node], _head_from_json(head)) for node in own]

@@ -17,15 +17,16 @@ from numpy.typing import DTypeLike, NDArray
 from .._support.allocator import Spool, chunks
 from .._support.matrices import Floats, Matrix, arrays_of, csr, index_type
 from ..errors import InputError
-from .blocks import map_ahead
 from .encoding import Encoding
 from .features import FeatureMaker
 from .readers import limits
+from .readers.arrow import map_ahead
 from .scaling import Scaling
 from .table import AnyBlock, Numbers, Places, Sparse
 
 Allocate = Callable[[int | tuple[int, ...], DTypeLike], NDArray[Any]]
 """Returns zeros of a shape and a type, in memory or on disk."""
+_Files = list[tuple[FeatureMaker, list[AnyBlock]]]
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,7 @@ class _Task(NamedTuple):
     rows: slice
 
 
-def build_dataset(
-    files: list[tuple[FeatureMaker, list[AnyBlock]]],
-    encoding: Encoding,
-    allocate: Allocate,
-    spool: Spool,
-) -> Dataset:
+def build_dataset(files: _Files, encoding: Encoding, allocate: Allocate, spool: Spool) -> Dataset:
     """Return the rows of all files' blocks, one after another. The lists are left empty."""
     sizes = tuple(sum(len(block.places) for block in blocks) for _, blocks in files)
     if (rows := sum(sizes)) > limits.MAX_ROWS:
@@ -64,15 +60,15 @@ def build_dataset(
         )
     if encoding.sparse:
         values = sum(maker.count_values(b, spool) for maker, blocks in files for b in blocks)
-        features, targets = _sparse(_drain(files), rows, values, encoding, allocate)
+        features, targets = _sparse(files, rows, values, encoding, allocate)
     else:
-        features, targets = _dense(_drain(files), rows, encoding, allocate)
+        features, targets = _dense(files, rows, encoding, allocate)
     pa.default_memory_pool().release_unused()
     notes = tuple(note for maker, _ in files for note in maker.notes())
     return Dataset(features, targets, sizes, notes)
 
 
-def _drain(files: list[tuple[FeatureMaker, list[AnyBlock]]]) -> Iterator[_Task]:
+def _drain(files: _Files) -> Iterator[_Task]:
     """Take the blocks out one by one, so that each is freed once it is used."""
     done = 0
     for maker, blocks in files:
@@ -84,7 +80,7 @@ def _drain(files: list[tuple[FeatureMaker, list[AnyBlock]]]) -> Iterator[_Task]:
 
 
 def _dense(
-    tasks: Iterator[_Task], rows: int, encoding: Encoding, allocate: Allocate
+    files: _Files, rows: int, encoding: Encoding, allocate: Allocate
 ) -> tuple[Matrix, Floats]:
     matrix, targets = allocate((rows, encoding.width), np.float32), allocate(rows, np.float64)
     scaling = encoding.scaling
@@ -95,18 +91,18 @@ def _dense(
         targets[task.rows] = maker.targets(block)
         features = maker.features(block)
         # A few rows at a time stay in the cache while they are scaled and transposed.
-        for start in range(0, len(target), step):
-            part = features[start : start + step]
+        for chunk in chunks(len(target), step):
+            part = features[chunk]
             part = part if isinstance(part, np.ndarray) else part.toarray()
-            _narrow(_scaled(part, scaling, slice(None)), target[start : start + step], block.places)
+            _narrow(_scaled(part, scaling, slice(None)), target[chunk], block.places)
 
-    for _ in map_ahead(fill, tasks):
+    for _ in map_ahead(fill, _drain(files)):
         pass
     return matrix, targets
 
 
 def _sparse(
-    tasks: Iterator[_Task], rows: int, max_values: int, encoding: Encoding, allocate: Allocate
+    files: _Files, rows: int, max_values: int, encoding: Encoding, allocate: Allocate
 ) -> tuple[Matrix, Floats]:
     values = allocate(max_values, np.float32)
     indices, starts = (allocate(n, index_type(max_values)) for n in (max_values, rows + 1))
@@ -116,7 +112,7 @@ def _sparse(
         targets[task.rows] = task.maker.targets(task.block)
         return task, task.maker.features(task.block)
 
-    for (_, block, own), part in map_ahead(encode, tasks):
+    for (_, block, own), part in map_ahead(encode, _drain(files)):
         first = int(starts[own.start])
         span = slice(first, first + part.nnz)
         _narrow(_scaled(part.data, encoding.scaling, part.indices), values[span], block.places)
@@ -146,9 +142,8 @@ def _narrow(values: Floats, target: Numbers, places: Places) -> None:
 
 def fingerprint(encoding: Encoding, dataset: Dataset) -> int:
     """Return the checksum of all rows."""
-    return _checksum(
-        [encoding.classes, dataset.sizes], *arrays_of(dataset.features), dataset.targets
-    )
+    facts = [encoding.classes, dataset.sizes]
+    return _checksum(facts, *arrays_of(dataset.features), dataset.targets)
 
 
 def shard_fingerprints(encoding: Encoding, dataset: Dataset) -> tuple[int, ...]:

@@ -13,25 +13,6 @@ SCALES = ("auto", "standard", "maxabs", "rows", "none")
 AllGather = Callable[[list[Any]], list[Any]]
 """Takes one JSON value for each of this process's shards, and returns those of all nodes."""
 
-
-@dataclass(frozen=True)
-class Shards:
-    """All nodes' files, and how they reach each other. Those of `one_table` need not hide cells."""
-
-    all_gather: AllGather
-    count: int
-    one_table: bool
-
-    @property
-    def private(self) -> bool:
-        """Whether each shard must keep its rows from the others."""
-        return self.count > 1 and not self.one_table
-
-    def hides_lone_values(self, recipe: "Recipe") -> bool:
-        """Tell whether a category, label or unit must stand in two of a shard's rows to be sent."""
-        return self.private and recipe.column_rules > 2
-
-
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ","}
 
@@ -111,3 +92,23 @@ class Recipe:
         """The columns that each option names."""
         options = ("ignore", "categorical", "numeric", "text")
         return {f"--{option}": getattr(self, option) for option in options}
+
+
+@dataclass(frozen=True)
+class Shards:
+    """All nodes' files, and how they reach each other. Those of `one_table` need not hide cells."""
+
+    all_gather: AllGather
+    count: int
+    one_table: bool
+    recipe: Recipe
+
+    @property
+    def private(self) -> bool:
+        """Whether each shard must keep its rows from the others."""
+        return self.count > 1 and not self.one_table
+
+    @property
+    def hides_lone_values(self) -> bool:
+        """Whether a category, label or unit must stand in two of a shard's rows to be sent."""
+        return self.private and self.recipe.column_rules > 2

@@ -32,9 +32,8 @@ class ColumnMoments:
         mean = np.where(high == low, high, np.bincount(matrix.indices, matrix.data, width) / rows)
         squares = np.bincount(matrix.indices, (matrix.data - mean[matrix.indices]) ** 2, width)
         zeros = rows - np.bincount(matrix.indices, minlength=width)
-        return cls(
-            np.full(width, float(rows)), mean, squares + zeros * mean**2, np.maximum(high, -low)
-        )
+        counts = np.full(width, float(rows))
+        return cls(counts, mean, squares + zeros * mean**2, np.maximum(high, -low))
 
     @classmethod
     def joined(cls, parts: list["ColumnMoments"]) -> "ColumnMoments":
@@ -47,9 +46,8 @@ class ColumnMoments:
         fraction = other.count / np.maximum(count, 1)
         shift = other.mean - self.mean
         squares = self.squares + other.squares + shift**2 * self.count * fraction
-        return ColumnMoments(
-            count, self.mean + shift * fraction, squares, np.maximum(self.largest, other.largest)
-        )
+        largest = np.maximum(self.largest, other.largest)
+        return ColumnMoments(count, self.mean + shift * fraction, squares, largest)
 
     def to_json(self, scale: str) -> list[list[float]]:
         """Return what other nodes need for this scaling. The largest value is a cell's own."""
@@ -96,11 +94,8 @@ class Scaling:
         if name not in ("standard", "maxabs"):
             return cls(name)
         centre, spread = np.zeros(width), np.ones(width)
-        centre[features] = moments.mean
-        spread[features] = (
-            np.sqrt(moments.squares / rows) if name == "standard" else moments.largest
-        )
-        spread[spread == 0] = 1
+        spreads = np.sqrt(moments.squares / rows) if name == "standard" else moments.largest
+        centre[features], spread[features] = moments.mean, np.where(spreads == 0, 1, spreads)
         return cls(name, centre if name == "standard" else None, spread)
 
     @property

@@ -1,7 +1,7 @@
 """What every reader returns: a table of typed cells, or sparse rows. Both come in blocks.
 
 A reader parses each block as it is asked for, and its notes are whole only after the last. So the
-blocks can be read once, unless `blocks.spooled` has made a list of them.
+blocks can be read once, unless `spooled` has made a list of them.
 """
 
 import math
@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.allocator import Spool
 from ..errors import InputError
 from .cells import (
     is_missing,
@@ -36,6 +37,9 @@ Numbers: TypeAlias = NDArray[Any]
 """A column's numbers in the narrowest type that holds them exactly. NaN means missing."""
 Sparse: TypeAlias = "sparray"
 """One of SciPy's arrays. SciPy is slow to import, so that waits until one is made."""
+Mask = NDArray[np.bool_]
+
+_FEW_SPELLINGS = 32  # So few are never worth moving to disk.
 
 
 class Spellings(Sequence[str]):
@@ -46,12 +50,12 @@ class Spellings(Sequence[str]):
     ) -> None:
         self._content, self._offsets, self._spell = content, offsets, spell
 
-    @staticmethod
-    def pack(texts: Iterable[str]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Return the content and the offsets."""
+    @classmethod
+    def pack(cls, texts: Iterable[str], spool: Spool) -> "Spellings":
+        """Return the texts, kept in the spool."""
         encoded = [text.encode(errors="surrogatepass") for text in texts]
-        offsets = np.array([*accumulate(map(len, encoded), initial=0)])
-        return np.frombuffer(b"".join(encoded), np.uint8), narrowed(offsets)
+        offsets = narrowed(np.array([*accumulate(map(len, encoded), initial=0)]))
+        return cls(spool.keep(np.frombuffer(b"".join(encoded), np.uint8)), spool.keep(offsets))
 
     def tidied(self) -> "Spellings":
         """Return the texts as `tidy` spells them."""
@@ -84,6 +88,11 @@ class Words:
 
     def __len__(self) -> int:
         return len(self.codes)
+
+    def __getitem__(self, kept: Mask) -> "Words":
+        used, codes = np.unique(self.codes[kept], return_inverse=True)
+        spellings = [self.spellings[code] for code in used.tolist()]
+        return replace(self, codes=codes.astype(self.codes.dtype), spellings=spellings)
 
     @cached_property
     def texts(self) -> Sequence[str]:
@@ -145,7 +154,7 @@ class Vectors:
         """The row of each stored entry."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
-    def __getitem__(self, kept: NDArray[np.bool_]) -> "Vectors":
+    def __getitem__(self, kept: Mask) -> "Vectors":
         stays = np.repeat(kept, self.counts)
         return Vectors(self.sizes[kept], self.counts[kept], self.indices[stays], self.values[stays])
 
@@ -173,6 +182,17 @@ def as_words(cells: Cells) -> Words:
         return cells
     values, codes = np.unique(cells, return_inverse=True)
     return Words(codes, ["" if math.isnan(v) else spell_number(v) for v in values.tolist()])
+
+
+def _spooled(cells: Cells, spool: Spool) -> Cells:
+    if not isinstance(cells, Words):
+        return spool.keep(cells)
+    spellings = cells.spellings
+    if len(spellings) > _FEW_SPELLINGS and not isinstance(spellings, Spellings):
+        spool.count(sum(map(len, spellings)) * 2 + 100 * len(spellings))
+        if spool.is_full:
+            spellings = Spellings.pack(spellings, spool)
+    return replace(cells, codes=spool.keep(cells.codes), spellings=spellings)
 
 
 def narrowed(values: Numbers) -> Numbers:
@@ -265,6 +285,14 @@ class Places:
     def __getitem__(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.numbers[row]}"
 
+    def select(self, kept: Mask) -> "Places":
+        return replace(self, numbers=np.asarray(self.numbers)[kept])
+
+    def spooled(self, spool: Spool) -> "Places":
+        if not isinstance(self.numbers, np.ndarray):
+            return self
+        return replace(self, numbers=spool.keep(self.numbers))
+
 
 @dataclass(frozen=True)
 class Block:
@@ -283,6 +311,17 @@ class Block:
             )
         return self.columns[column]
 
+    def select(self, kept: Mask) -> "Block":
+        """Return a block of the rows that are `kept`."""
+        vectors = {position: cells[kept] for position, cells in self.vectors.items()}
+        return Block(self.places.select(kept), [cells[kept] for cells in self.columns], vectors)
+
+    def spooled(self, spool: Spool) -> "Block":
+        """Return the block with its arrays in the spool."""
+        places = self.places.spooled(spool)
+        vectors = {p: Vectors(*map(spool.keep, vars(v).values())) for p, v in self.vectors.items()}
+        return Block(places, [_spooled(cells, spool) for cells in self.columns], vectors)
+
 
 @dataclass(frozen=True)
 class SparseBlock:
@@ -293,6 +332,24 @@ class SparseBlock:
     indices: NDArray[np.int32]
     values: Numbers
     labels: Cells | None
+
+    def select(self, kept: Mask) -> "SparseBlock":
+        """Return a block of the rows that are `kept`."""
+        places, counts = self.places.select(kept), np.diff(self.starts)
+        stays = np.repeat(kept, counts)
+        starts = np.concatenate([[0], np.cumsum(counts[kept])])
+        labels = None if self.labels is None else self.labels[kept]
+        return SparseBlock(places, starts, self.indices[stays], self.values[stays], labels)
+
+    def spooled(self, spool: Spool) -> "SparseBlock":
+        """Return the block with its arrays in the spool."""
+        places = self.places.spooled(spool)
+        starts, indices, values = map(spool.keep, (self.starts, self.indices, self.values))
+        labels = None if self.labels is None else _spooled(self.labels, spool)
+        return SparseBlock(places, starts, indices, values, labels)
+
+
+AnyBlock: TypeAlias = Block | SparseBlock
 
 
 class NoRows(InputError):
@@ -309,8 +366,26 @@ class Note(NamedTuple):
     gist: str
 
 
+class _Blocks:
+    """What a table and sparse rows both do with their blocks."""
+
+    blocks: Iterable[Any]
+
+    def with_blocks(self, blocks: Iterable[AnyBlock]) -> Self:
+        """Return the same file, and the same list of notes, with other blocks."""
+        return replace(cast(Any, self), blocks=blocks)
+
+    def spooled(self, spool: Spool) -> Self:
+        """Read the rows to their end, and return them with a list of blocks to read again."""
+        return self.with_blocks([block.spooled(spool) for block in self.blocks])
+
+    def count_rows(self) -> int:
+        """Return the number of rows in all blocks, which must be in a list."""
+        return sum(len(block.places) for block in self.blocks)
+
+
 @dataclass(frozen=True)
-class Table:
+class Table(_Blocks):
     """Rows with columns. `from_pandas` says that pandas may have read some words as missing."""
 
     source: str
@@ -320,9 +395,38 @@ class Table:
     notes: list[Note] = field(default_factory=list)
     from_pandas: bool = False
 
+    def aligned(self, header: Header, first: str) -> "Table":
+        """Return a shard or a part with its columns in the order of `header`, the `first` one's."""
+        if self.header == header:
+            return self
+        found = match_names(header, self.header)
+        same_width = len(found) == len(header.names) == len(self.header.names)
+        if self.header.named != header.named or not same_width:
+            theirs, firsts = (
+                listed(each.names, 30) if each.named else f"{len(each.names)} without names"
+                for each in (self.header, header)
+            )
+            raise InputError(
+                f"{self.source} has other columns ({theirs}) than {first} ({firsts}). "
+                "Give all files the same columns."
+            )
+        order = [found[position] for position in range(len(found))]
+
+        def reordered(block: Block) -> Block:
+            vectors = {order.index(position): cells for position, cells in block.vectors.items()}
+            return Block(block.places, [block.columns[position] for position in order], vectors)
+
+        blocks, in_list = map(reordered, self.blocks), isinstance(self.blocks, list)
+        return replace(self, header=header, blocks=list(blocks) if in_list else blocks)
+
+    def labels_of(self, block: AnyBlock, position: int | None) -> Cells:
+        """Return the labels in one of its blocks, which stand at `position`."""
+        assert position is not None
+        return cast(Block, block).plain(position, self.header.title(position))
+
 
 @dataclass(frozen=True)
-class SparseRows:
+class SparseRows(_Blocks):
     """Rows with numbered features. A matrix knows its `width`; a LIBSVM file does not."""
 
     source: str
@@ -330,20 +434,13 @@ class SparseRows:
     width: int | None = None
     notes: list[Note] = field(default_factory=list)
 
+    def labels_of(self, block: AnyBlock, position: int | None) -> Cells:
+        """Return the labels in one of its blocks, which need no `position`."""
+        labels = cast(SparseBlock, block).labels
+        return np.full(len(block.places), np.nan) if labels is None else labels
+
 
 Rows: TypeAlias = Table | SparseRows
-AnyBlock: TypeAlias = Block | SparseBlock
-SomeRows = TypeVar("SomeRows", bound=Rows)
-
-
-def with_blocks(rows: SomeRows, blocks: Iterable[AnyBlock]) -> SomeRows:
-    """Return the same file, and the same list of notes, with other blocks."""
-    return cast(SomeRows, replace(cast(Any, rows), blocks=blocks))
-
-
-def count_rows(rows: Rows) -> int:
-    """Return the number of rows in all blocks, which must be in a list."""
-    return sum(len(block.places) for block in rows.blocks)
 
 
 def match_names(wanted: Header, given: Header) -> dict[int, int]:
@@ -363,31 +460,3 @@ def match_names(wanted: Header, given: Header) -> dict[int, int]:
             if position not in found and free.get(key(name)):
                 found[position] = free[key(name)].pop(0)
     return found
-
-
-def align(table: Table, header: Header, first: str) -> Table:
-    """Return a shard or a part with its columns in the order of `header`, the `first` one's."""
-    if table.header == header:
-        return table
-    found = match_names(header, table.header)
-    same_width = len(found) == len(header.names) == len(table.header.names)
-    if table.header.named != header.named or not same_width:
-        theirs, firsts = (
-            listed(each.names, 30) if each.named else f"{len(each.names)} without names"
-            for each in (table.header, header)
-        )
-        raise InputError(
-            f"{table.source} has other columns ({theirs}) than {first} ({firsts}). "
-            "Give all files the same columns."
-        )
-    order = [found[position] for position in range(len(found))]
-    blocks = (
-        Block(
-            block.places,
-            [block.columns[position] for position in order],
-            {order.index(position): cells for position, cells in block.vectors.items()},
-        )
-        for block in table.blocks
-    )
-    in_list = isinstance(table.blocks, list)
-    return replace(table, header=header, blocks=list(blocks) if in_list else blocks)

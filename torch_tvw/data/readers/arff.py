@@ -19,13 +19,7 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\{{.*\}}|\w+)"
 _BEFORE_COMMENT = rf"(?:{_QUOTED}|[^%]|(?<=[^\s'\"}}])%)*+"
 _VALUE = rf"\s*+((?:\d+\s+)?(?:{_QUOTED})|[^,]*?)\s*+,"
-_TYPES = {
-    "numeric": "number",
-    "real": "number",
-    "integer": "number",
-    "string": "string",
-    "date": "",
-}
+_TYPES = dict.fromkeys(("numeric", "real", "integer"), "number") | {"string": "string", "date": ""}
 
 
 class _Attribute(NamedTuple):

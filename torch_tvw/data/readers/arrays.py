@@ -1,23 +1,27 @@
-"""Rows from objects in memory: NumPy arrays, SciPy's sparse matrices and data frames."""
+"""Rows from NumPy arrays, SciPy's sparse matrices and data frames, or from a .npz file."""
 
-from collections.abc import Iterator
+import io
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import starmap
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, BinaryIO
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
-from ..._support.allocator import chunks
+from ..._support.allocator import Allocator, chunks, count_bytes
+from ..._support.matrices import Matrix
 from ...errors import InputError
-from ..cells import tidy
+from ..cells import listed, tidy
 from ..table import (
     Block,
     Cells,
     Expectation,
     Header,
     Places,
+    Rows,
     Sparse,
     SparseBlock,
     SparseRows,
@@ -27,21 +31,23 @@ from ..table import (
 )
 from . import limits
 from .arrow import to_vectors
+from .streams import DAMAGE, refusing
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+Columns = list[NDArray[Any]]
+
 _BLOCK_CELLS = 1 << 20
+_LARGE_ARRAY = 8 << 20
+_FEATURE_NAMES = ("x", "features", "data", "x_train", "arr_0")
+_LABEL_NAMES = ("y", "labels", "label", "target", "targets", "y_train", "arr_1")
 
 
 def from_columns(
-    source: str,
-    header: Header,
-    columns: list[NDArray[Any]],
-    expected: Expectation,
-    declared: list[str] | None = None,
+    source: str, header: Header, columns: Columns, expected: Expectation, types: Sequence[str] = ()
 ) -> Table:
-    """Return the table of these equally long columns, whose types may be `declared`."""
+    """Return the table of these equally long columns, whose `types` are as in `Words.declared`."""
     spelled = expected.find_text(header)
 
     def make_block(part: slice, places: Places) -> Block:
@@ -49,7 +55,7 @@ def from_columns(
         for index, values in enumerate(column[part] for column in columns):
             if (vectors := _vectors(values, source)) is not None:
                 block.vectors[index], values = vectors, np.full(len(values), np.nan)
-            cells = _cells(values, declared[index] if declared else "")
+            cells = _cells(values, types[index] if types else "")
             if isinstance(cells, Words) and index not in spelled:
                 cells = cells.simplified(codes=expected.rules > 1)
             block.columns.append(cells)
@@ -151,3 +157,73 @@ def _cells(values: NDArray[Any], declared: str = "") -> Cells:
     positions: dict[str, int] = {}
     codes = np.array([positions.setdefault(text, len(positions)) for text in texts], np.int32)
     return Words(codes, list(positions), declared=declared)
+
+
+def read_npz(content: BinaryIO, source: str, expected: Expectation, allocator: Allocator) -> Rows:
+    """Return the rows of arrays `X` and `y`. The arrays of a SciPy CSR matrix can stand for `X`."""
+    arrays = _load_arrays(content, source, allocator.sparing())
+    labels = next((arrays[name] for name in _LABEL_NAMES if name in arrays), None)
+    features: Matrix | None
+    if "indptr" in arrays:
+        features = _sparse_matrix(arrays, source)
+    else:
+        features = next((arrays[name] for name in _FEATURE_NAMES if name in arrays), None)
+    if features is None or features.ndim != 2 or not features.shape[1]:
+        raise InputError(
+            f"{source} has no matrix X of rows by columns; its arrays are {listed(arrays)}. "
+            "Save it with numpy.savez(path, X=features, y=labels)."
+        )
+    rows = features.shape[0]
+    if labels is None and expected.header is None:
+        raise InputError(f"{source} has no array y. Save the labels in it under that name.")
+    if labels is not None:
+        if labels.shape not in ((rows,), (rows, 1)):
+            raise InputError(
+                f"{source}: y has the shape {labels.shape}, but X has {rows:,} rows. "
+                "Save one label for each row."
+            )
+        labels = labels.ravel()
+    if not isinstance(features, np.ndarray):
+        return from_sparse(source, features, labels)
+    columns = [*features.T] if labels is None else [*features.T, labels]
+    return from_columns(source, Header.numbered(len(columns)), columns, expected)
+
+
+def _load_arrays(content: BinaryIO, source: str, allocator: Allocator) -> dict[str, NDArray[Any]]:
+    errors = (ValueError, MemoryError, RuntimeError, BadZipFile, *DAMAGE)
+    cure = "Save it again with numpy.savez, from arrays of numbers or strings."
+    with refusing(errors, f"{source} cannot be read as .npz", cure), ZipFile(content) as box:
+        members = [member for member in box.infolist() if member.filename.endswith(".npy")]
+        size = sum(member.file_size for member in members)
+        limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
+        arrays = (_read_array(box.open(member), member.file_size, allocator) for member in members)
+        return dict(zip((m.filename[:-4].lower() for m in members), arrays, strict=True))
+
+
+def _read_array(file: IO[bytes], size: int, allocator: Allocator) -> NDArray[Any]:
+    """Return the array in a .npy file of `size` bytes. A large one is unpacked to the disk."""
+    if size < _LARGE_ARRAY or np.lib.format.read_magic(file) != (1, 0):
+        file.seek(0)
+        return np.lib.format.read_array(file)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    if dtype.hasobject or count_bytes(shape, dtype) > size:
+        raise ValueError("an array holds objects, or is cut short")
+    content = allocator.zeros(count_bytes(shape, dtype), np.uint8)
+    for chunk in chunks(len(content), 1 << 20):
+        count = chunk.stop - chunk.start
+        content[chunk] = np.frombuffer(file.read(count), np.uint8).reshape(count)  # Or it is short.
+    return content.view(dtype).reshape(shape, order="F" if fortran else "C")
+
+
+def _sparse_matrix(arrays: dict[str, NDArray[Any]], source: str) -> Sparse:
+    from scipy import sparse
+
+    errors = (KeyError, TypeError, ValueError)
+    cure = "Save a CSR matrix's data, indices, indptr and shape."
+    with refusing(errors, f"{source} does not hold a whole sparse matrix", cure):
+        by_column = "format" in arrays and arrays["format"].astype(str) == "csc"
+        parts = (arrays["data"], arrays["indices"], arrays["indptr"])
+        kind = sparse.csc_array if by_column else sparse.csr_array
+        matrix = kind(parts, tuple(arrays["shape"]))
+        matrix.check_format(full_check=True)
+    return matrix

@@ -1,14 +1,39 @@
-"""Arrow's columns as cells. Buffers are used directly, as Arrow's own converters import pandas."""
+"""Arrow's columns as cells, and the threads that work on several blocks at once.
 
+Buffers are used directly, as Arrow's own converters import pandas.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..table import Cells, Numbers, Vectors, Words, narrowed
+from ..table import Cells, Expectation, Header, Numbers, Vectors, Words, narrowed
 from . import limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield `function(item)` in order, holding only a few items at a time.
+
+    Arrow and NumPy release the GIL, so threads are enough.
+    """
+    workers = min(pa.cpu_count(), 4)
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def to_numbers(array: pa.Array) -> Numbers:
@@ -29,41 +54,47 @@ def from_integers(values: NDArray[Any]) -> pa.Array:
     return pa.Array.from_buffers(pa.int64(), len(values), [None, buffer])
 
 
-def to_words(array: pa.Array, decimal: str | None = None, *, strip: bool = True) -> Words:
+def to_words(array: pa.Array, *, strip: bool = True) -> Words:
     """Return an array of strings as words, with an empty one for null."""
     encoded = array.dictionary_encode(null_encoding="encode")
     spellings = [text or "" for text in encoded.dictionary.to_pylist()]
     spellings = [text.strip() for text in spellings] if strip else spellings
-    return Words(narrowed(to_numbers(encoded.indices)), spellings, decimal)
+    return Words(narrowed(to_numbers(encoded.indices)), spellings)
 
 
-def to_cells(
-    column: pa.ChunkedArray,
-    *,
-    label: bool,
-    verbatim: bool,
-    codes: bool,
-    declared: str = "",
-    decimal: str | None = None,
-) -> Cells:
-    """Return a column of any plain type. See `Words.simplified` for `codes`.
+class CellReader:
+    """Turns one table's columns into cells. `declared` is as in `Layout`, for all or for none."""
 
-    The text of a `label` stays text, even if numeric. So does all that is `verbatim`, but floats.
-    """
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    if pa.types.is_decimal(array.type) and not verbatim:
-        array = array.cast(pa.float64())
-    exact = verbatim or declared == "category"
-    if pa.types.is_floating(array.type) and not declared:
-        return narrowed(to_numbers(array))
-    if pa.types.is_integer(array.type) and not exact:
-        return narrowed(to_numbers(array))
-    if not pa.types.is_string(array.type):
-        array = array.cast(pa.large_string())
-    words = replace(to_words(array, decimal, strip=label or not verbatim), declared=declared)
-    return words if label or verbatim else words.simplified(codes)
+    def __init__(
+        self, header: Header, expected: Expectation, declared: dict[int, str], decimal: str | None
+    ) -> None:
+        self.label, self.verbatim = expected.find_label(header), expected.find_verbatim(header)
+        self.finds_codes = expected.rules > 1 and not declared
+        self._declared, self._decimal = declared, decimal
+
+    def cells(self, column: pa.ChunkedArray, index: int) -> Cells:
+        """Return a column of any plain type.
+
+        The label's text stays text, even if numeric. So does all that is verbatim, but floats.
+        """
+        label, verbatim = index == self.label, index in self.verbatim
+        stated = self._declared.get(index, "number")
+        declared = "" if stated == "number" else stated
+        array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        if pa.types.is_dictionary(array.type):
+            array = array.dictionary_decode()
+        if pa.types.is_decimal(array.type) and not verbatim:
+            array = array.cast(pa.float64())
+        if pa.types.is_floating(array.type) and not declared:
+            return narrowed(to_numbers(array))
+        if pa.types.is_integer(array.type) and not (verbatim or declared == "category"):
+            return narrowed(to_numbers(array))
+        if not pa.types.is_string(array.type):
+            array = array.cast(pa.large_string())
+        words = to_words(array, strip=label or not verbatim)
+        words = replace(words, decimal=self._decimal, declared=declared)
+        codes = self.finds_codes or stated != "number"
+        return words if label or verbatim else words.simplified(codes)
 
 
 def to_vectors(array: pa.Array) -> Vectors | None:

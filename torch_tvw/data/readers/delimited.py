@@ -13,34 +13,29 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
-from typing import cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..._support.allocator import Allocator, Spool
+from ..._support.allocator import Spool
 from ...errors import InputError
-from ..blocks import map_ahead, spooled_block
 from ..cells import is_missing, is_numeral, parse_number, quoted, tidy, word_key
 from ..options import ReadOptions
 from ..table import Block, Cells, Expectation, Header, Note, Places, Table, Words, as_words
 from . import limits
-from .arrow import to_cells
+from .arrow import CellReader, map_ahead
 from .layout import Layout, Record, detect_layout, escape_strays, records
 from .streams import Lines
 
 # Other spellings of a missing value are understood too, on a slower path.
 _NULLS = [pad + text for text in ("", "?", "NA", "N/A", "n/a", "null", "NULL") for pad in ("", " ")]
+_CLOSED_QUOTES = rb'(?:[^"]++|(?<![^%s\n ])"(?:[^"]++|"")*+"|(?<=[^%s\n ])")*+'
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|合计|итого", re.I)
 
 
 def read_delimited(
-    text: Iterator[Lines],
-    source: str,
-    options: ReadOptions,
-    expected: Expectation,
-    allocator: Allocator,
+    text: Iterator[Lines], source: str, options: ReadOptions, expected: Expectation, spool: Spool
 ) -> Table:
     """Return the table in `text`, which is not empty."""
     start = next(text)
@@ -54,10 +49,10 @@ def read_delimited(
     if header == layout.header:
         return Table(source, header, blocks, layout.decimal, layout.notes)
     # Whether the last column is one shows only at its first cell, or at the end.
-    spool, read = Spool(allocator), list[Block]()
+    read = []
     for block in blocks:
-        read.append(cast(Block, spooled_block(block, spool)))
-        if not _is_empty(block.columns[-1]):
+        read.append(block.spooled(spool))
+        if any(map(str.strip, as_words(block.columns[-1]).spellings)):
             return Table(source, layout.header, chain(read, blocks), layout.decimal, layout.notes)
     narrow = (Block(block.places, block.columns[:-1]) for block in read)
     return Table(source, header, narrow, layout.decimal, layout.notes)
@@ -68,9 +63,8 @@ def read_body(
 ) -> Iterator[Block]:
     """Yield the rows below the header, and add what was assumed to the layout's notes."""
     bounds = _RowBounds(source, layout, expected)
-    yield from filter(
-        None, map_ahead(_BlockParser(bounds, expected).parse, bounds.whole_rows(text))
-    )
+    parser = _BlockParser(bounds, expected)
+    yield from filter(None, map_ahead(parser.parse, bounds.whole_rows(text)))
     layout.notes.extend(bounds.notes())
 
 
@@ -90,10 +84,6 @@ def _without_final_delimiter(layout: Layout, source: str, expected: Expectation)
     return Header(header.names[:-1], header.named)
 
 
-def _is_empty(cells: Cells) -> bool:
-    return not any(map(str.strip, as_words(cells).spellings))
-
-
 class _RowBounds:
     """Cuts one file's lines into rows, and remembers the lines that the user should hear of."""
 
@@ -107,9 +97,7 @@ class _RowBounds:
         self._strays: list[int] = []
         self._joined: list[int] = []
         mark = re.escape(layout.delimiter.encode())
-        self._closed_quotes = re.compile(
-            rb'(?:[^"]++|(?<![^%s\n ])"(?:[^"]++|"")*+"|(?<=[^%s\n ])")*+' % (mark, mark)
-        )
+        self._closed_quotes = re.compile(_CLOSED_QUOTES % (mark, mark))
 
     def whole_rows(self, text: Iterable[Lines]) -> Iterator[Lines]:
         """Join blocks so that none ends inside quotes, and so that wide tables get enough rows."""
@@ -239,11 +227,10 @@ class _BlockParser:
     """Parses the blocks of one file, on any thread."""
 
     def __init__(self, bounds: _RowBounds, expected: Expectation) -> None:
-        self._bounds, self._layout, self._width = bounds, bounds.layout, bounds.width
-        self._label = expected.find_label(self._layout.header)
-        self._verbatim = expected.find_verbatim(self._layout.header)
-        self._finds_codes = expected.rules > 1 and not self._layout.declared
-        self._delimiter = self._layout.delimiter.encode()
+        layout = bounds.layout
+        self._bounds, self._layout, self._width = bounds, layout, bounds.width
+        self._reader = CellReader(layout.header, expected, layout.declared, layout.decimal)
+        self._delimiter = layout.delimiter.encode()
         likely = [self._likely_type(column) for column in range(self._width)]
         real = [pa.float64() if kind == pa.int32() else kind for kind in likely]
         self._attempts = [likely, real, [pa.string()] * self._width]
@@ -251,7 +238,7 @@ class _BlockParser:
 
     def _likely_type(self, column: int) -> pa.DataType:
         cells = {row[column] for row in self._layout.sample if not is_missing(row[column])}
-        if column == self._label or column in self._verbatim:
+        if column == self._reader.label or column in self._reader.verbatim:
             return pa.string()
         if column in self._layout.declared:
             return pa.float64() if self._layout.declared[column] == "number" else pa.string()
@@ -271,36 +258,23 @@ class _BlockParser:
                 return None
             table = self._parse(data)
         assert table is not None
-        columns = [self._cells(column, index) for index, column in enumerate(table.columns)]
-        if self._finds_codes and _has_leading_zero(data, self._delimiter):
+        columns = [self._reader.cells(column, index) for index, column in enumerate(table.columns)]
+        if self._reader.finds_codes and _has_leading_zero(data, self._delimiter):
             self._restore_codes(columns, data)
         return Block(places, columns)
-
-    def _cells(self, column: pa.ChunkedArray, index: int) -> Cells:
-        return to_cells(
-            column,
-            label=index == self._label,
-            verbatim=index in self._verbatim,
-            codes=self._finds_codes or self._layout.declared.get(index, "number") != "number",
-            declared=self._layout.declared.get(index, "").replace("number", ""),
-            decimal=self._layout.decimal,
-        )
 
     def _restore_codes(self, columns: list[Cells], data: bytes) -> None:
         """Read again as text the columns of whole numbers that lost leading zeros."""
         from pyarrow import compute
 
-        whole = [
-            index
-            for index, cells in enumerate(columns)
-            if not isinstance(cells, Words) and not (np.floor(cells) < cells).any()
-        ]
+        numeric = {at: cells for at, cells in enumerate(columns) if not isinstance(cells, Words)}
+        whole = [at for at, cells in numeric.items() if not (np.floor(cells) < cells).any()]
         if not whole:
             return
         texts = self._read(data, self._attempts[-1], whole)
         for index, column in zip(whole, texts.columns, strict=True):
             if compute.any(compute.match_substring_regex(column, r"^\s*0\d+\s*$")).as_py():
-                columns[index] = self._cells(column, index)
+                columns[index] = self._reader.cells(column, index)
 
     def _parse_regular(self, data: bytes, lines: int) -> pa.Table | None:
         if b'"' in data and re.search(rb'(?:^|[\n%s]) +"' % re.escape(self._delimiter), data):
@@ -372,9 +346,8 @@ def _refusing_totals(blocks: Iterable[Block], categories: Collection[str]) -> It
     named = rows > 2 and any(column.says_total(cells, categories) for column, cells in ends)
     sums = sum(column.ends_in_sum(cells) for column, cells in ends)
     if named or (rows > 9 and sums > max(1, len(columns) / 4)):
-        raise InputError(
-            f"{last.places[-1]}: this is a row of totals, not of data. Remove the line."
-        )
+        place = last.places[-1]
+        raise InputError(f"{place}: this is a row of totals, not of data. Remove the line.")
 
 
 class _ColumnTotal:
@@ -388,10 +361,9 @@ class _ColumnTotal:
         if isinstance(cells, Words):
             self._sum = math.nan
             self._names.update({*filter(_TOTAL.fullmatch, cells.texts)})
-        elif not math.isnan(total := cells.sum(dtype=np.float64)):
-            self._sum += total
         else:
-            self._sum += np.nansum(cells, dtype=np.float64)
+            total = cells.sum(dtype=np.float64)
+            self._sum += np.nansum(cells, dtype=np.float64) if math.isnan(total) else total
 
     def says_total(self, cells: Cells, categories: Collection[str]) -> bool:
         if not isinstance(cells, Words):

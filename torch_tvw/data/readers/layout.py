@@ -4,23 +4,13 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
 from typing import NamedTuple
 
 from ...errors import InputError
-from ..cells import (
-    is_date,
-    is_missing,
-    is_numeral,
-    listed,
-    name_key,
-    parse_number,
-    quoted,
-    split_unit,
-    tidy,
-)
+from ..cells import is_numeral, listed, name_key, parse_number, quoted, shape_of, split_unit, tidy
 from ..options import ReadOptions
 from ..table import Expectation, Header, Note
 from . import limits
@@ -62,24 +52,18 @@ class Layout:
     declared: dict[int, str] = field(default_factory=dict)
 
 
-def records(
-    text: str, delimiter: str, first_line: int = 1, empty: bool = False
-) -> Iterator[Record]:
-    """Yield the rows of `text`, and only if asked those that are `empty`."""
+def records(text: str, delimiter: str, first: int = 1, empty: bool = False) -> Iterator[Record]:
+    """Yield the rows of `text`, which starts on line `first`. `empty` ones come only if asked."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * limits.MAX_LINE_BYTES))
-    lines = io.StringIO(text)
-    reader = csv.reader(
-        (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-        if delimiter == " "
-        else lines,
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
-    line = first_line
+    lines: Iterator[str] = io.StringIO(text)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = first
     for cells in reader:
         if empty or any(map(str.strip, cells)):
-            yield Record(cells, line, first_line + reader.line_num - 1)
-        line = first_line + reader.line_num
+            yield Record(cells, line, first + reader.line_num - 1)
+        line = first + reader.line_num
 
 
 def detect_layout(text: str, source: str, options: ReadOptions, expected: Expectation) -> Layout:
@@ -88,9 +72,8 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
     if declared:
         text = text[declared.end() - 1 :]
     tabbed = _without_stray_quotes(text) if expected.rules > 1 else text
-    delimiter = options.separator or (
-        declared[1] if declared else _find_delimiter(text, tabbed, source, expected)
-    )
+    given = options.separator or (declared[1] if declared else None)
+    delimiter = given or _find_delimiter(text, tabbed, source, expected)
     text = tabbed if delimiter == "\t" else text
     rows = _sample(text, delimiter)
     if not rows:
@@ -111,9 +94,7 @@ def detect_layout(text: str, source: str, options: ReadOptions, expected: Expect
             "data. Remove the line, or write NA in its cells."
         )
     marked = _rows_with_marks(text, delimiter, rows[-1].last_line, width)
-    decimal = options.decimal_mark or _find_decimal(
-        body, marked, delimiter, source, expected.decimal
-    )
+    decimal = options.decimal_mark or _find_decimal(body, marked, delimiter, source, expected)
     notes = []
     if top:
         skipped = f"{source}: skipped the text above line {rows[top].line}"
@@ -187,10 +168,8 @@ def _usual_width(rows: list[Record]) -> int:
 def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) -> str:
     """Return the delimiter that cuts most rows alike, and then the one that frees most numbers."""
     scores: dict[str, tuple[bool, int, float]] = {}
-    for delimiter in _DELIMITERS:
-        rows = (
-            _sample(tabbed if delimiter == "\t" else text, delimiter) if delimiter in text else []
-        )
+    for delimiter in (each for each in _DELIMITERS if each in text):
+        rows = _sample(tabbed if delimiter == "\t" else text, delimiter)
         if not rows or (width := _usual_width(rows)) == 1:
             continue
         fitting = [row.cells for row in rows[:20] if len(row.cells) == width]
@@ -200,7 +179,7 @@ def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) 
         numerals = sum(is_numeral(tidy(cell)) for cell in last.cells[-200:]) / min(width, 200)
         if delimiter == " " and "\t" in scores and numerals < 1:
             continue
-        if delimiter == " " and not _parts_at_blanks(text, last, scores, expected):
+        if delimiter == " " and not _parts_at_blanks(text, last, list(scores), expected):
             continue
         scores[delimiter] = even, len(fitting), numerals
     best = max(scores, key=scores.__getitem__, default="\t")
@@ -212,9 +191,7 @@ def _find_delimiter(text: str, tabbed: str, source: str, expected: Expectation) 
     return best
 
 
-def _parts_at_blanks(
-    text: str, row: Record, rivals: Collection[str], expected: Expectation
-) -> bool:
+def _parts_at_blanks(text: str, row: Record, rivals: list[str], expected: Expectation) -> bool:
     """Tell whether blanks may part the cells of `row`, and are not just spaces between words."""
     lines = text.split("\n", row.line)
     known = expected.header
@@ -272,18 +249,14 @@ def _count_proofs(rows: list[Row]) -> Counter[str]:
 
 
 def _find_decimal(
-    body: list[Row],
-    later: Iterator[Row],
-    delimiter: str,
-    source: str,
-    known: str | None,
+    body: list[Row], later: Iterator[Row], delimiter: str, source: str, expected: Expectation
 ) -> str | None:
     """Return the decimal mark that the first rows prove, or else the `later` ones."""
     proofs = _count_proofs(body) or _count_proofs(body := [*body, *later])
     if delimiter == "," and proofs["."]:
         return "."
-    if proofs or known:
-        return proofs.most_common(1)[0][0] if proofs else known
+    if proofs or expected.decimal:
+        return proofs.most_common(1)[0][0] if proofs else expected.decimal
     for column in zip(*body, strict=True) if delimiter != "," else ():
         pointed = [cell for cell in column if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)]
         bare = any(re.fullmatch(r"-?\d{2,3}", cell) for cell in column)
@@ -295,34 +268,21 @@ def _find_decimal(
     return None
 
 
-def _shape(cell: str) -> str | None:
-    if is_missing(cell):
-        return None
-    if is_numeral(cell):
-        return "number"
-    return "date" if is_date(cell) else "quantity" if is_numeral(split_unit(cell)[0]) else "word"
-
-
 class _HeaderFinder:
     """The first rows of a file, in which a header shows as words above columns of numbers.
 
     `breaks` are the rows that follow an empty line. `known` is a model's training header.
     """
 
-    def __init__(
-        self, rows: list[Row], width: int, breaks: Collection[int], known: Header | None
-    ) -> None:
-        self._rows = rows
-        self._width = width
-        self._breaks = breaks
-        self._known = known
+    def __init__(self, rows: list[Row], width: int, breaks: set[int], known: Header | None) -> None:
+        self._rows, self._width, self._breaks, self._known = rows, width, breaks, known
         full = [row for row in rows if len(row) == width]
         columns = list(zip(*full[len(full) // 2 :][-20:], strict=True))
         self._ends_empty = not any(columns[-1])
         # The usual shape of each column that is not one of words.
         self._shapes: dict[int, str] = {}
         for position, cells in enumerate(columns):
-            shapes = Counter(filter(None, map(_shape, cells)))
+            shapes = Counter(filter(None, map(shape_of, cells)))
             if 2 * shapes["word"] < shapes.total():
                 del shapes["word"]
                 self._shapes[position] = shapes.most_common(1)[0][0]
@@ -352,21 +312,21 @@ class _HeaderFinder:
     def _evident_header(self) -> int | None:
         """Return the row with the model's names, or a row of words below a title and a break."""
         if self._known is not None and self._known.named:
-            names = {name_key(name) for name in self._known.names if _shape(name) == "word"}
+            names = {name_key(name) for name in self._known.names if shape_of(name) == "word"}
             for index, row in enumerate(self._rows[:_MAX_TITLE_ROWS]):
                 matches = len(names.intersection(map(name_key, row)))
                 most = len(row) == self._width and 2 * matches > min(self._width, len(names))
                 if most or tuple(row) == self._known.names:
                     return index
         for index, row in enumerate(self._rows[:_MAX_TITLE_ROWS] if self._shapes else []):
-            worded = index in self._breaks and [*map(_shape, row)] == ["word"] * self._width
+            worded = index in self._breaks and [*map(shape_of, row)] == ["word"] * self._width
             if worded and sum(map(self._is_data, self._rows[:index])) <= 2:
                 return index
         return None
 
     def _count_fits(self, row: Row) -> tuple[int, int]:
         """Count the cells that have the shape of their column, and those that have another."""
-        cells = [(_shape(row[position]), usual) for position, usual in self._shapes.items()]
+        cells = [(shape_of(row[position]), usual) for position, usual in self._shapes.items()]
         fitting = sum(shape == usual for shape, usual in cells)
         return fitting, sum(shape is not None for shape, _ in cells) - fitting
 

@@ -9,11 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ..blocks import map_ahead
 from ..cells import parse_number, quoted
 from ..table import Expectation, Places, SparseBlock, SparseRows, Words, narrowed
 from . import limits
-from .arrow import from_integers, to_numbers, to_words
+from .arrow import from_integers, map_ahead, to_numbers, to_words
 from .streams import Lines
 
 _IGNORED = re.compile(rb"#[^\n]*|qid:\S*|```\w*")
@@ -31,9 +30,7 @@ def looks_like_libsvm(start: bytes, expected: Expectation) -> bool:
     text = _IGNORED.sub(b"", _AFTER_COLON.sub(b":", text) if expected.rules > 1 else text)
     lines = [line for line in text.split(b"\n") if line.strip()]
     # "2024-01-31 10:30,5,yes" is a row of a table, though it has the shape of a label and a pair.
-    fitting = [
-        line for line in lines if _LINE.fullmatch(line) and not re.search(rb":\S*[,;|]", line)
-    ]
+    fitting = [row for row in filter(_LINE.fullmatch, lines) if not re.search(rb":\S*[,;|]", row)]
     paired = any(b":" in line for line in fitting)
     bare = expected.sparse and not re.search(rb"[,;|]", text)
     return (paired or bare) and 2 * len(fitting) >= len(lines)
@@ -86,10 +83,8 @@ def _parse_tokens(data: bytes, source: str, first_line: int) -> SparseBlock | No
     if not len(heads):
         return None
 
-    indices, values = (
-        to_numbers(tokens.take(from_integers(positions)).cast(kind))
-        for positions, kind in ((pairs, pa.uint32()), (pairs + 1, pa.float64()))
-    )
+    indices = to_numbers(tokens.take(from_integers(pairs)).cast(pa.uint32()))
+    values = to_numbers(tokens.take(from_integers(pairs + 1)).cast(pa.float64()))
     if (indices > limits.MAX_FEATURES).any() or not (abs(values) <= limits.MAX_MAGNITUDE).all():
         raise ValueError
     starts = np.append(np.searchsorted(pairs, heads), len(pairs))

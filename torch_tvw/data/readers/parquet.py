@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterator
-from functools import partial
 from typing import BinaryIO
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..cells import tidy
 from ..table import Block, Expectation, Header, Places, Table
 from . import limits
 from .arrays import block_rows
-from .arrow import to_cells, to_vectors
+from .arrow import CellReader, to_vectors
 from .streams import refusing
 
 _ROWS_OF_LISTS = 8192
@@ -23,10 +22,8 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
     from pyarrow import parquet
 
     errors = (pa.ArrowException, OSError, ValueError)
-    as_parquet = partial(
-        refusing, errors, f"{source} is not a whole Parquet file", "Save it again."
-    )
-    with as_parquet():
+    finding, cure = f"{source} is not a whole Parquet file", "Save it again."
+    with refusing(errors, finding, cure):
         file = parquet.ParquetFile(content, pre_buffer=False, buffer_size=1 << 16)
         index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         unnamed_index = [name for name in index if str(name).startswith("__")]
@@ -35,41 +32,28 @@ def read_parquet(content: BinaryIO, source: str, expected: Expectation) -> Table
         limits.require_sane_expansion(source, content.seek(0, io.SEEK_END), size)
         header = Header(tuple(map(tidy, names)))
         declared = _declared_types(file.schema_arrow, names)
-        rows = block_rows(len(names))
-        if expected.rules > 1 and any(column.max_repetition_level for column in file.schema):
+        rows, typed = block_rows(len(names)), expected.rules > 1
+        if typed and any(column.max_repetition_level for column in file.schema):
             rows = min(rows, _ROWS_OF_LISTS)
 
     def blocks() -> Iterator[Block]:
         done = 0
-        with as_parquet():
+        with refusing(errors, finding, cure):
             for batch in file.iter_batches(rows, columns=names, use_threads=False):
                 places = Places(source, range(done + 1, done + len(batch) + 1), "row")
-                yield _to_block(batch, places, header, expected, declared)
+                reader = CellReader(header, expected, declared if typed else {}, None)
+                yield _to_block(batch, places, reader, typed)
                 done += len(batch)
 
     return Table(source, header, blocks())
 
 
-def _to_block(
-    batch: pa.RecordBatch,
-    places: Places,
-    header: Header,
-    expected: Expectation,
-    declared: list[str],
-) -> Block:
-    """Return the block of an Arrow batch. Nested values other than vectors count as missing."""
-    label, verbatim = expected.find_label(header), expected.find_verbatim(header)
-    typed = expected.rules > 1
+def _to_block(batch: pa.RecordBatch, places: Places, reader: CellReader, typed: bool) -> Block:
+    """Return the block of an Arrow batch. Nested values are missing, but vectors if `typed`."""
     block = Block(places, [])
     for index, column in enumerate(batch.columns):
         try:
-            cells = to_cells(
-                pa.chunked_array([column]),
-                label=index == label,
-                verbatim=index in verbatim,
-                codes=typed,
-                declared=declared[index] if typed else "",
-            )
+            cells = reader.cells(pa.chunked_array([column]), index)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             cells = np.full(len(column), np.nan, np.float32)
             if typed and (vectors := to_vectors(column)) is not None:
@@ -78,14 +62,13 @@ def _to_block(
     return block
 
 
-def _declared_types(schema: pa.Schema, names: list[str]) -> list[str]:
+def _declared_types(schema: pa.Schema, names: list[str]) -> dict[int, str]:
     """Return the columns' types as `Words.declared` names them."""
     types = {field.name: str(field.type) for field in schema}
     # Categories that are numbers show only in pandas' own description.
     described = (schema.pandas_metadata or {}).get("columns", [])
-    categories = {
-        each.get("field_name") for each in described if each["pandas_type"] == "categorical"
-    }
+    categories = {c.get("field_name") for c in described if c["pandas_type"] == "categorical"}
     categories |= {name for name in names if types[name].startswith("dictionary")}
     strings = ("string", "large_string", "string_view")
-    return ["category" if n in categories else "string" * (types[n] in strings) for n in names]
+    kinds = ("category" if n in categories else "string" * (types[n] in strings) for n in names)
+    return dict(enumerate(kinds))

@@ -17,19 +17,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..cells import listed
-from ..table import (
-    AnyBlock,
-    Block,
-    Expectation,
-    Header,
-    Note,
-    Rows,
-    SparseRows,
-    Table,
-    Words,
-    align,
-    with_blocks,
-)
+from ..table import AnyBlock, Block, Expectation, Header, Note, Rows, SparseRows, Table, Words
 from . import limits
 from .streams import DAMAGE, SAVE_AS, refusing, unread
 
@@ -40,6 +28,7 @@ _CLUTTER = (
     r"|gif|py|ipynb|r|sh)$"
 )
 _TABLE = r"(?i)\.(?:csv|tsv|data|parquet|xlsx|arff|npz|(?:lib)?svm)(?:\.\w+)?$"
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _DOCUMENTS = {
     "xl/workbook.bin": "a binary Excel workbook (.xlsb)",
     "META-INF/manifest.xml": "an OpenDocument file, such as .ods",
@@ -61,12 +50,11 @@ class Part:
     def partitions(self) -> dict[str, str]:
         """The columns that stand in the names of its folders, as in `year=2024/`."""
         pairs = (folder.split("=", 1) for folder in self.name.split("/")[:-1] if "=" in folder)
-        return {
-            unquote(name): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
-            for name, value in pairs
-        }
+        return {unquote(name): unquote(value).replace(_HIVE_NULL, "") for name, value in pairs}
 
 
+Folders = tuple[str, ...]
+"""The names of the columns in `Part.partitions`."""
 Read = Callable[[Part, Expectation], Rows | None]
 """Returns one part's rows, or None if it is empty."""
 
@@ -88,16 +76,11 @@ def find_parts(path: str) -> list[Part] | None:
 
 
 def _on_disk(files: list[str], root: str) -> list[Part]:
-    return [
-        Part(
-            file,
-            Path(os.path.relpath(file, root)).as_posix(),
-            os.path.getsize(file),
-            partial(open, file, "rb"),
-        )
-        for file in files
-        if os.path.isfile(file)
-    ]
+    def part(file: str) -> Part:
+        name = Path(os.path.relpath(file, root)).as_posix()
+        return Part(file, name, os.path.getsize(file), partial(open, file, "rb"))
+
+    return [part(file) for file in files if os.path.isfile(file)]
 
 
 def _without_clutter(parts: list[Part]) -> list[Part]:
@@ -158,7 +141,7 @@ def first_part(parts: list[Part], expected: Expectation, read: Read) -> Rows | N
     """Return the first part that is not empty, without its blocks."""
     expected = _expect_part(expected, tuple(parts[0].partitions), None)
     rows = next(filter(None, (read(part, expected) for part in parts)), None)
-    return rows and with_blocks(rows, ())
+    return rows and rows.with_blocks(())
 
 
 def describe_parts(parts: list[Part], source: str) -> str:
@@ -176,16 +159,14 @@ def started(items: Iterator[Any]) -> Rows | None:
     return rows and replace(rows, blocks=items)
 
 
-def _widened(header: Header, folders: tuple[str, ...]) -> Header:
+def _widened(header: Header, folders: Folders) -> Header:
     """Put the folders' columns in front, so that the label is still the last."""
     if not header.named:
         return Header.numbered(len(folders) + len(header.names))
     return Header(tuple(name for name in folders if name not in header.names) + header.names)
 
 
-def _expect_part(
-    expected: Expectation, folders: tuple[str, ...], first: Rows | None
-) -> Expectation:
+def _expect_part(expected: Expectation, folders: Folders, first: Rows | None) -> Expectation:
     """Return what is known of one part, which lacks the folders' columns and may lack a header."""
 
     def whole(header: Header) -> tuple[Header, int]:
@@ -214,7 +195,7 @@ def _fitted(rows: Rows, first: Rows) -> Rows:
     if isinstance(rows, Table) and isinstance(first, Table):
         if not rows.header.named and len(rows.header.names) == len(first.header.names):
             return replace(rows, header=first.header)
-        return align(rows, first.header, first.source)
+        return rows.aligned(first.header, first.source)
     if isinstance(rows, SparseRows) and isinstance(first, SparseRows) and rows.width == first.width:
         return rows
     raise InputError(
@@ -223,7 +204,7 @@ def _fitted(rows: Rows, first: Rows) -> Rows:
 
 
 def _with_partitions(
-    rows: Rows, part: Part, folders: tuple[str, ...], expected: Expectation
+    rows: Rows, part: Part, folders: Folders, expected: Expectation
 ) -> Iterator[AnyBlock]:
     if tuple(part.partitions) != folders:
         raise InputError(

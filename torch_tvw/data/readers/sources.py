@@ -9,15 +9,14 @@ from functools import partial
 from itertools import chain
 from typing import Any, BinaryIO
 
-from ..._support.allocator import MEMORY, Allocator
+from ..._support.allocator import MEMORY, Allocator, Spool
 from ...errors import InputError, require_choice
 from ..options import ReadOptions
-from ..table import AnyBlock, Expectation, Header, NoRows, Note, Rows, Table, with_blocks
+from ..table import AnyBlock, Expectation, Header, NoRows, Note, Rows, Table
 from . import arrays, limits
 from .arff import looks_like_arff, read_arff
 from .delimited import read_delimited
 from .libsvm import looks_like_libsvm, read_libsvm
-from .npz import read_npz
 from .parquet import read_parquet
 from .parts import Part, Read, archive_parts, find_parts, read_parts, started, zip_format
 from .streams import SAVE_AS, Lines, binary_format, opened, seekable, split_lines, unpack
@@ -64,7 +63,7 @@ def _not_empty(rows: Rows | None, path: str) -> Rows:
     blocks: Iterator[AnyBlock] = iter(rows.blocks)
     if (first := next((block for block in blocks if len(block.places)), None)) is None:
         raise NoRows(f"{rows.source} has no rows of data. Check the export that made it.")
-    return with_blocks(rows, chain([first], blocks))
+    return rows.with_blocks(chain([first], blocks))
 
 
 def _read_path(
@@ -108,7 +107,7 @@ class _Reader:
             kind = binary_format(start, part.source)
             if kind is None and self.options.format not in ("parquet", "npz", "xlsx"):
                 text = split_lines(chunks, part.source, self.options.encoding, notes)
-                rows = _read_text(text, part.source, self.options, expected, self.allocator)
+                rows = self._read_text(text, part.source, expected)
             else:
                 content = seekable(None if self.archived else file, start, chunks, self.allocator)
                 rows = self._read_binary(files.enter_context(content), part.source, kind, expected)
@@ -117,6 +116,20 @@ class _Reader:
                 yield from rows.blocks
                 rows.notes.extend(notes)
 
+    def _read_text(self, text: Iterator[Lines], path: str, expected: Expectation) -> Rows | None:
+        start = next((lines for lines in text if not lines.data.isspace()), None)
+        if start is None:
+            return None
+        kind, text = self.options.format, chain([start], text)
+        undecided = kind is None and self.options.delimiter is None
+        if undecided and re.match(rb'\s*(\[\s*)?\{\s*"|<([?!]|html|table\b)', start.data):
+            raise InputError(f"{path} holds JSON or markup, which tvw does not read. {SAVE_AS}")
+        if kind == "arff" or (undecided and looks_like_arff(start.data, expected)):
+            return read_arff(text, path, expected)
+        if kind == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
+            return read_libsvm(text, path)
+        return read_delimited(text, path, self.options, expected, Spool(self.allocator))
+
     def _read_binary(
         self, content: BinaryIO, source: str, kind: str | None, expected: Expectation
     ) -> Rows | None:
@@ -124,7 +137,7 @@ class _Reader:
         if kind == "parquet":
             return read_parquet(content, source, expected)
         if kind == "npz":
-            return read_npz(content, source, expected, self.allocator)
+            return arrays.read_npz(content, source, expected, self.allocator)
         if kind == "xlsx":
             from .workbook import read_workbook
 
@@ -141,27 +154,6 @@ class _Reader:
             if rows := read_parts(parts, source, expected, inner.read):
                 yield rows
                 yield from rows.blocks
-
-
-def _read_text(
-    text: Iterator[Lines],
-    path: str,
-    options: ReadOptions,
-    expected: Expectation,
-    allocator: Allocator,
-) -> Rows | None:
-    start = next((lines for lines in text if not lines.data.isspace()), None)
-    if start is None:
-        return None
-    undecided = options.format is None and options.delimiter is None
-    if undecided and re.match(rb'\s*(\[\s*)?\{\s*"|<([?!]|html|table\b)', start.data):
-        raise InputError(f"{path} holds JSON or markup, which tvw does not read. {SAVE_AS}")
-    text = chain([start], text)
-    if options.format == "arff" or (undecided and looks_like_arff(start.data, expected)):
-        return read_arff(text, path, expected)
-    if options.format == "libsvm" or (undecided and looks_like_libsvm(start.data, expected)):
-        return read_libsvm(text, path)
-    return read_delimited(text, path, options, expected, allocator)
 
 
 def _read_sample(name: str, expected: Expectation) -> Table:

@@ -169,8 +169,7 @@ def split_lines(
     chunks = chain([start], chunks)
     if encoding not in (None, "utf-8"):
         chunks = _transcode(chunks, encoding, source)
-    seen_utf8 = False
-    western = False
+    seen_utf8 = western = False
     for lines in _cut(chunks, source):
         if not lines.data.isascii():
             bad = _first_bad_byte(lines.data)
@@ -200,9 +199,8 @@ def _marked_encoding(start: bytes, given: str | None, source: str) -> str | None
     even, odd = sample[::2].count(0), sample[1::2].count(0)
     if given is not None and codecs.lookup(given).name != "utf-16":
         return codecs.lookup(given).name
-    if given is not None or (
-        max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 50
-    ):
+    zeros_alternate = max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 50
+    if given is not None or zeros_alternate:
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", sample)) > 2 + len(sample) / 20:
         raise InputError(f"{source} is not a data file that can be read. {SAVE_AS}")

@@ -17,7 +17,6 @@ from openpyxl.worksheet.worksheet import Worksheet
 from ..._support.allocator import Allocator, Spool
 from ..._support.memory import require_memory
 from ...errors import InputError
-from ..blocks import spooled
 from ..cells import listed, name_key, quoted
 from ..options import ReadOptions
 from ..table import Expectation, Note, Table
@@ -29,23 +28,19 @@ _ROWS_AT_ONCE = 10_000
 
 
 def read_workbook(
-    content: BinaryIO,
-    source: str,
-    options: ReadOptions,
-    expected: Expectation,
-    allocator: Allocator,
+    file: BinaryIO, source: str, options: ReadOptions, expected: Expectation, allocator: Allocator
 ) -> Table:
     """Return the table on the sheet that `options` name, or on the first that is not hidden."""
-    packed = content.seek(0, io.SEEK_END)
+    packed = file.seek(0, io.SEEK_END)
     # What a damaged workbook raises depends on where the damage is.
     with refusing((Exception,), f"{source} is not a whole workbook", "Save it again."):
-        with zipfile.ZipFile(content) as archive:
+        with zipfile.ZipFile(file) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         limits.require_sane_expansion(source, packed, unpacked)
         cure = "Save it as CSV or Parquet, which are streamed."
         require_memory(2 * unpacked, f"Reading {source}", cure)
         with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it skips.
-            book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             sheet = _find_sheet(book.worksheets, options.sheet, source)
             rows, fractions = _read_cells(sheet, options.decimal_mark or ".", source, packed)
     place = f"{source}, sheet {quoted(sheet.title)}"
@@ -60,7 +55,8 @@ def read_workbook(
         notes.append(Note(choice, "read the first of several sheets (see --sheet)"))
     try:
         written = replace(options, delimiter=",", decimal=decimal)
-        table = spooled(read_delimited(text, place, written, expected, allocator), Spool(allocator))
+        table = read_delimited(text, place, written, expected, Spool(allocator))
+        table = table.spooled(Spool(allocator))
     except InputError as error:
         raise InputError(" ".join([str(error), *(note.text for note in notes)])) from None
     return replace(table, notes=notes + table.notes)
@@ -114,9 +110,7 @@ def _as_csv(rows: list[list[str]]) -> Iterator[bytes]:
     left = min(next(at for at, cell in enumerate(row) if cell) for row in rows if row)
     top = next(index for index, row in enumerate(rows) if row)
     for start in range(top, len(rows), _ROWS_AT_ONCE):
-        text = io.StringIO()
+        text, batch = io.StringIO(), rows[start : start + _ROWS_AT_ONCE]
         text.write("\n" * top * (start == top))
-        csv.writer(text).writerows(
-            (row + [""] * (width - len(row)))[left:] for row in rows[start : start + _ROWS_AT_ONCE]
-        )
+        csv.writer(text).writerows((row + [""] * (width - len(row)))[left:] for row in batch)
         yield text.getvalue().encode()
