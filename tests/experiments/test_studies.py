@@ -10,8 +10,7 @@ from torch_tvw import InputError, Topology
 from torch_tvw.experiments import tables
 from torch_tvw.experiments.datasets import Population, Signal
 from torch_tvw.experiments.methods import Case, Method
-from torch_tvw.experiments.studies import mean_losses
-from torch_tvw.experiments.trials import Curve, run_trials
+from torch_tvw.experiments.studies import Curve, mean_losses, run_trials
 from torch_tvw.objective.losses import make_loss
 from torch_tvw.objective.problem import Problem
 from torch_tvw.objective.rows import Rows

@@ -12,7 +12,7 @@ from . import flags
 from .parser import Parser
 from .status import outcome_of
 
-# Each command's module and its help. The module is imported only when the command chunks, and has a
+# Each command's module and its help. The module is imported only when the command runs, and has a
 # function of the command's name.
 COMMANDS = {
     "train": ("train", "train a linear model on a data file"),

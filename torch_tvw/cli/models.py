@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from itertools import chain, islice
@@ -37,7 +37,7 @@ def predict(args: Namespace) -> None:
     """Write one row for each row of the data, as it is read."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", write_through=False)
-    with _scoring(args, labelled=False, keep=args.keep or ()) as (model, scored):
+    with _scoring(args, labelled=False) as (model, scored):
         # Read ahead, so that a bad row in all but a large file stops it before any output.
         blocks, written = iter(scored), 0
         start = list(islice(blocks, _BLOCKS_AHEAD))
@@ -65,9 +65,8 @@ def _write_rows(scored: Scored, labels: list[str], names: list[str], with_scores
         part = slice(start, start + _ROWS_PER_WRITE)
         kept = [map(as_copy, cells[part]) for cells in scored.kept]
         first, *rest = (column[part].tolist() for column in (predictions, *columns.values()))
-        writer.writerows(
-            zip(*kept, map(labels.__getitem__, first) if labels else first, *rest, strict=True)
-        )
+        predicted = map(labels.__getitem__, first) if labels else first
+        writer.writerows(zip(*kept, predicted, *rest, strict=True))
 
 
 def evaluate(args: Namespace) -> None:
@@ -101,18 +100,14 @@ def _confusion_table(classes: list[str], confusion: list[list[int]]) -> list[str
     names = [name if name.isprintable() else repr(name) for name in classes]
     rows = [["true \\ predicted", *names]]
     rows += [[name, *(f"{n:,}" for n in row)] for name, row in zip(names, confusion, strict=True)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]
 
 
 @contextmanager
-def _scoring(
-    args: Namespace, *, labelled: bool, keep: Sequence[str] = ()
-) -> Iterator[tuple[Model, Scoring]]:
+def _scoring(args: Namespace, *, labelled: bool) -> Iterator[tuple[Model, Scoring]]:
     """Yield the model and its scores of the data. Then warn of what the model can't use."""
-    model = load_model(args.model)
+    model, keep = load_model(args.model), vars(args).get("keep") or ()
     given: dict[str, Any] = {each.name: getattr(args, each.name) for each in fields(ReadOptions)}
     given["missing"] = tuple(args.missing or ())
     blocks = Scoring(model, args.data, ReadOptions(**given), labelled=labelled, keep=keep)
@@ -145,9 +140,8 @@ def _model_lines(model: dict[str, Any]) -> list[str]:
     else:
         titles = [f" for {classes[1]}, against {classes[0]}" if classes else ""]
         shown = _WEIGHTS_SHOWN
-    for title, weights, bias in zip(
-        titles[:_MAX_CLASSES_SHOWN], weight, model["bias"], strict=False
-    ):
+    outputs = zip(titles, weight, model["bias"], strict=False)
+    for title, weights, bias in islice(outputs, _MAX_CLASSES_SHOWN):
         largest = [at for at in (-abs(weights)).argsort(kind="stable")[:shown] if weights[at]]
         lines += ["", f"largest weights{title}"]
         lines += [f"{weights[at]:>+12.4g}  {model['feature_names'][at]}" for at in largest]

@@ -3,7 +3,7 @@
 import argparse
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 from ..errors import InputError
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 Value = str | float | bool | list[str]
 _TYPE_NAMES = {int: "a whole number", float: "a number", bool: "yes or no"}
+# A list is extended, as `--ignore a --ignore b` means both.
+_SETTINGS = {list: {"nargs": "+", "action": "extend"}, bool: {"nargs": "?", "const": "yes"}}
 
 
 class Option(NamedTuple):
@@ -35,25 +37,16 @@ class Parser(argparse.ArgumentParser):
         """List the options that follow under this title."""
         self._section = self.add_argument_group(title)
 
-    def option(
-        self, flag: str, value: str, about: str, kind: type = str, nargs: Literal["?"] | None = None
-    ) -> None:
+    def option(self, flag: str, value: str, about: str, kind: type = str, **more: Any) -> None:
         """Add an option whose `kind` is str, int, float, bool or list (of one or more words)."""
-        add = (self._section or self).add_argument
-        if kind is list:  # `--ignore a --ignore b` means both.
-            action = add(flag, metavar=value, help=about, nargs="+", action="extend")
-        elif kind is bool:
-            action = add(flag, metavar=value, help=about, nargs="?", const="yes")
-        else:
-            action = add(flag, metavar=value, help=about, nargs=nargs)
-        self._record(action, kind)
+        self._add(flag, kind, metavar=value, help=about, **_SETTINGS.get(kind, {}), **more)
 
     def switch(self, flag: str, about: str) -> None:
         """Add an option that takes no value."""
-        add = (self._section or self).add_argument
-        self._record(add(flag, help=about, action="store_true", default=None), bool)
+        self._add(flag, bool, help=about, action="store_true", default=None)
 
-    def _record(self, action: argparse.Action, kind: type) -> None:
+    def _add(self, flag: str, kind: type, **settings: Any) -> None:
+        action = (self._section or self).add_argument(flag, **settings)
         title = self._section.title if self._section else None
         self.options[action.dest] = Option(action, kind, title)
 

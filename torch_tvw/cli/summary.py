@@ -20,6 +20,7 @@ def describe(summary: dict[str, Any]) -> str:
     work, polished = _count(summary, "epochs"), summary["tol"] is not None
     if polished:
         work += " and " + _count(summary, "polish_iterations").replace("_", " ")
+    time = f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for {work}"
     nodes = [] if polished else [f"node {worst['node']}, objective {worst['objective']:.6g}"]
     if nodes and summary["node_objective_rows"] < summary["rows"]:
         nodes[0] += f", estimated on {summary['node_objective_rows']:,} rows"
@@ -38,10 +39,7 @@ def describe(summary: dict[str, Any]) -> str:
         *(("lost", _lost_link(each)) for each in summary["lost_links"]),
         *([("rejoined", _REJOINED)] if summary["rejoined"] else []),
         ("sent", traffic),
-        (
-            "time",
-            f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for {work}",
-        ),
+        ("time", time),
         ("model", str(out / "model.safetensors")),
         ("curves", f"tensorboard --logdir {shlex.quote(summary['tensorboard'])}"),
     ]
@@ -89,10 +87,8 @@ def _scores(summary: dict[str, Any]) -> list[tuple[str, str]]:
         title, style, guess = "R²", "z.4f", f"the mean, {summary['baseline']:.6g}"
     else:
         title, style, guess = "accuracy", ".2%", f"the commonest class, {summary['baseline']}"
-    lines = [
-        (title, on_each("score", style)),
-        ("baseline", f"{on_each('baseline', style)} (always {guess})"),
-    ]
+    baseline = f"{on_each('baseline', style)} (always {guess})"
+    lines = [(title, on_each("score", style)), ("baseline", baseline)]
     if summary["train_balanced_accuracy"] is not None:
         balanced = f"{on_each('balanced_accuracy', style)} (balanced accuracy)"
         lines += [("balanced", balanced), ("AUC", on_each("auc", ".4f"))]

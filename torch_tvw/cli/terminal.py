@@ -25,10 +25,8 @@ def progress(hidden: bool, unit: str) -> Iterator["Show"]:
         if lam is not None:
             stage, status = "Choosing λ: fit", f"λ = {lam:g}"
         elif gap is not None:
-            stage, status = (
-                "Polishing: iteration",
-                f"proven gap {gap:.1e}" if gap < math.inf else "",
-            )
+            stage = "Polishing: iteration"
+            status = f"proven gap {gap:.1e}" if gap < math.inf else ""
         if stage not in bars:
             close()
             bars[stage] = tqdm(

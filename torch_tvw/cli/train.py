@@ -6,7 +6,6 @@ import sys
 import time
 from argparse import Namespace
 from datetime import timedelta
-from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,19 +22,11 @@ if TYPE_CHECKING:
     from ..distributed.rendezvous import Rendezvous
 
 
-class _Output(NamedTuple):
-    """Progress goes to standard error, from one process a host. The summary is the output."""
-
-    quiet: bool
-    as_json: bool
-    start_time: float
-
-
 def train(args: Namespace) -> None:
     """Train here, as one rank of a launcher's job, or on local processes."""
     given = {name: value for name, value in vars(args).items() if value is not None}
     given.pop("config", None)
-    output = _Output(given.pop("quiet", False), given.pop("json", False), time.time())
+    quiet, as_json, start_time = given.pop("quiet", False), given.pop("json", False), time.time()
     if "data" not in given:
         hint = ", as in `tvw train sample:breast_cancer`"
         if lists := [flag(name) for name in LISTS if name in given]:
@@ -60,53 +51,56 @@ def train(args: Namespace) -> None:
     processes = processes or (node_count(topology) if one_node_each else 1)
     _require_nodes_for(processes, node_count(topology), one_node_each, options.resume)
 
+    command = _Command(options, topology, quiet, as_json, start_time)
     if processes == 1:
-        _train(output, options, topology, None)
+        command.run(None)
         return
     from ..distributed.launch import run_locally
     from ..distributed.rendezvous import Rendezvous
 
     timeout = timedelta(seconds=options.timeout)
     if world_size:
-        _train(output, options, topology, Rendezvous.of_launcher(rank, world_size, timeout))
+        command.run(Rendezvous.of_launcher(rank, world_size, timeout))
     else:
         # Imported once here, and not in every child.
         for module in ("run", "lightning_engine") if one_node_each else ("run",):
             import_module(f"torch_tvw.training.{module}")
-        work = partial(_train_in_child, output, options, topology)
-        raise ChildrenExited(
-            run_locally(work, processes, timeout, options.on_peer_loss == "continue")
-        )
+        survive = options.on_peer_loss == "continue"
+        raise ChildrenExited(run_locally(command.run_in_child, processes, timeout, survive))
 
 
-def _train(
-    output: _Output, options: TrainOptions, topology: Topology, rendezvous: "Rendezvous | None"
-) -> list[int]:
-    """Train and print the progress and the summary. Return the ranks that failed."""
-    from ..training import run
+class _Command(NamedTuple):
+    """Progress goes to standard error, from one process a host. The summary is the output."""
 
-    hidden = output.quiet or os.environ.get("LOCAL_RANK", "0") != "0"
-    if options.resume and options.out and not hidden and not os.path.exists(options.out):
-        print(f"There is no run in {options.out} to resume, so one begins.", file=sys.stderr)
-    with progress(hidden, "step") as show:
-        summary = run.train(options, topology, rendezvous, show, output.start_time)
-    if summary is None:
-        return []
-    for warning in summary["warnings"]:
-        print(f"tvw: warning: {warning}", file=sys.stderr)
-    if output.as_json:
-        print(json.dumps(summary, indent=2))
-    elif not output.quiet:
-        print(describe(summary))
-    return [each["rank"] for each in summary["lost"] if each["failed"]]
+    options: TrainOptions
+    topology: Topology
+    quiet: bool
+    as_json: bool
+    start_time: float
 
+    def run(self, rendezvous: "Rendezvous | None") -> list[int]:
+        """Train and print the progress and the summary. Return the ranks that failed."""
+        from ..training import run
 
-def _train_in_child(
-    output: _Output, options: TrainOptions, topology: Topology, rendezvous: "Rendezvous"
-) -> Outcome:
-    lost: list[int] = []
-    outcome = outcome_of(lambda: lost.extend(_train(output, options, topology, rendezvous)))
-    return outcome._replace(lost=tuple(lost))
+        hidden, out = self.quiet or os.environ.get("LOCAL_RANK", "0") != "0", self.options.out
+        if self.options.resume and out and not hidden and not os.path.exists(out):
+            print(f"There is no run in {out} to resume, so one begins.", file=sys.stderr)
+        with progress(hidden, "step") as show:
+            summary = run.train(self.options, self.topology, rendezvous, show, self.start_time)
+        if summary is None:
+            return []
+        for warning in summary["warnings"]:
+            print(f"tvw: warning: {warning}", file=sys.stderr)
+        if self.as_json:
+            print(json.dumps(summary, indent=2))
+        elif not self.quiet:
+            print(describe(summary))
+        return [each["rank"] for each in summary["lost"] if each["failed"]]
+
+    def run_in_child(self, rendezvous: "Rendezvous") -> Outcome:
+        lost: list[int] = []
+        outcome = outcome_of(lambda: lost.extend(self.run(rendezvous)))
+        return outcome._replace(lost=tuple(lost))
 
 
 def _launcher_rank() -> tuple[int, int | None]:

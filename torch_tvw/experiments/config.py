@@ -1,23 +1,38 @@
-"""An experiment's config file. docs/experiments.md lists the keys."""
+"""An experiment's config file. docs/experiments.md lists the keys.
 
+It is read key by key, so that every complaint can name its line. Values stay text until a key's
+parser takes them: `1e-4` is a number, and a label `no` is a word.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from .._support.choices import ALL_TOPOLOGIES, MODES, TOPOLOGIES
-from .._support.yaml_files import switch
+from .._support.yaml_files import compose, read_text, switch
 from ..data.options import SCALES, ReadOptions, Recipe
 from ..errors import InputError, require_count
 from ..objective.losses import LOSSES
 from ..topology.edge_list import topology_from
 from ..topology.graph import MAX_NODES
 from .datasets import DataFile, Signal
-from .document import CONTROLS, Section, choice, number, whole
 from .methods import AVERAGES, STEPS, Case, Method
 
+Parse = Callable[[str], Any]
+"""Takes a value's text. Its `ValueError` says what the value must be."""
+
+_REQUIRED: Any = object()
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_LONGEST_NAME = 60
 VERSION = 1
 _COMMON = ("version", "kind", "title", "seed", "trials", "lam", "nodes", "radius", "data", "cases")
 _KINDS = {
@@ -25,7 +40,154 @@ _KINDS = {
     "classification": ("lengths", "loss", "bias", "methods"),
     "rates": ("steps", "points"),
 }
+_RECIPE = ("target", "positive", "ignore", "scale")
 _READING = ("format", "encoding", "delimiter", "decimal")
+
+
+class Section:
+    """A mapping in the file. `values` gathers what was taken from it, defaults included."""
+
+    def __init__(self, path: Path, node: yaml.Node, title: str) -> None:
+        self.values: dict[str, Any] = {}
+        self._path, self._node, self._title = path, node, title
+        self._entries: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+        if not (isinstance(node, yaml.MappingNode) or _is_empty(node)):
+            raise self._error(node, f"{title} must hold one `key: value` a line.")
+        for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+            if not isinstance(key, yaml.ScalarNode):
+                raise self._error(key, "a key must be a plain word. Put it in quotes.")
+            name = unicodedata.normalize("NFC", key.value.strip())
+            if name in self._entries:
+                raise self._error(key, f"{name!r} stands twice in {title}. Remove or rename one.")
+            self._entries[name] = key, value
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Section":
+        """Return a file's top mapping."""
+        text = read_text(path, "Name an experiment's config. Data goes to --data.")
+        # Text that was copied from a web page has no-break spaces, which YAML takes for letters.
+        node = compose(text.replace("\xa0", " "), path)
+        if node is None:
+            raise InputError(f"{path} is empty. Start from a copy of configs/regression.yaml.")
+        return cls(path, node, "the config")
+
+    def allow(self, *keys: str) -> None:
+        """Refuse any other key."""
+        for key in self._entries:
+            if key not in keys:
+                close = get_close_matches(key.lower(), keys, 1)
+                cure = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(keys)}."
+                raise self.error(key, f"{self._title} has no key {key!r}. {cure}")
+
+    def take(self, key: str, parse: Parse, default: Any = _REQUIRED) -> Any:
+        """Return a key's one value."""
+        node = self._find(key, default)
+        value = default if node is None else self._parse(key, node, parse)
+        if value is not None:
+            self.values[key] = value
+        return value
+
+    def take_list(self, key: str, parse: Parse, default: Any = _REQUIRED) -> tuple[Any, ...]:
+        """Return a key's values. One alone needs no brackets."""
+        node = self._find(key, default)
+        values = default
+        if node is not None:
+            items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+            values = [self._parse(key, item, parse) for item in items]
+        if values:
+            self.values[key] = list(values)
+        return tuple(values)
+
+    def section(self, key: str) -> "Section":
+        """Return the mapping under a key, which is empty if the key is absent."""
+        absent = yaml.MappingNode("", [], self._node.start_mark)
+        inner = Section(self._path, self._find(key, None) or absent, f"`{key}`")
+        self.values[key] = inner.values
+        return inner
+
+    def named_sections(self, key: str, default: Any = _REQUIRED) -> dict[str, "Section"]:
+        """Return the mappings under a key, by the names that the user gave them."""
+        if self._find(key, default) is None:
+            return {}
+        outer = self.section(key)
+        if not outer._entries and default is _REQUIRED:
+            raise self.error(key, f"{key} is empty. Name at least one.")
+        for name in outer._entries:
+            if not 0 < len(name) <= _LONGEST_NAME or _CONTROLS.search(name):
+                raise outer.error(name, f"a name must be 1 to {_LONGEST_NAME} visible characters.")
+        return {name: outer.section(name) for name in outer._entries}
+
+    def error(self, key: str, message: str) -> InputError:
+        """Return an error at a key's line, or at the section's if the key is absent."""
+        return self._error(self._entries[key][0] if key in self._entries else self._node, message)
+
+    def _find(self, key: str, default: Any) -> yaml.Node | None:
+        if key in self._entries and not _is_empty(self._entries[key][1]):
+            return self._entries[key][1]
+        if default is _REQUIRED:
+            raise self.error(key, f"{self._title} needs a value for `{key}`. Add one.")
+        return None
+
+    def _parse(self, key: str, node: yaml.Node, parse: Parse) -> Any:
+        if not isinstance(node, yaml.ScalarNode):
+            raise self._error(node, f"{key} takes a plain value here, not a list or a mapping.")
+        try:
+            return parse(node.value)
+        except ValueError as error:
+            raise self._error(node, f"{key} must be {error}, not {node.value[:60]!r}.") from None
+
+    def _error(self, node: yaml.Node, message: str) -> InputError:
+        return InputError(f"{self._path}, line {node.start_mark.line + 1}: {message}")
+
+
+def whole(least: int, most: int) -> Parse:
+    """Return a parser of whole numbers, which may be written as 1e5 or 100_000."""
+
+    def parse(text: str) -> int:
+        value = _float(text)
+        # 2.000 and 2,000 are two thousand to some, and two to others.
+        if not (least <= value <= most and value % 1 == 0) or re.search(r"\.\d{3}$", text):
+            raise ValueError(f"a whole number from {least} to {most}, without separators")
+        return int(value)
+
+    return parse
+
+
+def number(least: float, most: float, *words: str) -> Parse:
+    """Return a parser of numbers in a range, or of `words`, in which blanks are ignored."""
+
+    def parse(text: str) -> float | str:
+        if (word := "".join(text.split())) in words:
+            return word
+        if not least <= (value := _float(text)) <= most:
+            raise ValueError(" or ".join([*words, f"a number from {least:g} to {most:g}"]))
+        return value
+
+    return parse
+
+
+def choice(choices: Collection[str]) -> Parse:
+    """Return a parser of some words, in which `_` may stand for `-`."""
+
+    def parse(text: str) -> str:
+        if (word := text.strip().lower().replace("_", "-")) not in choices:
+            raise ValueError(f"one of {', '.join(choices)}")
+        return word
+
+    return parse
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        return math.nan
+
+
+def _is_empty(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.ScalarNode) and node.tag.endswith(":null")
+
+
 _COUNT, _NODES = whole(1, 10**9), whole(1, MAX_NODES)
 _POSITIVE, _RADIUS = number(1e-12, 1e12), number(1e-12, 1e12, "auto", "none")
 
@@ -57,9 +219,9 @@ def read_experiment(path: Path, data: str | None = None, trials: int | None = No
         raise top.error("version", "this config is of a later version. Upgrade torch-tvw.")
     kind = top.take("kind", choice(_KINDS))
     top.allow(*_COMMON, *_KINDS[kind])
-    title = top.take("title", _title, path.stem)
+    title = top.take("title", lambda text: _CONTROLS.sub(" ", text).strip(), path.stem)
     seed, planned = top.take("seed", whole(0, 2**32), 0), top.take("trials", _COUNT, 10)
-    top.values["trials"] = planned if trials is None else require_count("--trials", trials)
+    trials = top.values["trials"] = planned if trials is None else require_count("--trials", trials)
     lam = top.take("lam", _POSITIVE if kind == "rates" else number(1e-12, 1e12, "1/T"))
     steps = _read_steps(top, kind)
     source: Signal | DataFile
@@ -82,9 +244,7 @@ def read_experiment(path: Path, data: str | None = None, trials: int | None = No
             _read_method(name, section, 1 / shortest if lam == "1/T" else lam)
             for name, section in top.named_sections("methods").items()
         )
-    return Experiment(
-        kind, title, seed, top.values["trials"], lam, steps, source, cases, methods, top.values
-    )
+    return Experiment(kind, title, seed, trials, lam, steps, source, cases, methods, top.values)
 
 
 def _read_steps(top: Section, kind: str) -> tuple[int, ...]:
@@ -120,13 +280,10 @@ def _read_signal(data: Section) -> Signal:
 
 
 def _read_data_file(top: Section, folder: Path, given: str | None) -> DataFile:
-    loss = top.take(
-        "loss", choice([name for name in LOSSES if not LOSSES[name].regression]), "squared-hinge"
-    )
+    losses = [name for name in LOSSES if not LOSSES[name].regression]
+    loss = top.take("loss", choice(losses), "squared-hinge")
     bias, data = top.take("bias", switch, False), top.section("data")
-    data.allow(
-        "file", "target", "positive", "ignore", "scale", "missing", "layouts", "header", *_READING
-    )
+    data.allow("file", *_RECIPE, "missing", "layouts", "header", *_READING)
     named = data.take("file", str, None)
     if not (given or named):
         raise top.error("data", "no data is named. Pass --data FILE, or add `file` under `data`.")
@@ -165,17 +322,15 @@ def _read_case(
     graph = case.take("topology", str, name if name in ALL_TOPOLOGIES else "ring")
     nodes, radius = case.take("nodes", _NODES, nodes), case.take("radius", _RADIUS, radius)
     if graph not in ALL_TOPOLOGIES:
-        if (folder / graph).is_file():
-            graph = case.values["topology"] = str((folder / graph).absolute())
-        else:
+        if not (folder / graph).is_file():
             names = ", ".join(TOPOLOGIES)
             raise case.error("topology", f"{graph!r} is no file in {folder}, nor one of {names}.")
+        graph = case.values["topology"] = str((folder / graph).absolute())
     elif nodes is None:
         raise case.error("nodes", f"case {name!r} needs `nodes`, here or at the top. Add it.")
     if bounded and (isinstance(radius, str) or radius < 1):
-        raise case.error(
-            "radius", f"case {name!r} needs a radius of 1 or more, so that the ball holds w*."
-        )
+        problem = f"case {name!r} needs a radius of 1 or more, so that the ball holds w*."
+        raise case.error("radius", problem)
     try:
         return Case(name, graph, topology_from(graph, nodes), radius)
     except InputError as error:
@@ -194,7 +349,3 @@ def _read_method(name: str, method: Section, largest_lam: float) -> Method:
             f"Keep it below 1/λ = {1 / largest_lam:g}.",
         )
     return Method(name, step, average, method.take("mode", choice(MODES), "diffusion"))
-
-
-def _title(text: str) -> str:
-    return CONTROLS.sub(" ", text).strip()

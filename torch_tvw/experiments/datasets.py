@@ -42,9 +42,8 @@ class Population:
         roots = axes * np.sqrt(random.uniform(*signal.eigenvalues, (nodes, 1, width)))
         # A node's SNR is w₀ᵀR_i w₀ over the noise's variance.
         powers = np.sum((self.truth @ roots) ** 2, axis=1)
-        self._roots = (
-            roots * np.sqrt(self._noise * 10 ** (self.snr_db / 10) / powers)[:, None, None]
-        )
+        gains = np.sqrt(self._noise * 10 ** (self.snr_db / 10) / powers)
+        self._roots = roots * gains[:, None, None]
         self.covariances = self._roots @ self._roots.mT
 
     def draw(self, trial: int, steps: int, lam: float) -> Samples:

@@ -38,7 +38,7 @@ _STYLE: dict[Any, Any] = {
     "savefig.dpi": 150,
     "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
 }
-_MOST_LABELS, _MOST_FOR_FORCES = 50, 300
+_MAX_LABELS, _MAX_FOR_FORCES = 50, 300
 
 
 @contextmanager
@@ -82,7 +82,7 @@ def draw_graph(axes: Axes, topology: Topology, *, numbered: bool = False) -> Non
     """Draw the nodes and edges."""
     nodes, links = node_count(topology), edges(topology)
     places = _layout(nodes, links)
-    labelled = numbered and nodes <= _MOST_LABELS
+    labelled = numbered and nodes <= _MAX_LABELS
     segments = [_edge(places, i, j) for i, j in links]
     width = min(0.8, 8 / (len(links) + 1) ** 0.5)
     axes.add_collection(LineCollection(segments, colors="#999999", linewidths=width, zorder=1))
@@ -109,7 +109,7 @@ def save_graph(topology: Topology, path: Path) -> None:
 def _edge(places: Any, i: int, j: int) -> Any:
     """Return a line from node i to node j, bent if it would seem to pass through a third."""
     ends = places[[i, j]]
-    if len(places) > _MOST_LABELS:
+    if len(places) > _MAX_LABELS:
         return ends
     shares = np.linspace(0, 1, 21)[:, None]
     line, others = ends[0] + shares * (ends[1] - ends[0]), np.delete(places, [i, j], axis=0)
@@ -122,7 +122,7 @@ def _edge(places: Any, i: int, j: int) -> Any:
 def _layout(nodes: int, links: list[tuple[int, int]]) -> Any:
     graph = nx.empty_graph(nodes)
     graph.add_edges_from(links)
-    if nx.is_regular(graph) or nodes > _MOST_FOR_FORCES:
+    if nx.is_regular(graph) or nodes > _MAX_FOR_FORCES:
         places = nx.circular_layout(graph)
     elif graph.degree[0] == len(links):
         places = {0: (0, 0)} | nx.circular_layout(range(1, nodes))

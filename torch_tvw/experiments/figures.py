@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,35 +13,25 @@ from .._support.files import file_names
 from .drawing import COLORS, add_legend, draw_graph, line_style
 from .graphs import sigma
 from .methods import Case
-from .studies import BOUND, Results
+from .studies import BOUND, Curve, Results
 from .tables import ROUNDING, THEOREMS, decibels, slope
-from .trials import Curve
 
 _BANDS = "Lines are means over the trials, and a band holds eight trials in ten."
 
-
-class Picture(NamedTuple):
-    """A figure, with its file's name and its caption."""
-
-    name: str
-    caption: str
-    figure: Figure
+Picture = tuple[str, str, Figure]
+"""A file's name, a caption and the figure."""
 
 
 def pictures(results: Results) -> Iterator[Picture]:
     """Yield the figures, one at a time."""
     experiment = results.experiment
     names = file_names([case.name for case in experiment.cases])
-    draw = {
-        "regression": _draw_regression,
-        "classification": _draw_classification,
-        "rates": _draw_rates,
-    }[experiment.kind]
+    draw = {"regression": _draw_errors, "classification": _draw_losses, "rates": _draw_rates}
     for case in experiment.cases:
         figure = Figure((10, 3.1))
         figure.suptitle(case.name, parse_math=False, weight="bold")
-        caption = draw(figure, results, case)
-        yield Picture(f"case-{names[case.name]}", caption, figure)
+        caption = draw[experiment.kind](figure, results, case)
+        yield f"case-{names[case.name]}", caption, figure
     if experiment.kind == "rates":
         yield from _across_cases(results)
     for nodes, population in results.populations.items():
@@ -51,10 +41,10 @@ def pictures(results: Results) -> Iterator[Picture]:
             axes.bar(range(nodes), population.snr_db, color=COLORS[1])
             axes.set(xlabel="node", ylabel="SNR (dB)")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            yield Picture(f"snr-{nodes}", f"The signal-to-noise ratios of {nodes} nodes.", figure)
+            yield f"snr-{nodes}", f"The signal-to-noise ratios of {nodes} nodes.", figure
 
 
-def _draw_regression(figure: Figure, results: Results, case: Case) -> str:
+def _draw_errors(figure: Figure, results: Results, case: Case) -> str:
     steps, methods = results.experiment.steps, results.experiment.methods
     graph, *panels = figure.subplots(1, 3, width_ratios=[1, 2, 2])
     draw_graph(graph, case.topology)
@@ -70,7 +60,7 @@ def _draw_regression(figure: Figure, results: Results, case: Case) -> str:
     return f"NCE and MSD against the step. {_BANDS}"
 
 
-def _draw_classification(figure: Figure, results: Results, case: Case) -> str:
+def _draw_losses(figure: Figure, results: Results, case: Case) -> str:
     steps, methods, lines = results.experiment.steps, results.experiment.methods, []
     graph, whole, close, spread = figure.subplots(1, 4, width_ratios=[1.3, 2, 2, 2])
     draw_graph(graph, case.topology)
@@ -114,12 +104,10 @@ def _across_cases(results: Results) -> Iterator[Picture]:
     by_nodes = {name: points for name, points in families.items() if len(dict(points)) > 1}
     alike = [(1 / (1 - sigma(case.topology)), case) for case in cases if case.nodes == usual]
     by_sigma = {f"N = {usual}": alike} if len(dict(alike)) > 1 else {}
+    caption = f"The measurements and the bounds after {results.experiment.steps[-1]:,} steps."
     for name, label, groups in (("nodes", "nodes N", by_nodes), ("sigma", "1/(1 − σ)", by_sigma)):
         if groups:
-            caption = (
-                f"The measurements and the bounds after {results.experiment.steps[-1]:,} steps."
-            )
-            yield Picture(f"against-{name}", caption, _draw_groups(results, label, groups))
+            yield f"against-{name}", caption, _draw_groups(results, label, groups)
 
 
 def _draw_groups(results: Results, label: str, groups: dict[str, Any]) -> Figure:

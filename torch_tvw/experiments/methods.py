@@ -59,13 +59,12 @@ class Method:
         radius = math.inf if isinstance(case.radius, str) else case.radius
         if case.radius == "auto":
             radius = choose_radius(problem, moments)
-        settings = Settings(radius, mode=self.mode)
+        settings = Settings(radius)
         if self.step == AUTO_STEP:
             # Only the ceiling and the row limit, so that all methods gossip alike.
             chosen = choose_settings(problem, moments, case.topology, steps=1)
-            settings = replace(
-                chosen, radius=radius, mode=self.mode, gossip_every=1, correct_drift=False
-            )
+            settings = replace(chosen, radius=radius, gossip_every=1, correct_drift=False)
+        settings = replace(settings, mode=self.mode)
         rule = settings.rule(problem, case.topology)._replace(averaging=AVERAGES[self.average])
         if self.step == CLASSIC_STEP:
             return rule._replace(decay=1 / problem.penalty.lam, delay=0.0)

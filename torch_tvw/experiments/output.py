@@ -60,9 +60,8 @@ def write_results(results: Results, folder: Path, config: Path) -> None:
         old.unlink()
         with suppress(OSError):  # Unless it is empty.
             old.parent.rmdir()
-    settings = yaml.safe_dump(
-        results.experiment.config, sort_keys=False, allow_unicode=True, default_flow_style=None
-    )
+    values = results.experiment.config
+    settings = yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None)
     if not _same(folder / _CONFIG, config):
         write_atomically(folder / _CONFIG, settings)
     _write_events(results, folder / "tensorboard")
@@ -82,13 +81,10 @@ def _csv(results: Results) -> str:
     text = io.StringIO()
     text.write("case,method,step,metric,mean,variance\n")
     writer = csv_writer(text, (case + method for case, method, _ in results.curves))
-    writer.writerows(
-        (as_text(case), as_text(method), step, metric, mean, variance)
-        for (case, method, metric), curve in results.curves.items()
-        for step, mean, variance in zip(
-            results.experiment.steps, curve.mean.tolist(), curve.variance.tolist(), strict=True
-        )
-    )
+    for (case, method, metric), curve in results.curves.items():
+        columns = results.experiment.steps, curve.mean.tolist(), curve.variance.tolist()
+        for step, mean, variance in zip(*columns, strict=True):
+            writer.writerow((as_text(case), as_text(method), step, metric, mean, variance))
     return text.getvalue()
 
 

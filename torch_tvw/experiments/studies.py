@@ -1,10 +1,15 @@
-"""What one trial of each kind of experiment measures."""
+"""What one trial of each kind of experiment measures, and running many to give curves."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .. import bounds
 from .._support.allocator import chunks
@@ -12,17 +17,51 @@ from .._support.memory import require_memory
 from ..errors import InputError
 from ..objective.problem import Floats, Problem
 from ..objective.rows import Moments, measure
+from ..solvers.sgd.engine import CompiledEngine
 from ..solvers.sgd.shards import split_rows
 from .config import Experiment
 from .datasets import DataFile, Population, Signal
 from .graphs import sigma
 from .methods import Case, Samples
-from .trials import Advance, Curve, Curves, Measurements, Progress, run_trials
 
+Progress = Callable[[int, int], None]
+Advance = Callable[[CompiledEngine, int], None]
+Measurements = dict[tuple[str, str], Any]
+"""By method and metric: a value for each step, or a row with a value for each node."""
+Populations = dict[int, Population]  # By number of nodes.
+Trial = Callable[[Case, int, Advance], Measurements]
+
+_STEPS_AT_ONCE = 2**14
 _BLOCK = 2**16  # Scores at a time.
 
 BOUND = "bound"
 """The method under which a rates experiment lists the paper's bounds."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A metric at each step, over the trials. Eight in ten lie between `low` and `high`."""
+
+    mean: Floats
+    variance: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of_trials(cls, values: Any) -> "Curve":
+        """Sum up trials, where an overflow counts as infinite. Of nodes, the worst is taken."""
+        values = np.where(np.isnan(values), np.inf, values)
+        with np.errstate(all="ignore"):
+            if values.ndim == 3:
+                values = values[:, np.arange(values.shape[1]), values.mean(axis=0).argmax(axis=1)]
+            variance = values.var(axis=0, ddof=min(len(values) - 1, 1))
+            low, high = np.quantile(values, [0.1, 0.9], axis=0, method="nearest")
+            variance = np.where(np.isnan(variance), np.inf, variance)
+            return cls(values.mean(axis=0), variance, low, high)
+
+
+Curves = dict[tuple[str, str, str], Curve]
+"""By case, method and metric."""
 
 
 @dataclass(frozen=True)
@@ -31,15 +70,14 @@ class Results:
 
     experiment: Experiment
     curves: Curves
-    populations: dict[int, Population]  # By number of nodes, if the data was drawn.
+    populations: Populations  # If the data was drawn.
     shape: tuple[int, int] | None = None  # Rows and features, if it was read.
 
 
 def run_experiment(experiment: Experiment, threads: int, show: Progress) -> Results:
     """Run all trials. The results don't depend on the number of threads."""
-    run = partial(
-        run_trials, cases=experiment.cases, count=experiment.trials, threads=threads, show=show
-    )
+    cases = experiment.cases
+    run = partial(run_trials, cases=cases, count=experiment.trials, threads=threads, show=show)
     if isinstance(experiment.data, DataFile):
         problem = experiment.data.load(experiment.lam_for(experiment.steps[-1]))
         _require_room(experiment, threads, problem.rows.width * problem.loss.outputs, drawn=0)
@@ -48,21 +86,51 @@ def run_experiment(experiment: Experiment, threads: int, show: Progress) -> Resu
 
     signal: Signal = experiment.data
     _require_room(experiment, threads, signal.features, drawn=experiment.steps[-1])
-    sizes = sorted({case.nodes for case in experiment.cases})
+    sizes = sorted({case.nodes for case in cases})
     populations = {nodes: Population(signal, nodes, experiment.seed) for nodes in sizes}
     curves = run(partial(_regression_trial, experiment, populations))
     if experiment.kind == "rates":
-        for case in experiment.cases:
+        for case in cases:
             curves |= _bounds(experiment, case, populations[case.nodes])
     return Results(experiment, curves, populations)
 
 
+def run_trials(
+    trial: Trial, cases: Sequence[Case], count: int, threads: int, show: Progress
+) -> Curves:
+    """Run `count` trials of each case. A trial steps its engines through the given `Advance`."""
+    abandoned = Event()
+
+    def advance(engine: CompiledEngine, stop: int) -> None:
+        while engine.done < stop:
+            if abandoned.is_set():
+                raise InterruptedError
+            engine.run(min(stop, engine.done + _STEPS_AT_ONCE))
+
+    def quiet_trial(case: Case, number: int) -> Measurements:
+        with np.errstate(all="ignore"):  # An overflow is a result.
+            return trial(case, number, advance)
+
+    curves: Curves = {}
+    show(0, len(cases) * count)
+    # BLAS rounds differently on more threads, and the trials fill the cores anyway.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads, "tvw-trial") as pool:
+        try:
+            for place, case in enumerate(cases):
+                results = []
+                for result in pool.map(quiet_trial, [case] * count, range(count)):
+                    results.append({key: np.array(values) for key, values in result.items()})
+                    show(place * count + len(results), len(cases) * count)
+                for key in results[0]:
+                    curves[case.name, *key] = Curve.of_trials([each[key] for each in results])
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+    return curves
+
+
 def _regression_trial(
-    experiment: Experiment,
-    populations: dict[int, Population],
-    case: Case,
-    number: int,
-    advance: Advance,
+    experiment: Experiment, populations: Populations, case: Case, number: int, advance: Advance
 ) -> Measurements:
     """Follow one run of each method: its NCE and MSD, and for rates what the theorems bound."""
     population, steps = populations[case.nodes], np.array(experiment.steps)
@@ -123,11 +191,9 @@ def _bounds(experiment: Experiment, case: Case, population: Population) -> Curve
         "optimum_msd": (bounds.msd_bound, 0),
         "deviation": (bounds.deviation_bound, 1),
     }
-    curves = {}
+    curves, mixing = {}, sigma(case.topology)
     for metric, (theorem, shift) in theorems.items():
-        bound = partial(
-            theorem, nodes=case.nodes, sigma=sigma(case.topology), lam=lam, gradient_bound=gradient
-        )
+        bound = partial(theorem, nodes=case.nodes, sigma=mixing, lam=lam, gradient_bound=gradient)
         values = [bound(step + shift) for step in experiment.steps]
         curves[case.name, BOUND, metric] = Curve.of_trials([values])
     return curves
@@ -146,9 +212,8 @@ def _require_room(experiment: Experiment, threads: int, width: int, drawn: int) 
     at_once = min(threads, experiment.trials)
     require_memory(shared + at_once * a_trial, "The trials", "Use fewer steps, nodes or features.")
     values = points * (2 * nodes if experiment.kind == "rates" else 2 * len(experiment.methods))
-    require_memory(
-        experiment.trials * (32 * values + 4096), "The results", "Use fewer trials or points."
-    )
+    results = experiment.trials * (32 * values + 4096)
+    require_memory(results, "The results", "Use fewer trials or points.")
 
 
 def mean_losses(problem: Problem, models: Floats) -> Floats:

@@ -25,11 +25,8 @@ class ResultTable(NamedTuple):
             for i, row in enumerate(self.rows)
         ]
         first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-        lines = [
-            " ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
-            for name, *rest in cells
-        ]
-        return "\n".join([self.title, *lines])
+        padded = ([name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in cells)
+        return "\n".join([self.title, *(" ".join(row).rstrip() for row in padded)])
 
 
 class Theorem(NamedTuple):

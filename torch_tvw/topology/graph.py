@@ -1,10 +1,10 @@
-"""`Topology`: which nodes are neighbours, and with what weights they mix."""
+"""`Topology`: which nodes are neighbours, with what weights they mix, and how fast."""
 
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from numbers import Integral
 from typing import TYPE_CHECKING, Self
 
@@ -14,24 +14,21 @@ from numpy.typing import ArrayLike, NDArray
 from .._support.choices import ALL_TOPOLOGIES, TOPOLOGIES
 from .._support.memory import require_memory
 from ..errors import InputError, require_choice, require_count, require_positive
-from .matrices import (
-    TOLERANCE,
-    Weights,
-    checked_weights,
-    dense_matrix,
-    dense_product,
-    least_eigenvalue,
-    metropolis_weights,
-    one_peer_weights,
-    second_singular_value,
-)
 
 if TYPE_CHECKING:
     import networkx
+    from scipy.sparse import csc_array
+
+Floats = NDArray[np.float64]
+Weights = list[dict[int, float]]
+"""H by columns: `weights[i][j]` is H[j, i]."""
 
 MAX_NODES = 20_000
 MOST_NODES = MAX_NODES  # FORWARD
 _BYTES_PER_LINK = 300  # A link's entries in the dictionaries and sets of a `Topology`.
+_TOLERANCE = 1e-9
+# Above this many nodes, Lanczos iteration keeps the memory in proportion to the edges.
+_MAX_DENSE_NODES = 300
 
 
 class Topology:
@@ -114,7 +111,7 @@ class Topology:
         >>> len(graph.matrices), graph.neighbors(0), round(graph.sigma, 12)
         (3, [1, 2, 4], 0.0)
         """
-        return cls(*one_peer_weights(len(_nodes(n))))
+        return cls(*_one_peer_weights(len(_nodes(n))))
 
     @classmethod
     def random(cls, n: int, *, degree: float = 4, seed: int = 0) -> Self:
@@ -148,7 +145,7 @@ class Topology:
                 raise InputError(f"An edge is two node numbers from 0 to {n - 1}, not {edge!r}.")
             neighborhoods[ends[0]].add(int(ends[1]))
             neighborhoods[ends[1]].add(int(ends[0]))
-        return cls(metropolis_weights(neighborhoods))
+        return cls(_metropolis_weights(neighborhoods))
 
     @classmethod
     def from_networkx(cls, graph: "networkx.Graph") -> Self:
@@ -177,7 +174,7 @@ class Topology:
         >>> round(Topology.from_matrix([[0.75, 0.25], [0.25, 0.75]]).sigma, 6)
         0.5
         """
-        return cls._from_cycle([checked_weights(H, "H")], "H")
+        return cls._from_cycle([_checked_weights(H, "H")], "H")
 
     @classmethod
     def from_matrices(cls, matrices: Iterable[ArrayLike]) -> Self:
@@ -191,7 +188,7 @@ class Topology:
         0.5
         """
         given = matrices if isinstance(matrices, Iterable) else ()
-        cycle = [checked_weights(each, f"matrices[{r}]") for r, each in enumerate(given)]
+        cycle = [_checked_weights(each, f"matrices[{r}]") for r, each in enumerate(given)]
         if len(sizes := sorted({len(each) for each in cycle})) != 1:
             raise InputError(
                 f"from_matrices takes a list of one or more matrices of one size, but the sizes "
@@ -202,7 +199,7 @@ class Topology:
     @classmethod
     def _from_cycle(cls, cycle: list[Weights], name: str) -> Self:
         topology = cls(*cycle)
-        if topology.sigma > 1 - TOLERANCE:
+        if topology.sigma > 1 - _TOLERANCE:
             raise InputError(
                 f"{name} has σ = 1, so the nodes would pass their values round for ever and "
                 "never agree. Give each node some weight of its own, as in (H + I) / 2."
@@ -212,17 +209,17 @@ class Topology:
     @property
     def matrix(self) -> NDArray[np.float64]:
         """A new dense copy of H, which for a cycle is the product of its matrices."""
-        return dense_product(self._cycle)
+        return _dense_product(self._cycle)
 
     @property
     def matrices(self) -> list[NDArray[np.float64]]:
         """New dense copies of each round's matrix. A fixed graph has one."""
-        return [dense_matrix(weights) for weights in self._cycle]
+        return [_dense_matrix(weights) for weights in self._cycle]
 
     @cached_property
     def sigma(self) -> float:
         """H's second singular value. A cycle shrinks disagreement by this factor, or more."""
-        return second_singular_value(self._cycle)
+        return _second_singular_value(self._cycle)
 
     @property
     def _cycle(self) -> list[Weights]:
@@ -281,7 +278,7 @@ def links_of(topology: Topology, i: int) -> list[Links]:
 def is_symmetric(topology: Topology) -> bool:
     """Return whether each round's matrix equals its transpose."""
     return all(
-        abs(weight - weights[j].get(i, 0.0)) < TOLERANCE
+        abs(weight - weights[j].get(i, 0.0)) < _TOLERANCE
         for weights in topology._cycle
         for i, column in enumerate(weights)
         for j, weight in column.items()
@@ -302,7 +299,7 @@ def drift_gain(topology: Topology) -> float:
     if min(column[i] for weights in cycle for i, column in enumerate(weights)) >= 1 / 3:
         return 0.5 / len(cycle)
     # The solver's last bits depend on its threads, and a model must not.
-    least = min(map(least_eigenvalue, cycle))
+    least = min(map(_least_eigenvalue, cycle))
     if len(cycle) > 1:  # An oscillation dies at least as fast as the whole cycle mixes.
         least = max(least, -(round(topology.sigma, 8) ** (1 / len(cycle))))
     return min(0.5, round((1 + least) / (1 - least), 12)) / len(cycle)
@@ -346,3 +343,129 @@ def distances(adjacent: list[list[int]], start: int) -> dict[int, int]:
 
 def _nodes(n: int) -> range:
     return range(require_count("The number of nodes", n))
+
+
+# Mixing matrices (Metropolis weights, the one-peer cycle, a user's own) and their spectrum.
+
+
+def _metropolis_weights(neighborhoods: list[set[int]]) -> Weights:
+    """Return H[j, i] = 1 / max(n_i, n_j) on each edge, and the remainder on the diagonal."""
+    # A node counts itself. Otherwise an even ring is periodic and never mixes.
+    weights = [
+        {j: 1 / max(len(around), len(neighborhoods[j])) for j in around - {i}}
+        for i, around in enumerate(neighborhoods)
+    ]
+    return [others | {i: 1 - math.fsum(others.values())} for i, others in enumerate(weights)]
+
+
+def _one_peer_weights(n: int) -> list[Weights]:
+    """Return the Base-2 graph of Takezawa and others (2023), round by round.
+
+    The nodes form groups by the binary digits of n, and each group averages as a hypercube. Then
+    each group in turn trades with the later ones until both sides have the same mean, and averages
+    again while the next group trades.
+    """
+    rounds: dict[int, Weights] = {}
+
+    def pair(when: int, i: int, j: int, weight: float) -> None:
+        if when not in rounds:
+            rounds[when] = [{node: 1.0} for node in range(n)]
+        rounds[when][i], rounds[when][j] = {i: 1 - weight, j: weight}, {j: 1 - weight, i: weight}
+
+    def average(when: int, first: int, size: int) -> None:
+        for bit in range(size.bit_length() - 1):
+            for i in range(size):
+                if i & 1 << bit:
+                    pair(when + bit, first + i - (1 << bit), first + i, 0.5)
+
+    first, turn = 0, n.bit_length() - 1
+    while left := n - first:
+        size = 1 << left.bit_length() - 1
+        average(0, first, size)
+        if left > size:
+            for i in range(first, n - size):
+                pair(turn, i, i + size, size / left)
+            average(turn + 1, first, size)
+        first, turn = first + size, turn + 1
+    return [rounds[when] for when in sorted(rounds)] or [[{0: 1.0}]]
+
+
+def _checked_weights(values: ArrayLike, name: str) -> Weights:
+    """Return a user's matrix, called `name` in errors, if it is doubly stochastic."""
+    try:
+        matrix = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a square matrix of numbers: {error}") from None
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix, but its shape is {matrix.shape}.")
+    if not (matrix >= 0).all():
+        raise InputError(f"{name} is not doubly stochastic: it has a negative or missing entry.")
+    for line, sums in (("row", matrix.sum(axis=1)), ("column", matrix.sum(axis=0))):
+        if abs(sums[worst := abs(sums - 1).argmax()] - 1) > _TOLERANCE:
+            raise InputError(
+                f"{name} is not doubly stochastic: {line} {worst} sums to {sums[worst]:.12g}, "
+                "not 1. Mend it in float64, or let Topology.from_edges choose the weights."
+            )
+    columns = [{j: w for j, w in enumerate(column) if w} for column in matrix.T.tolist()]
+    return [{node: 0.0} | weights for node, weights in enumerate(columns)]
+
+
+def _dense_matrix(weights: Weights) -> Floats:
+    """Return H as an array."""
+    matrix = np.zeros((len(weights), len(weights)))
+    for node, column in enumerate(weights):
+        matrix[list(column), node] = list(column.values())
+    return matrix
+
+
+def _dense_product(cycle: list[Weights]) -> Floats:
+    """Return the one matrix that mixes as those of `cycle` do in turn."""
+    return reduce(np.matmul, map(_dense_matrix, cycle))
+
+
+def _second_singular_value(cycle: list[Weights]) -> float:
+    """Return σ = ‖H − 11ᵀ/n‖₂, where H is the product of doubly stochastic matrices."""
+    size = len(cycle[0])
+    if any(map(_is_dense, cycle)):
+        return float(np.linalg.norm(_dense_product(cycle) - 1 / size, 2))
+    matrices = [_sparse_matrix(weights) for weights in cycle]
+    factors = matrices[::-1] + [matrix.T for matrix in matrices]
+
+    def multiply(x: Floats) -> Floats:
+        return reduce(lambda y, factor: factor @ y, factors, x) - x.mean()
+
+    if abs(multiply(_start_vector(size))).max() < 1e-14:  # The solver fails on a matrix of zeros.
+        return 0.0
+    return float(np.sqrt(max(_extreme_eigenvalue(multiply, size, "LA"), 0)))
+
+
+def _least_eigenvalue(weights: Weights) -> float:
+    """Return the least eigenvalue of a symmetric H."""
+    if _is_dense(weights):
+        return float(np.linalg.eigvalsh(_dense_matrix(weights))[0])
+    matrix = _sparse_matrix(weights)
+    # The solver's tolerance is relative, so move the answer away from 0.
+    return _extreme_eigenvalue(lambda x: matrix @ x + x, len(weights), "SA") - 1
+
+
+def _is_dense(weights: Weights) -> bool:
+    return len(weights) <= _MAX_DENSE_NODES or sum(map(len, weights)) > len(weights) ** 2 / 10
+
+
+def _sparse_matrix(weights: Weights) -> "csc_array":
+    from scipy.sparse import csc_array
+
+    values = [weight for column in weights for weight in column.values()]
+    rows = [row for column in weights for row in column]
+    return csc_array((values, rows, np.cumsum([0, *map(len, weights)])))
+
+
+def _extreme_eigenvalue(multiply: Callable[[Floats], Floats], size: int, which: str) -> float:
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    operator = LinearOperator((size, size), matvec=multiply, dtype=np.float64)
+    return float(eigsh(operator, 1, which=which, v0=_start_vector(size), ncv=64, tol=1e-9)[0][0])
+
+
+def _start_vector(size: int) -> Floats:
+    return np.random.RandomState(0).standard_normal(size)
