@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from itertools import chain, islice
@@ -37,7 +37,7 @@ def predict(args: Namespace) -> None:
     """Write one row for each row of the data, as it is read."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", write_through=False)
-    with _scoring(args, labelled=False) as (model, scored):
+    with _scoring(args, labelled=False, keep=args.keep or ()) as (model, scored):
         # Read ahead, so that a bad row in all but a large file stops it before any output.
         blocks, written = iter(scored), 0
         start = list(islice(blocks, _BLOCKS_AHEAD))
@@ -105,9 +105,11 @@ def _confusion_table(classes: list[str], confusion: list[list[int]]) -> list[str
 
 
 @contextmanager
-def _scoring(args: Namespace, *, labelled: bool) -> Iterator[tuple[Model, Scoring]]:
+def _scoring(
+    args: Namespace, *, labelled: bool, keep: Sequence[str] = ()
+) -> Iterator[tuple[Model, Scoring]]:
     """Yield the model and its scores of the data. Then warn of what the model can't use."""
-    model, keep = load_model(args.model), vars(args).get("keep") or ()
+    model = load_model(args.model)
     given: dict[str, Any] = {each.name: getattr(args, each.name) for each in fields(ReadOptions)}
     given["missing"] = tuple(args.missing or ())
     blocks = Scoring(model, args.data, ReadOptions(**given), labelled=labelled, keep=keep)

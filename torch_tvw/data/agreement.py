@@ -57,11 +57,9 @@ def agree(
         schema = TableSchema(header, target, (), missing, decimal)
         encoding = _fit_table(cast(list[Table], files), schema, shards)
     own = [[note.gist if shards.private else note.text for note in file.notes] for file in files]
-    notes = encoding.notes + tuple(
-        f"node {node}: {note}" if shards.count > 1 else note
-        for node, theirs in enumerate(shards.all_gather(own))
-        for note in theirs
-    )
+    notes = encoding.notes
+    for node, theirs in enumerate(shards.all_gather(own)):
+        notes += tuple(f"node {node}: {note}" if shards.count > 1 else note for note in theirs)
     return replace(encoding, labels=labels, notes=notes, column_rules=recipe.column_rules), files
 
 
@@ -98,11 +96,8 @@ def _first_to_differ(facts: list[str]) -> int | None:
 def _mismatch(finding: str, own: Sequence[Rows | None]) -> InputError:
     """Return the refusal, with the headers that this process has read. No other's is known."""
     headers = {file.header: file.source for file in reversed(own) if isinstance(file, Table)}
-    listing = "".join(
-        f" The header of {source} is {listed(header.names, 30)}."
-        for header, source in reversed(headers.items())
-        if header.named
-    )
+    named = [(source, header.names) for header, source in reversed(headers.items()) if header.named]
+    listing = "".join(f" The header of {source} is {listed(names, 30)}." for source, names in named)
     return InputError(
         f"{finding}{listing} Give all shards one format and the same columns. Give each a header, "
         "or say --header no if none has one."

@@ -34,17 +34,15 @@ _MONTH = rf"(?:{'|'.join(_MONTHS)})\.?"
 _YEAR = r"(?:1[6-9]|2[01])\d\d"
 _DAY = r"[0-3]?\d(?:st|nd|rd|th)?"
 _TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,4})? ?(?:[-+][\d:]{2,5})?"
-_CALENDAR = "|".join(
-    [
-        rf"{_YEAR}(?:[-/.] ?[01]?\d[-/.] ?{_DAY}\.?|[-/][01]\d|-?w\d\d(?:-\d)?|[- ]?q[1-4])",
-        rf"{_DAY}[-/.] ?{_DAY}[-/.] ?(?:{_YEAR}|\d\d)",
-        rf"(?:[01]?\d/|q[1-4][- ]){_YEAR}",
-        rf"{_DAY}[-/. ]*(?:of |de )?{_MONTH}(?:[-/, ]*(?:de )?(?:{_YEAR}|\d\d))?",
-        rf"{_MONTH}[-/ ]+(?:{_DAY}(?:[-/, ]+(?:{_TIME} )?(?:{_YEAR}|\d\d))?|{_YEAR})",
-        rf"{_YEAR}[-/ ]{_MONTH}(?:[-/ ]{_DAY})?",
-        rf"{_YEAR} ?[年년] ?\d\d? ?[月월](?: ?\d\d? ?[日일])?",
-        rf"{_YEAR}\d{{4}}t\d{{4,6}}z?",
-    ]
+_CALENDAR = (
+    rf"{_YEAR}(?:[-/.] ?[01]?\d[-/.] ?{_DAY}\.?|[-/][01]\d|-?w\d\d(?:-\d)?|[- ]?q[1-4])"
+    rf"|{_DAY}[-/.] ?{_DAY}[-/.] ?(?:{_YEAR}|\d\d)"
+    rf"|(?:[01]?\d/|q[1-4][- ]){_YEAR}"
+    rf"|{_DAY}[-/. ]*(?:of |de )?{_MONTH}(?:[-/, ]*(?:de )?(?:{_YEAR}|\d\d))?"
+    rf"|{_MONTH}[-/ ]+(?:{_DAY}(?:[-/, ]+(?:{_TIME} )?(?:{_YEAR}|\d\d))?|{_YEAR})"
+    rf"|{_YEAR}[-/ ]{_MONTH}(?:[-/ ]{_DAY})?"
+    rf"|{_YEAR} ?[年년] ?\d\d? ?[月월](?: ?\d\d? ?[日일])?"
+    rf"|{_YEAR}\d{{4}}t\d{{4,6}}z?"
 )
 # Compiled on first use, which most files never come to.
 _DATE = rf"(?:[^\W\d_]{{2,10}}\.?,? )?(?:{_CALENDAR})(?:(?:t|,? |,? at ){_TIME})?|{_TIME}"

@@ -455,10 +455,8 @@ def _pool(local: list[dict[int, ColumnStatistics]], shards: Shards) -> dict[int,
     if shards.hides_lone_values:
         local = [{p: counts.without_lone_values() for p, counts in own.items()} for own in local]
     gathered = shards.all_gather([list(map(asdict, shard.values())) for shard in local])
-    return {
-        position: PooledStatistics([ColumnStatistics(**shard[index]) for shard in gathered])
-        for index, position in enumerate(local[0])
-    }
+    columns = zip(local[0], *gathered, strict=True)
+    return {p: PooledStatistics([ColumnStatistics(**own) for own in each]) for p, *each in columns}
 
 
 def _find_named(schema: TableSchema, recipe: Recipe, source: str) -> dict[int, str]:

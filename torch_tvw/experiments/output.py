@@ -131,10 +131,8 @@ def _table(table: ResultTable) -> str:
             return f"<td>{text}</td>"
         return f'<th scope="{"row" if row else "col"}">{text}</th>'
 
-    rows = "\n".join(
-        f"<tr>{''.join(cell(row, column) for column in range(len(cells)))}</tr>"
-        for row, cells in enumerate(table.rows)
-    )
+    cells = ([cell(i, j) for j in range(len(row))] for i, row in enumerate(table.rows))
+    rows = "\n".join(f"<tr>{''.join(row)}</tr>" for row in cells)
     return f'<h3>{escape(table.title)}</h3>\n<div class="wide"><table>\n{rows}\n</table></div>'
 
 

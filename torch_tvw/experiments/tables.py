@@ -20,10 +20,9 @@ class ResultTable(NamedTuple):
     best: frozenset[tuple[int, int]] = frozenset()
 
     def __str__(self) -> str:
-        cells = [
-            [cell + (" *" if (i, j) in self.best else "  ") for j, cell in enumerate(row)]
-            for i, row in enumerate(self.rows)
-        ]
+        cells = [[f"{cell}  " for cell in row] for row in self.rows]
+        for i, j in self.best:
+            cells[i][j] = f"{self.rows[i][j]} *"
         first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
         padded = ([name.ljust(first), *map(str.rjust, rest, widths)] for name, *rest in cells)
         return "\n".join([self.title, *(" ".join(row).rstrip() for row in padded)])

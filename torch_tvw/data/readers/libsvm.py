@@ -74,11 +74,8 @@ def _parse_tokens(data: bytes, source: str, first_line: int) -> SparseBlock | No
     is_value = chars[begins - 1] == ord(":")
     pairs = np.flatnonzero(is_index)
     labelled = ~is_index[heads]
-    if (
-        len(pairs) != data.count(b":")
-        or len(pairs) != np.count_nonzero(is_value & ~is_index)
-        or 2 * len(pairs) + np.count_nonzero(labelled) != len(begins)
-    ):
+    whole_pairs = len(pairs) == data.count(b":") == np.count_nonzero(is_value & ~is_index)
+    if not whole_pairs or 2 * len(pairs) + np.count_nonzero(labelled) != len(begins):
         raise ValueError
     if not len(heads):
         return None
