@@ -1,5 +1,7 @@
 """`Polishing` leaves the proven optimum in the module and in the last checkpoint."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -138,6 +140,38 @@ def test_under_a_monitored_score_the_newest_file_is_polished(kit, tmp_path, mode
     assert_array_equal(
         saved(keeper.last_model_path or keeper.best_model_path), matrix(module.linear)
     )
+
+
+def scored_files(kit, rank, folder):
+    """Return each file's name, score and weights, and the polished model."""
+    keeper = kit.pl.callbacks.ModelCheckpoint(
+        folder, "{epoch}-{val_loss:.6f}", monitor="val_loss", save_top_k=2, save_last="link"
+    )
+    trainer = kit.trainer(
+        kit.tvw.Polishing(TOL),
+        keeper,
+        max_epochs=3,
+        enable_progress_bar=True,
+        default_root_dir=folder,
+    )
+    trainer.fit(module := model(kit), rows := loader(slice(rank, None, 2)), rows)
+    assert {str(each) for each in folder.iterdir()} == {
+        *keeper.best_k_models,
+        keeper.last_model_path,
+    }
+    files = [(Path(k).stem, float(v), saved(k)) for k, v in keeper.best_k_models.items()]
+    return files, [saved(keeper.best_model_path), saved(keeper.last_model_path)], matrix(module)
+
+
+def test_a_polished_file_is_named_and_ranked_by_its_own_score(ranks, package, tmp_path):
+    for files, best_and_last, polished in launch(ranks, 2, package, tmp_path, [scored_files])[
+        "scored_files"
+    ]:
+        assert_array_equal(best_and_last, [polished] * 2)
+        for epoch, (name, score, weights) in zip((1, 2), files, strict=True):
+            margins = (2 * EXACT.y - 1) * (EXACT.X @ weights[0, :-1] + weights[0, -1])
+            assert score == pytest.approx(np.logaddexp(0, -margins).mean())
+            assert name == f"epoch={epoch}-val_loss={score:.6f}"
 
 
 def test_a_sampler_with_replacement_draws_a_warning(kit):

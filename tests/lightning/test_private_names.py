@@ -34,6 +34,8 @@ def test_lightning_still_has_them(kit):
         "_monitor_candidates _save_checkpoint _save_none_monitor_checkpoint _save_last_checkpoint"
     )
     assert all(attrgetter(*saving.split())(keeper := kit.pl.callbacks.ModelCheckpoint()))
+    assert keeper._remove_checkpoint
+    assert keeper._update_best_and_save
     assert keeper._last_global_step_saved == 0
 
 

@@ -153,6 +153,9 @@ class AveragingMixin(Callback):
 
     @contextmanager
     def _validating(self, trainer: Trainer) -> Iterator[None]:
+        if self._delivered:
+            yield
+            return
         # A checkpoint holds the mean, so a score that names or ranks it must be the mean's.
         ranks_files = any(c.monitor for c in patches.callbacks_named(trainer, "ModelCheckpoint"))
         takes_mean = {"auto": ranks_files, "own": False, "mean": True}[self._validate]

@@ -183,7 +183,9 @@ class LinearMixin(LightningModule):
             else:
                 right = desired.gather(1, scores.argmax(dim=1, keepdim=True))
             metrics[f"{stage}_accuracy"] = right.float().mean()
-        self.log_dict(metrics, batch_size=len(scores), sync_dist=True)
+        # Lightning rounds the ranks' mean count of rows down. That of a multiple of ranks is whole.
+        ranks = self._trainer.world_size if self._trainer else 1
+        self.log_dict(metrics, batch_size=len(scores) * ranks, sync_dist=True)
 
 
 def _refuse_beside_auto(options: dict[str, Any]) -> None:

@@ -262,12 +262,27 @@ def shorten_epoch(trainer: Trainer, batches: int) -> None:
         trainer.val_check_batch = max(1, int(batches * share))
 
 
+def validate_again(trainer: Trainer) -> None:
+    """Run the validation of `fit` once more, after its last epoch."""
+    trainer.validating = True
+    trainer.fit_loop.epoch_loop.val_loop.run()
+    trainer.training = True
+
+
 def save_again(callback: ModelCheckpoint, trainer: Trainer, final: set[str]) -> None:
     """Make a `ModelCheckpoint`'s newest file, and any `final` ones, hold the present model."""
     candidates, save_last = callback._monitor_candidates(trainer), callback.save_last
     again = sorted(final & {callback.best_model_path, *callback.best_k_models})
     for path in again:
-        callback._save_checkpoint(trainer, path)
+        score = candidates.get(callback.monitor or "")
+        if score is None or score == callback.best_k_models.get(path, score):
+            callback._save_checkpoint(trainer, path)
+            continue
+        # The file's name and rank come from its score. Its epoch has ended since.
+        del callback.best_k_models[path]
+        callback._remove_checkpoint(trainer, path)
+        epoch = {"epoch": candidates["epoch"] - 1}
+        callback._update_best_and_save(score, trainer, candidates | epoch)
     if not again and callback.monitor is None and callback.save_top_k != 0:
         callback._save_none_monitor_checkpoint(trainer, candidates)
     elif not again:  # Its files earned their scores earlier, and a link would lead to one of them.

@@ -54,7 +54,10 @@ class PolishingMixin(Callback):
         for logger in trainer.loggers:
             logger.log_metrics({"network/gap": gap}, step=trainer.global_step)
         final = {path for path, step in self._saved_at.items() if step == trainer.global_step}
-        for each in patches.callbacks_named(trainer, "ModelCheckpoint"):
+        savers = patches.callbacks_named(trainer, "ModelCheckpoint")
+        if trainer.enable_validation and any(final & each.best_k_models.keys() for each in savers):
+            patches.validate_again(trainer)  # Those files need the polished model's scores.
+        for each in savers:
             patches.save_again(each, trainer, final)
 
     def _note_saving(
