@@ -1,9 +1,10 @@
-"""A whole training step of the plugin against DDP's, and the optimizer and the average alone."""
+"""A training step of the plugin against DDP's, its parts alone, and a preconditioner's cost."""
 
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch.optim.swa_utils import AveragedModel
 
 from benchmarks.timing import Times, race, report, timed
 from tests.ranks import Ranks
-from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology
+from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology, suggest_settings
 
 BATCH, STEPS, LAPS, LAM = 8, 60, 7, 1e-4
 
@@ -109,6 +110,33 @@ def alone(tensors: int) -> None:
         report({n: [lap / 200 for lap in laps] for n, laps in times.items()}, next(iter(calls)))
 
 
+def probe(precondition: bool) -> tuple[Callable[[], None], Callable[[], None]]:
+    """Return a whole step on 2,048 features, 100 classes and 32 rows, and the optimizer's part."""
+    X, y, model = torch.rand(1024, 2048), torch.randint(100, (1024,)), nn.Linear(2048, 100)
+    options = {"loss": "logistic", "lam": LAM, "batch_size": 32, "precondition": precondition}
+    optimizer = TVW(model.parameters(), LAM, **suggest_settings(X, y, **options))
+    average, batches = TimeWeightedAverage(model), cycle(zip(X.split(32), y.split(32), strict=True))
+
+    def step() -> None:
+        inputs, classes = next(batches)
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(inputs), classes).backward()
+        optimizer.step()
+        average.update()
+
+    return step, optimizer.step
+
+
+def preconditioning() -> None:
+    """Time a preconditioned step against a plain one, on one rank."""
+    parts = zip(("A whole step", "TVW.step alone"), probe(False), probe(True), strict=True)
+    for part, plain, preconditioned in parts:
+        print(f"{part} on 2,048 features and 100 classes")
+        calls = {"plain": plain, "preconditioned": preconditioned}
+        times = race({n: partial(repeat, call, 200) for n, call in calls.items()}, laps=15, rest=0)
+        report({n: [lap / 200 for lap in laps] for n, laps in times.items()}, "plain")
+
+
 def repeat(call: Callable[[], object], count: int) -> None:
     """Call `call` so many times."""
     for _ in range(count):
@@ -118,6 +146,7 @@ def repeat(call: Callable[[], object], count: int) -> None:
 if __name__ == "__main__":
     from benchmarks.step import on_ranks
 
+    preconditioning()
     for count in (1, 100):
         alone(count)
     for weights in (54, 47_236):

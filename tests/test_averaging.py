@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -114,3 +115,19 @@ def test_reading_counts_an_unfinished_window_and_leaves_no_trace():
     for pair in ((model, average), (other, resumed)):
         visit(*pair, [5.0])
         assert pair[1].state_dict()["averages"]["weight"].item() == pytest.approx((19 + 90) / 28)
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_a_horizon_stops_the_t_of_the_update_and_is_saved(every):
+    values, expected = np.repeat([2.0, -1.0, 5.0, 3.0], 3), 7.0
+    for step, value in enumerate(values, start=1):
+        t = min(step, 5)
+        expected = t / (t + 2) * expected + 2 / (t + 2) * value
+    average = TimeWeightedAverage(model := scalar(7), every=every, horizon=5)
+    visit(model, average, values[:7])
+    resumed = TimeWeightedAverage(model, every=every)
+    resumed.load_state_dict(average.state_dict())
+    visit(model, resumed, values[7:])
+    assert value_of(resumed) == pytest.approx(expected)
+    with pytest.raises(InputError, match="horizon must be"):
+        TimeWeightedAverage(model, horizon=0)

@@ -114,6 +114,8 @@ def test_overflow_raises_an_error_that_names_the_cure():
         ({"max_lr": 0}, "max_lr must be"),
         ({"projection": 10.0}, "projection must be"),
         ({"projection": L2Ball}, "projection must be"),
+        ({"horizon": 0}, "horizon must be"),
+        ({"horizon": 3, "lazy_steps": 4}, "at least lazy_steps"),
         ({"lr": 0.1}, "Set max_lr"),
     ],
 )
@@ -173,3 +175,32 @@ def test_steps_that_are_far_too_long_draw_one_warning(loss, options, scale, warn
     optimizer = TVW(model.parameters(), **options)
     streams.train(model, optimizer, TimeWeightedAverage(model), streams.batches(0))
     assert ["Set max_lr" in str(each.message) for each in recwarn] == [True] * warnings
+
+
+@pytest.mark.parametrize("lazy_steps", [1, 4])
+@pytest.mark.parametrize("ceiling", [{}, {"max_lr": 0.1, "max_lr_hold": 2}])
+def test_the_step_size_stops_falling_at_the_horizon(ceiling, lazy_steps):
+    optimizer = TVW([w := weights(1.0)], lam=0.5, horizon=6, lazy_steps=lazy_steps, **ceiling)
+    for _ in range(12):
+        optimizer.step()
+    t = np.minimum(np.arange(1, 13), 6)
+    rates = 0.1 * np.minimum(1, np.sqrt(2 / t)) if ceiling else 4 / (t + 1)
+    assert optimizer.param_groups[0]["lr"] == pytest.approx(rates[-1])
+    assert w.item() == pytest.approx(np.prod(1 - 0.5 * rates))
+
+
+def test_with_a_horizon_the_trained_model_follows_a_truth_that_changes():
+    def distance(horizon):
+        torch.manual_seed(0)
+        model, truth = torch.nn.Linear(10, 1), torch.linspace(-1, 1, 10)
+        optimizer = TVW(model.parameters(), lam=1e-3, max_lr=0.05, horizon=horizon)
+        average = TimeWeightedAverage(model, horizon=horizon)
+        for step, x in enumerate(torch.randn(900, 4, 10)):
+            optimizer.zero_grad()
+            (model(x)[:, 0] - x @ (truth if step < 600 else -truth)).square().mean().backward()
+            optimizer.step()
+            average.update()
+        with average.applied():
+            return (model.weight + truth).square().sum().item()
+
+    assert distance(horizon=100) < 0.01 < 3 < distance(horizon=None)

@@ -11,7 +11,17 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
-from tests.preconditioned import FEATURES, LAM, NODES, Run, shard, simulated, suggested, unpacked
+from tests.preconditioned import (
+    BATCH,
+    FEATURES,
+    LAM,
+    NODES,
+    Run,
+    shard,
+    simulated,
+    suggested,
+    unpacked,
+)
 from tests.streams import matrix, refusal
 from torch_tvw import TVW, Box, InputError, L2Ball, suggest_settings
 from torch_tvw.objective.losses import LOSSES
@@ -94,9 +104,12 @@ def test_unequal_ranks_get_the_same_settings_which_are_those_of_the_pooled_rows(
     assert others == [first] * (NODES - 1)
     rows = np.vstack([shard(node)[0] for node in range(NODES)])
     rows = np.column_stack([rows, np.ones(len(rows))])
-    e, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
-    floored = np.maximum(e, max(e[-17], 4 * LAM))
-    eta = LOSSES["hinge"].step_scale / (1 + np.sum(e / floored) / 4)
+    weights = np.ones(len(rows))
+    for _ in range(2):
+        e, vectors = np.linalg.eigh(rows.T * weights @ rows / weights.sum())
+        floored = np.maximum(e, max(e[-17], 4 * LAM))
+        weights = 1 + np.sum((rows @ vectors) ** 2 / floored, axis=1) / BATCH
+    eta = LOSSES["hinge"].step_scale / weights.mean()
     directions, scales = unpacked(first["hinge"]["preconditioner"])
     scaling = np.eye(FEATURES + 1) + directions.T * (scales - 1) @ directions
     assert_allclose(

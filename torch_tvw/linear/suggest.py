@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from numpy.typing import NDArray
 from torch.distributed import ProcessGroup
 
 from .._support.matrices import Floats, Matrix
@@ -80,7 +81,7 @@ def suggest_settings(
     rendezvous.agree(facts if precondition else facts | {"batch_size": batch_size})
     with Communicator(rendezvous) as communicator:
         survey = _Survey(_blocks(X, y, transform))
-        rows = Rows(survey.spaced_rows, np.zeros(survey.spaced_rows.shape[0]))
+        rows = survey.spaced_rows
         if batch_size == 1 and y is None:
             batch_size = survey.longest_batch
         # Only of classes is the greatest target sent. An amount would be one row's own.
@@ -135,46 +136,56 @@ class _Survey:
         self.moments = Moments(0, 0, 0.0, np.zeros(features.shape[1] + 1))
         self.greatest_target, self.longest_batch = -math.inf, 0
         self.target_columns = targets[0].size
-        self._long_rows, self._long_lengths = features[:0], np.zeros(0)
-        self._spaced: list[Matrix] = []
+        self._spaced: list[Block] = []
         self._stride = 1
-        for features, targets in chain([first], blocks):
-            self._add(features, targets)
-        self.spaced_rows = _stack(self._spaced)
-        del self._spaced
+        self._long, self._long_lengths = _take(first, slice(0)), np.zeros(0)
+        for block in chain([first], blocks):
+            self._add(block)
+        self._spaced = [_stack(self._spaced)]
+        self.spaced_rows = Rows(*self._spaced[0])
 
     def sample(self) -> Sample:
         """Return rows that stand for all. Spaced ones alone could miss a few that matter most."""
-        counts = np.full(self.spaced_rows.shape[0], float(self._stride))
-        if self._stride == 1:
-            return Sample(self.spaced_rows, counts)
-        counts = np.append(counts, np.ones(len(self._long_lengths)))
-        return Sample(_stack([self.spaced_rows, self._long_rows]), counts)
+        features, targets = (
+            _stack([*self._spaced, self._long]) if self._stride > 1 else self._spaced[0]
+        )
+        counts = np.where(np.arange(len(targets)) < len(self.spaced_rows), self._stride, 1.0)
+        return Sample(features, counts, np.where(targets > 0, 1.0, -1.0))
 
-    def _add(self, features: Matrix, targets: Floats) -> None:
-        if features.shape[1] != self._long_rows.shape[1]:
+    def _add(self, block: Block) -> None:
+        features, targets = block
+        if features.shape[1] + 1 != len(self.moments.column_squares):
             raise InputError("The loader's rows differ in size. Resize or pad them to one shape.")
         seen = self.moments.rows
         self.moments += _moments(features, targets)
         self.greatest_target = max(self.greatest_target, float(targets.max()))
         self.longest_batch = max(self.longest_batch, len(targets))
         while self.moments.rows >= 2 * _SAMPLE_ROWS * self._stride:
-            self._spaced = [_stack(self._spaced)[::2]] if self._spaced else []
+            every_other = slice(None, None, 2)
+            self._spaced = [_take(_stack(self._spaced), every_other)] if self._spaced else []
             self._stride *= 2
-        self._spaced.append(features[-seen % self._stride :: self._stride].astype(np.float64))
+        self._spaced.append(_take(block, slice(-seen % self._stride, None, self._stride)))
 
         lengths = squared_lengths(features)
         if len(self._long_lengths) < _LONG_ROWS or lengths.max() > self._long_lengths[0]:
             best = np.argsort(lengths)[-_LONG_ROWS:]
             lengths = np.append(self._long_lengths, lengths[best])
             kept = np.argsort(lengths)[-_LONG_ROWS:]
-            self._long_rows = _stack([self._long_rows, features[best]])[kept]
+            self._long = _take(_stack([self._long, _take(block, best)]), kept)
             self._long_lengths = lengths[kept]
 
 
-def _stack(blocks: list[Matrix]) -> Matrix:
-    dense = isinstance(blocks[0], np.ndarray)
-    return np.vstack(blocks) if dense else scipy.sparse.vstack(blocks, format="csr")
+def _take(block: Block, rows: slice | NDArray[np.intp]) -> Block:
+    """Return a copy of some rows in float64, each with its first target."""
+    features, targets = block
+    return features[rows].astype(np.float64), targets.reshape(len(targets), -1)[rows, 0].copy()
+
+
+def _stack(blocks: list[Block]) -> Block:
+    matrices, targets = zip(*blocks, strict=True)
+    dense = isinstance(matrices[0], np.ndarray)
+    features = np.vstack(matrices) if dense else scipy.sparse.vstack(matrices, format="csr")
+    return features, np.concatenate(targets)
 
 
 def _moments(features: Matrix, targets: Floats) -> Moments:
