@@ -141,9 +141,10 @@ def test_subclasses_load_from_their_own_checkpoints(kit):
     for model in (Named(3, 0.01), PassingOn(3, **rest), Silent(**rest), Transparent(3, **OPTIONS)):
         (trainer := kit.trainer()).fit(model, ROWS)
         trainer.save_checkpoint("saved.ckpt")
-        loaded = type(model).load_from_checkpoint("saved.ckpt", weights_only=True)
-        assert np.allclose(matrix(loaded), matrix(model))
-        assert loaded.hparams.items() >= (OPTIONS | {"features": 3}).items()
+        for kind in (type(model), kit.tvw.LinearModel)[: 1 + (type(model) is Silent)]:
+            loaded = kind.load_from_checkpoint("saved.ckpt", weights_only=True)
+            assert np.allclose(matrix(loaded), matrix(model))
+            assert loaded.hparams.items() >= (OPTIONS | {"features": 3}).items()
 
 
 @pytest.mark.parametrize(

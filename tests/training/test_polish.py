@@ -1,10 +1,11 @@
 """`tvw train` ends proven, and keeps its promises through the polish."""
 
 import shutil
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.cli.runs import (
     checkpoint_steps,
@@ -19,6 +20,7 @@ from tests.cli.runs import (
 from tests.exact import Exact
 from tests.ranks import Died
 from tests.training.scenes import SHORT, STORED, die, interrupt, into, models, write_cases
+from torch_tvw.distributed.communicator import RanksLost
 from torch_tvw.distributed.gloo import GlooConnection
 from torch_tvw.solvers.polish.solver import Polish
 
@@ -210,3 +212,26 @@ def test_the_lightning_engine_is_polished_and_a_finished_run_resumes(ranks, data
         assert [each.status for each in results] == [0] * 4, results
     exact = Exact(*make_rows(classes=3), "hinge", 0.01)
     assert exact.gap(coefficients(tmp_path / "out")) <= summary(tmp_path / "out")["gap"] <= 1e-4
+
+
+def test_a_polish_leaves_the_lightning_engines_gossip_as_it_was(ranks, data, tmp_path):
+    words = [data, *SHORT, "--engine", "lightning", "--nodes", 2, "--batch-size", 60, "--resume"]
+    commands = [
+        [*words, "--gossip-every", 1, "--epochs", epochs, "--tol", tol, "--out", tmp_path / name]
+        for name, first in (("polished", 1e-3), ("plain", "none"))
+        for epochs, tol in ((2, first), (4, "none"))
+    ]
+    ranks.run(2, train_all, commands, init=False)
+    assert model_bytes(tmp_path / "polished") == model_bytes(tmp_path / "plain")
+
+
+def test_survivors_of_a_resumed_polish_start_again_from_its_weights(data, tmp_path):
+    words = ["train", data, *SHORT, "--resume", "--out", tmp_path]
+    assert tvw(*words, "--max-iter", 2).status == 0
+    saved = coefficients(tmp_path)
+    with (
+        patch.object(Polish, "iterate", side_effect=RanksLost),
+        patch.object(Polish, "start", autospec=True, side_effect=Polish.start) as start,
+    ):
+        assert tvw(*words, "--max-iter", 3).status == 0
+    assert_allclose(start.call_args.args[1], saved, atol=1e-12)

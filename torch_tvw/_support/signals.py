@@ -87,11 +87,11 @@ class Interrupts:
         elif time.monotonic() > self._first_at + 1:
             stop_now(number, frame)
 
-    def votes(self) -> list[bool]:
+    def flags(self) -> list[bool]:
         """Return a flag for each stop signal, to ride on a sum over the ranks."""
         return [self.signal == number for number in STOP_SIGNALS]
 
 
 def voted_signal(sums: Iterable[float]) -> int:
-    """Return the signal that any rank has had, or 0, from the sums of their `votes`."""
+    """Return the signal that any rank has had, or 0, from the sums of their `flags`."""
     return max(compress(STOP_SIGNALS, sums), default=0)

@@ -36,7 +36,7 @@ Work = Callable[[Rendezvous], Outcome]
 
 def run_locally(work: Work, size: int, timeout: timedelta, tolerant: bool) -> Outcome:
     """Run `work` on `size` processes, and return the outcome that best explains the run."""
-    # A fork spares each process the seconds that importing torch takes. No thread chunks yet.
+    # A fork spares each process the seconds that importing torch takes. No thread runs yet.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     processes: dict[int, BaseProcess] = {}
     reports: dict[Any, int] = {}

@@ -2,9 +2,12 @@
 
 import copy
 import inspect
+import os
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, Literal
 
+import fsspec
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -22,6 +25,7 @@ from .strategy import GossipMixin, meet_ranks
 
 FORMAT = 1  # Of what max_lr="auto" chose, which a checkpoint holds under this key:
 SETTINGS_KEY = "torch_tvw_settings"
+SUBCLASS_KEY = "torch_tvw_set_by_subclass"  # The hyperparameters that are not its own arguments.
 
 
 class LinearMixin(LightningModule):
@@ -116,10 +120,21 @@ class LinearMixin(LightningModule):
         return self(batch[0] if isinstance(batch, tuple | list) else batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        for name in self._not_arguments:
-            checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).pop(name, None)
+        saved = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})
+        if own := {name: saved.pop(name) for name in self._not_arguments if name in saved}:
+            checkpoint[SUBCLASS_KEY] = own
         if self._chosen:
             checkpoint[SETTINGS_KEY] = {"format": FORMAT, "settings": self._chosen}
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Any:
+        """Do as Lightning does. The plain model also gets the arguments that a subclass had set."""
+        if cls.__init__ is LinearMixin.__init__ and isinstance(checkpoint_path, str | os.PathLike):
+            # Lightning, which reads the file next, says best what is wrong with it.
+            with suppress(Exception), fsspec.open(checkpoint_path) as file:
+                saved = torch.load(file, "meta", weights_only=options.get("weights_only"))
+                options = saved.get(SUBCLASS_KEY, {}) | options
+        return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint.get(SETTINGS_KEY, {"format": FORMAT, "settings": {}})

@@ -23,7 +23,8 @@ def as_floats(values: Any) -> Matrix:
         array = scipy.sparse.csr_array(values) if sparse else np.asarray(values)
         if array.dtype in (np.float32, np.float64):
             return array
-        return array.copy().astype(np.float64)  # SciPy's `astype` sorts its own indices in place.
+        # SciPy's `astype` would sort the caller's indices in place.
+        return (array.copy() if sparse else array).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"X and y must hold numbers, with classes as indices: {error}") from None
 

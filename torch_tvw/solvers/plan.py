@@ -78,13 +78,13 @@ class Plan:
         return self.options.rows_a_step * (self.history.moments.entries / self.row_count + 1)
 
     def sample(self, count: int) -> Problem:
-        """Return the problem on this process's share of about `count` rows, the same on any."""
+        """Return the problem on our share of about `count` rows, the same on any processes."""
         every = max(self.row_count // count, 1)
         chosen = np.sort(np.concatenate([rows[::every] for rows in self.shards.rows]))
         return replace(self.problem, rows=self.problem.rows.subset(chosen))
 
     def row_nodes(self) -> NDArray[Any]:
-        """Return the node of each of this process's rows, whose order is the same on any."""
+        """Return the node of each row here. Their order is the same on any processes."""
         kind = np.min_scalar_type(-len(self.shards.sizes))
         nodes = self.problem.rows.allocator.zeros(len(self.problem.rows), kind)
         for node, rows in zip(self.shards.nodes, self.shards.rows, strict=True):

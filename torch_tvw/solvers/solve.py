@@ -133,16 +133,15 @@ def solve(
         start.clear()
     else:
         polish.start(start, iterations)
-    is_new = not isinstance(start, dict)
+    loaded_at = polish.iterations if isinstance(start, dict) else None
     while True:
         is_last = polish.certificate.proves(tol) or polish.iterations >= options.max_iter
-        for callback in callbacks if is_new else ():
+        for callback in () if polish.iterations == loaded_at else callbacks:
             callback.on_iteration(polish, is_last)
         communicator.require_members(members)
         if is_last:
             return polish
         polish.iterate()
-        is_new = True
 
 
 def polish_nodes(
@@ -162,11 +161,17 @@ def polish_nodes(
     make_passes = make_passes or partial(CompiledPasses, threads=plan.resources.threads)
     del averages  # So that `latest` can let go of them.
     members = communicator.members
+    if state:
+        latest.averages = np.broadcast_to(
+            state["best"].reshape(plan.problem.shape), latest.averages.shape
+        )
 
     def attempt() -> Polish:
         objective, model = _pool(plan, latest.averages, callbacks)
         latest.averages = np.broadcast_to(model, latest.averages.shape)
-        start = state if state and communicator.members == members else model
+        if state and communicator.members != members:  # Its sums are of other rows.
+            state.clear()
+        start = state or model
         passes, every = make_passes(objective, plan.problem.rows), [latest, *callbacks]
         return solve(objective, passes, communicator, plan.options, start, every, latest.iterations)
 

@@ -24,7 +24,6 @@ Weights = list[dict[int, float]]
 """H by columns: `weights[i][j]` is H[j, i]."""
 
 MAX_NODES = 20_000
-MOST_NODES = MAX_NODES  # FORWARD
 _BYTES_PER_LINK = 300  # A link's entries in the dictionaries and sets of a `Topology`.
 _TOLERANCE = 1e-9
 # Above this many nodes, Lanczos iteration keeps the memory in proportion to the edges.

@@ -33,7 +33,7 @@ class Show(Protocol):
 
 
 class Votes(Callback):
-    """What all ranks know alike: any one's stop `signal`, and whether a checkpoint is overdue.
+    """What all ranks know alike: any one's stop `signal`, and whether a checkpoint is due.
 
     It also calls `flush` on all of them now and then.
     """
@@ -42,7 +42,7 @@ class Votes(Callback):
         self, job: Job, done: int, interrupts: Interrupts, flush: Callable[[], None]
     ) -> None:
         self._job, self._interrupts, self._flush = job, interrupts, flush
-        self.signal, self._overdue, self._stale = 0, False, False
+        self.signal, self._checkpoint_due, self._flush_due = 0, False, False
         self._last_meeting, self._next_meeting = done, done + _steps_to_first_meeting(job)
         self._flushed_at = self._saved_at = time.monotonic()
         self._meeting_seconds = 0.0
@@ -50,11 +50,11 @@ class Votes(Callback):
     @property
     def wants_checkpoint(self) -> bool:
         """Whether the ranks have just voted for one."""
-        return bool(self.signal) or self._overdue
+        return bool(self.signal) or self._checkpoint_due
 
     def record_checkpoint(self) -> None:
         """Start the clock for the next one."""
-        self._saved_at, self._overdue = time.monotonic(), False
+        self._saved_at, self._checkpoint_due = time.monotonic(), False
 
     def next_step(self, done: int, steps: int) -> int:
         if self._job.options.on_peer_loss == "continue":  # No lost rank goes unnoticed at the end.
@@ -77,15 +77,15 @@ class Votes(Callback):
 
     def votes(self) -> Sequence[bool]:
         now, by_clock = time.monotonic(), self._job.options.checkpoint_every is None
-        overdue = by_clock and now - self._saved_at > _CHECKPOINT_SECONDS
-        return [overdue, now - self._flushed_at > _FLUSH_SECONDS, *self._interrupts.votes()]
+        checkpoint_due = by_clock and now - self._saved_at > _CHECKPOINT_SECONDS
+        return [checkpoint_due, now - self._flushed_at > _FLUSH_SECONDS, *self._interrupts.flags()]
 
     def on_votes(self, counts: Sequence[float]) -> None:
-        self._overdue, self._stale = map(bool, counts[:2])
+        self._checkpoint_due, self._flush_due = map(bool, counts[:2])
         self.signal = voted_signal(counts[2:])
 
     def on_iteration(self, polish: Polish, is_last: bool) -> None:
-        if self._stale:
+        if self._flush_due:
             self._flush_now()
 
     def _flush_now(self) -> None:
@@ -115,7 +115,7 @@ class StoppingAtOnce(Callback):
         self._interrupts = interrupts
 
     def votes(self) -> Sequence[bool]:
-        return self._interrupts.votes()
+        return self._interrupts.flags()
 
     def on_votes(self, counts: Sequence[float]) -> None:
         if signal := voted_signal(counts):

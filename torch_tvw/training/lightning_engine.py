@@ -53,6 +53,7 @@ class LightningEngine(Callback):
         self._errors = torch.zeros((), dtype=torch.float64)
         self._cleanup = ExitStack()
         self._parts: dict[str, Any] = {}
+        self._last_state: Arrays = {}
 
     def fit(self) -> None:
         """Take the steps that are left."""
@@ -73,6 +74,7 @@ class LightningEngine(Callback):
             self._errors = states["errors"]
             for name, part in self._parts.items():
                 part.load_state_dict(states[name])
+            self._saved.clear()
         self._errors = self._errors.to(pl_module.device)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -89,6 +91,8 @@ class LightningEngine(Callback):
         self.done += 1
         if self.done == self._gossip.next_stop:
             self._gossip.pause(self)
+        if self.done == self._gossip.steps:  # The end of training puts the average into the module.
+            self._last_state = {name: array.copy() for name, array in self.state_dict().items()}
 
     @property
     def bytes_sent(self) -> int:
@@ -105,6 +109,8 @@ class LightningEngine(Callback):
 
     def state_dict(self) -> Arrays:
         """Return the plugin's state dicts, as arrays and a JSON layout."""
+        if self._last_state:
+            return self._last_state
         arrays: Arrays = {}
         states = {name: part.state_dict() for name, part in self._parts.items()}
         layout = json.dumps(_lay_out(states | {"errors": self._errors}, arrays))

@@ -119,9 +119,9 @@ def _from_set(job: Job, files: list[CheckpointFile]) -> tuple[Job, Checkpoint]:
         gossip |= drift_shares(partition, rule, step, gossip)
     # New files at this position would take the names of the old. If the job were killed among
     # them, files of two sizes would be left, and no whole set. Of one size, they still make one.
-    same_end = (plan.epochs, job.options.target_gap) == (metadata["epochs"], metadata.get("tol"))
-    stays = resized or (same_end and "column_rules" in metadata)
-    return job, Checkpoint(step, gossip, polish, stored=stays and in_place)
+    same_goal = (plan.epochs, job.options.target_gap) == (metadata["epochs"], metadata.get("tol"))
+    keeps_files = resized or (same_goal and "column_rules" in metadata)
+    return job, Checkpoint(step, gossip, polish, stored=keeps_files and in_place)
 
 
 def _rejoin(job: Job, giver: int, file: CheckpointFile | None) -> tuple[Job, Checkpoint]:
@@ -182,15 +182,20 @@ def _holds_work(folder: Path) -> bool:
 
 def _require_same_run(job: Job, files: list[CheckpointFile]) -> None:
     """Raise `InputError` on all ranks, unless all their `files` are of this run."""
-    now, own = identity(job), None
+    now, own, kind = identity(job), None, None
     for file in files:
-        if refusal := _other_options(job, file, now) or _other_data(job, file):
+        options = _other_options(job, file, now)
+        if own := options or _other_data(job, file):
             file.read()  # Damage would explain it better.
-            own = f"The run in {job.folder} {refusal}"
+            kind = "had other options" if options else "read other data"
             break
     # The rank at fault may be one with an empty disk, which would otherwise not hear the cause.
-    if refusal := next(filter(None, job.communicator.all_gather(own, Purpose.CHECKPOINTS)), None):
-        raise InputError(own or refusal)
+    kinds = job.communicator.all_gather(kind, Purpose.CHECKPOINTS)
+    if own:
+        raise InputError(f"The run in {job.folder} {own}")
+    for rank, kind in enumerate(kinds):
+        if kind:
+            raise InputError(f"The run that rank {rank} has saved {kind}. See that rank's output.")
 
 
 def _cure(job: Job) -> str:

@@ -1,1 +1,0 @@
-from .transports import Channel, Message  # noqa: F401  # FORWARD

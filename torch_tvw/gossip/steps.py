@@ -1,1 +1,0 @@
-from .wrappers import StepHooks  # noqa: F401  # FORWARD
