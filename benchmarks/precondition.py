@@ -23,7 +23,7 @@ from torch import Tensor, nn
 from benchmarks import datasets, features
 from tests.ranks import Ranks
 from torch_tvw import TVW, GossipHook, TimeWeightedAverage, Topology, polish, suggest_settings
-from torch_tvw._support.tensor_rows import to_tensor
+from torch_tvw._support.tensors import to_tensor
 from torch_tvw.objective.losses import make_loss
 
 CACHE = Path(tempfile.gettempdir(), "torch-tvw-features")

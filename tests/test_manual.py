@@ -11,16 +11,11 @@ import torch
 from docs import generate_flags
 from tests.cli.runs import tvw
 from tests.interface import public_objects
+from tests.manual import PAGES, ROOT, blocks
 from torch_tvw import __version__
 from torch_tvw.cli import COMMANDS, command_parser
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = [(ROOT / f"examples/{name}.py").read_text() for name in ("proven", "plain_pytorch")]
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 def run_line(line):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import torch_tvw
 from tests.streams import average_matrix, matrix
-from tests.test_manual import ROOT, blocks
+from tests.manual import ROOT, blocks
 
 
 def follow_recipes(rank, recipes, folder):

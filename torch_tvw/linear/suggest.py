@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch.distributed import ProcessGroup
 
 from .._support.matrices import Floats, Matrix
-from .._support.store import runs
+from .._support.allocator import chunks
 from ..distributed.communicator import Communicator, Purpose
 from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive
@@ -236,7 +236,7 @@ def _batches(X: Any, y: Any) -> list[tuple[Any, Any]]:
     y, rows = as_floats(y), X.shape[0] if hasattr(X, "shape") else len(X)
     if y.shape[:1] != (rows,):
         raise InputError(f"X has {rows:,} rows, but y has the shape {y.shape}. Give one y a row.")
-    return [(X[run], y[run]) for run in runs(rows, _TRANSFORM_BATCH)]
+    return [(X[each], y[each]) for each in chunks(rows, _TRANSFORM_BATCH)]
 
 
 def _block(X: Any, y: Any) -> Block:

@@ -1,1 +1,0 @@
-from .allocator import chunks as runs  # noqa: F401  # FORWARD

@@ -1,1 +1,0 @@
-from .tensors import to_tensor  # noqa: F401  # FORWARD
