@@ -8,8 +8,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import torch_tvw
-from tests.streams import average_matrix, matrix
 from tests.manual import ROOT, blocks
+from tests.streams import average_matrix, matrix
 
 
 def follow_recipes(rank, recipes, folder):

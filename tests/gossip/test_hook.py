@@ -75,7 +75,7 @@ def step_while_a_far_rank_waits(rank):
     optimizer.step()
     if rank == 0:
         store.set("rank 0 has stepped", "")
-    return hook._bytes_sent, sum(each.nbytes for each in model.parameters())
+    return hook.bytes_sent, sum(each.nbytes for each in model.parameters())
 
 
 def test_a_step_needs_only_the_neighbours_and_sends_each_one_message(ranks):

@@ -116,7 +116,7 @@ def assert_simulated(ends, case):
 
 def train_every_case(rank):
     runs = (Run(rank, *case).train() for case in CASES)
-    return [(run.end(), run.hook._bytes_sent) for run in runs]
+    return [(run.end(), run.hook.bytes_sent) for run in runs]
 
 
 def resume(rank):

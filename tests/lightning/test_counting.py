@@ -22,7 +22,7 @@ def fit(kit, rank, model=None, batches=None, **options):
     counts = {
         trainer.global_step,
         trainer.optimizers[0].param_groups[0].get("step", trainer.global_step),
-        trainer.strategy._bytes_sent // message_bytes(trainer, rank),
+        trainer.strategy.bytes_sent // message_bytes(trainer, rank),
         trainer.callbacks[0].state_dict()["step"],
     }
     return own_average(trainer), counts

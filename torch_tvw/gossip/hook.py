@@ -142,7 +142,8 @@ class GossipHook:
         return self._rounds.mixer.transport if self._rounds and self._rounds.mixer else None
 
     @property
-    def _bytes_sent(self) -> int:
+    def bytes_sent(self) -> int:
+        """The bytes that this rank has sent to its neighbours since `register`."""
         return self._transport.bytes_sent if self._transport else 0
 
     def _diagnose_failure(self) -> str | None:

@@ -59,10 +59,12 @@ class GossipMixin(DDPStrategy):
         self._node = NodeState()
         self._hooks: list[GossipHook] = []
         self._hook_states: list[dict[str, Any]] = []
-        self._bytes_sent = 0  # By this rank, in the fits that have ended.
+        self.bytes_sent = 0
+        """The bytes that this rank sent to its neighbours, in the fits that have ended."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_options": state.get("_rule")} | state)  # Version 1 has a `_rule`.
+        older = {"_options": state.get("_rule"), "bytes_sent": 0}  # Version 1 has a `_rule`.
+        super().__setstate__(older | state)
 
     def __repr__(self) -> str:
         # The other package's Trainer rejects a strategy with no more than this.
@@ -266,7 +268,7 @@ class GossipMixin(DDPStrategy):
     def _disconnect(self, cause: str) -> None:
         for hook in self._hooks:
             hook._leave(cause)
-            self._bytes_sent += hook._bytes_sent
+            self.bytes_sent += hook.bytes_sent
         self._hook_states = [hook.state_dict() for hook in self._hooks] or self._hook_states
         self._hooks = []
 

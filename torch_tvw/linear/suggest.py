@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch.distributed import ProcessGroup
 
-from .._support.matrices import Floats, Matrix
 from .._support.allocator import chunks
+from .._support.matrices import Floats, Matrix
 from ..distributed.communicator import Communicator, Purpose
 from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_positive

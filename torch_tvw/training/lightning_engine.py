@@ -97,7 +97,7 @@ class LightningEngine(Callback):
     @property
     def bytes_sent(self) -> int:
         """The bytes that the hook has sent."""
-        return self._parts["hook"]._bytes_sent
+        return self._parts["hook"].bytes_sent
 
     def averages(self) -> Floats:
         """Return the node's average, shaped (1, outputs, features + 1)."""
