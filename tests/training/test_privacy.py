@@ -105,6 +105,7 @@ GOOD = {
     "folds": (csv_text(MARKED, HEADER), "--lam auto --holdout 0.2 --class-weight balanced"),
     "regression": (csv_text(MARKED, HEADER), "--target dose --loss squared"),
     "libsvm": (libsvm(NUMBERS), ""),
+    "plugin": (csv_text(MARKED, HEADER), "--engine lightning"),
     "stray category": (with_cell(city=f"{MARK} street"), ""),
     "title": (f"Patients of {MARK}\n\n" + csv_text(MARKED, HEADER), ""),
     "partition": (
