@@ -30,7 +30,7 @@ CACHE = Path(tempfile.gettempdir(), "torch-tvw-features")
 NODES, EPOCHS, LONG_RUN, BATCH_SIZES = 4, 5, 50, (32, 256)
 FEATURES = {"pixels": 1e-3, "resnet18": 1e-3, "resnet50": 1e-3, "minilm": 1e-4, "distilgpt2": 1e-2}
 TABLES = {"a9a": 1e-4, "news20": 1e-4, "Covertype": 1e-4}  # Both give each set's λ.
-ADAM_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
+ADAM_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
 
 
 @lru_cache(maxsize=1)

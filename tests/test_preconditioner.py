@@ -2,7 +2,7 @@
 
 import copy
 import json
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import nn
 from tests.preconditioned import (
     BATCH,
     FEATURES,
+    GRAPHS,
     LAM,
     NODES,
     Run,
@@ -22,6 +23,7 @@ from tests.preconditioned import (
     suggested,
     unpacked,
 )
+from tests.simulation import simulate
 from tests.streams import matrix, refusal
 from torch_tvw import TVW, Box, InputError, L2Ball, suggest_settings
 from torch_tvw.objective.losses import LOSSES
@@ -257,3 +259,31 @@ def test_a_saved_preconditioner_is_refused_beside_another_projection():
     state = TVW(parameters, LAM, **SETTINGS).state_dict()
     with pytest.raises(InputError, match="Use an L2Ball"):
         TVW(parameters, LAM, projection=Box(0, 1)).load_state_dict(state)
+
+
+@pytest.mark.parametrize("mode", ["diffusion", "consensus"])
+@pytest.mark.parametrize("features", [4, FEATURES])
+def test_drift_correction_leads_unlike_nodes_to_the_pooled_optimum(features, mode):
+    """With 4 features, the step outside the directions falls while theirs stay."""
+    rows = np.stack([shard(node)[0][:60, :features] + node for node in range(NODES)])
+    targets = np.stack([shard(node)[1][:60] + 2.0 * node for node in range(NODES)])
+    settings = suggest_alone(rows.reshape(-1, features), targets.ravel(), batch_size=60)
+    rows = np.concatenate([rows, np.ones((NODES, 60, 1))], axis=2)
+    hessians, pulls = rows.mT @ rows / 30, np.einsum("irf,ir->if", rows, targets) / 30
+    best = np.linalg.solve(hessians.mean(0) + LAM * np.eye(features + 1), pulls.mean(0))
+
+    def distance(correct_drift):
+        steps = simulate(
+            lambda _, w: np.einsum("ifg,ig->if", hessians, w) - pulls,
+            np.zeros(features + 1),
+            GRAPHS["star"].matrices,
+            LAM,
+            max_lr=settings["max_lr"] / NODES,  # Pooled rows don't tell a node's own curvature.
+            preconditioner=unpacked(settings["preconditioner"]),
+            mode=mode,
+            gossip_every=4,
+            correct_drift=correct_drift,
+        )
+        return np.abs(next(islice(steps, 1999, None)).iterates - best).max()
+
+    assert distance(correct_drift=True) < distance(correct_drift=False) / 20

@@ -30,8 +30,8 @@ _TAIL_POWER = 8  # Weighted by this power, a mean is near its largest term if th
 # These were tuned on the sets of benchmarks/precondition.py, other than ResNet-50's.
 # The ceiling holds for so many times ranks · curvature steps. A bounded slope allows first steps
 # that are too long to settle, so they must fall at once. Any other starts at a stable step.
-_BOUNDED_HOLD, _UNBOUNDED_HOLD = 1, 16
-_MAX_FLOOR_GROWTH = 4
+_BOUNDED_HOLD, _UNBOUNDED_HOLD = 1.0, 16.0
+_MAX_FLOOR_GROWTH = 4  # With a bounded slope, long rows may raise ρ by at most this factor.
 _SEPARABLE_ERROR = 0.25  # Two classes that least squares fits worse than this start lower.
 
 
