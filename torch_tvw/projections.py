@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._support.divergence import _Reading
+from ._support.divergence import Reading
 from ._support.tensors import at_least_float32, flatten, norm_of, shaped_like, widest_type
 from .errors import InputError, require_choice, require_positive
 
@@ -150,11 +150,11 @@ class BindingWatch:
     """Warns once if preconditioned weights keep ending on their ball, and makes no GPU wait."""
 
     def __init__(self) -> None:
-        self._norm: _Reading | None = None
+        self._norm: Reading | None = None
         self._looks_on_sphere = 0
 
     def look(self, weights: list[Tensor], ball: L2Ball) -> None:
-        self._norm = self._norm or _Reading(norm_of(weights))
+        self._norm = self._norm or Reading(norm_of(weights))
         if self._looks_on_sphere == _BINDING_LOOKS or not self._norm.arrived:
             return
         binds, self._norm = self._norm.value.item() > _ON_THE_SPHERE * ball.radius, None

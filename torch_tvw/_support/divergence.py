@@ -20,7 +20,7 @@ def require_finite(weights: Sequence[Tensor], step: int) -> None:
         raise _diverged(step)
 
 
-class _Reading:
+class Reading:
     """A tensor on its way to the host. From a GPU it arrives later, and nobody waits for it."""
 
     def __init__(self, tensor: Tensor) -> None:
@@ -37,7 +37,7 @@ class DivergenceWatch:
     """`require_finite` for the training loop: on a GPU, each look reads the answer to the last."""
 
     def __init__(self) -> None:
-        self._asked: tuple[_Reading, int] | None = None
+        self._asked: tuple[Reading, int] | None = None
 
     def look(self, weights: Sequence[Tensor], step: int) -> None:
         if not weights or not weights[0].is_cuda:
@@ -49,7 +49,7 @@ class DivergenceWatch:
                 return
             if not finite.value:
                 raise _diverged(earlier_step)
-        self._asked = _Reading(_all_finite(weights)), step
+        self._asked = Reading(_all_finite(weights)), step
 
 
 class OvershootWatch:
@@ -61,13 +61,13 @@ class OvershootWatch:
 
     def __init__(self, weights: Sequence[Tensor], lam: float) -> None:
         self._first, self._lam = norm_of(weights), lam
-        self._norms: _Reading | None = None
+        self._norms: Reading | None = None
         self._looks_left = 16
 
     def look(self, weights: Sequence[Tensor]) -> bool:
         """Return whether the question is settled."""
         if self._norms is None:
-            self._norms = _Reading(torch.stack([self._first, norm_of(weights).to(self._first)]))
+            self._norms = Reading(torch.stack([self._first, norm_of(weights).to(self._first)]))
         if not self._norms.arrived:
             return False
         first, later = self._norms.value.tolist()
