@@ -12,6 +12,8 @@ from .compiler.intrinsics import Lanes, absolute, exceeds, exp, log, maximum, mi
 from .compiler.jit import inline
 
 Terms = tuple[Lanes, Lanes, Lanes]
+_MAX_EXPONENT = 300.0  # So that a slope's square is finite. No optimum is anywhere near.
+_TINY = 1e-300  # Stands in for a target of 0, which padding has too, in a logarithm.
 
 
 class CompiledLoss(NamedTuple):
@@ -21,6 +23,7 @@ class CompiledLoss(NamedTuple):
     regression: bool
     coupled: bool
     smooth: bool
+    bounded: bool
 
 
 class Context(NamedTuple):
@@ -85,13 +88,33 @@ def _squared_terms(score: Lanes, desired: Lanes, context: Context) -> Terms:
     return error * error, 2.0 * error, splat(2.0)
 
 
-# By the name of the loss's class.
+def _poisson_slope(score: float, desired: float) -> float:
+    return math.exp(score) - desired
+
+
+def _poisson_terms(score: Lanes, desired: Lanes, context: Context) -> Terms:
+    mean = exp(minimum(score, _MAX_EXPONENT))
+    return mean - desired - desired * (score - log(maximum(desired, _TINY))), mean - desired, mean
+
+
+def _gamma_slope(score: float, desired: float) -> float:
+    return 1 - desired * math.exp(-score)
+
+
+def _gamma_terms(score: Lanes, desired: Lanes, context: Context) -> Terms:
+    ratio = desired * exp(minimum(0.0 - score, _MAX_EXPONENT))
+    return ratio - 1.0 + score - log(maximum(desired, _TINY)), 1.0 - ratio, ratio
+
+
+# By the name of the loss's class, or of a base class.
 _FUNCTIONS = {
     "Hinge": (_hinge_slope, _hinge_terms),
     "SquaredHinge": (_squared_hinge_slope, _squared_hinge_terms),
     "Logistic": (_logistic_slope, _logistic_terms),
     "Softmax": (_softmax_slope, _softmax_terms),
     "Squared": (_squared_slope, _squared_terms),
+    "Poisson": (_poisson_slope, _poisson_terms),
+    "Gamma": (_gamma_slope, _gamma_terms),
 }
 CODES = {name: code for code, name in enumerate(_FUNCTIONS)}
 

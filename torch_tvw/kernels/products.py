@@ -175,11 +175,16 @@ def draw_thresholds(ids: Any, leverages: Floats, out: Floats) -> None:
         out[row] = np.int64(bits) * 2.0**-53 / leverages[row]
 
 
+@inline
+def _whole(x: float, sample: Any) -> float:
+    return x if sample.exact else np.rint(x)
+
+
 @kernel
 def sample_rows(block: Block, curvatures: Floats, sample: Any, scratch: Any, out: Floats) -> int:
     """Keep each row with the chance p = rate · curvature · leverage, and return how many are kept.
 
-    Write them to `out`, times √(curvature / p) and the columns' scales, and rounded.
+    Write them to `out`, centred, and times √(curvature / p) and the columns' scales.
     """
     rows, start, stop, bias = block
     count, width = 0, rows.shape[1]
@@ -193,10 +198,12 @@ def sample_rows(block: Block, curvatures: Floats, sample: Any, scratch: Any, out
         first, last = span(rows, row)
         for j in range(width if last - first < width else 0):
             line[j] = 0.0
+        for j in range(width if last - first < width and sample.centred else 0):
+            line[j] = _whole(root * (0.0 - sample.centre[j]) * sample.scales[j], sample)
         for at in range(first, last):
             j, x = entry(rows, row, at)
-            line[j] = np.rint(root * x * sample.scales[j])
-        line[width] = np.rint(root * bias * sample.scales[width])
+            line[j] = _whole(root * (x - sample.centre[j]) * sample.scales[j], sample)
+        line[width] = _whole(root * bias * sample.scales[width], sample)
     return count
 
 

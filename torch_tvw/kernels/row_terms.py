@@ -31,8 +31,8 @@ from .losses import CODES, CompiledLoss, Context, terms
 
 RARE_LEVERAGE = 10.0
 # With a constant for the loss, the compiler drops the other losses from a loop. These two get one.
-_HINGE = CompiledLoss(CODES["Hinge"], regression=False, coupled=False, smooth=False)
-_LOGISTIC = CompiledLoss(CODES["Logistic"], regression=False, coupled=False, smooth=True)
+_HINGE = CompiledLoss(CODES["Hinge"], False, False, smooth=False, bounded=True)
+_LOGISTIC = CompiledLoss(CODES["Logistic"], False, False, smooth=True, bounded=True)
 
 
 class RowState(NamedTuple):
@@ -56,11 +56,12 @@ class Move(NamedTuple):
     floor: float  # Negative for none, as a quadratic loss needs none.
     loss_offset: float
     mass_offset: float
+    max_slope: float = 0.0  # A line search clips an unbounded loss's, which could be of any size.
 
 
 @kernel
 def add_slopes_along(
-    state: RowState, start: int, stop: int, lengths: Floats, smoothing: float, sums: Floats
+    state: RowState, start: int, stop: int, lengths: Floats, move: Move, sums: Floats
 ) -> None:
     """Add the loss's derivative along the moves, after each length, to its lanes in sums[0].
 
@@ -68,18 +69,18 @@ def add_slopes_along(
     """
     span = range(start, stop, LANES)
     if state.loss.code == _HINGE.code:
-        _add_slopes_along(_HINGE, state, span, lengths, smoothing, sums)
+        _add_slopes_along(_HINGE, state, span, lengths, move, sums)
     elif state.loss.code == _LOGISTIC.code:
-        _add_slopes_along(_LOGISTIC, state, span, lengths, smoothing, sums)
+        _add_slopes_along(_LOGISTIC, state, span, lengths, move, sums)
     else:
-        _add_slopes_along(state.loss, state, span, lengths, smoothing, sums)
+        _add_slopes_along(state.loss, state, span, lengths, move, sums)
 
 
 @kernel
 def take_step(state: RowState, start: int, stop: int, move: Move, out: Floats) -> Any:
     """Move the scores. Write the slopes' changes to out[0] and the curvatures to out[1], weighted.
 
-    Return the sums of the losses, of the hinge's slopes' sizes, and of curvature · leverage.
+    Return the sums of the losses, of the slopes' sizes as in `Sums`, and of curvature · leverage.
     """
     if state.loss.code == _HINGE.code:
         return _take_step(_HINGE, state, start, stop, move, out)
@@ -102,9 +103,9 @@ def store_multipliers(state: RowState, start: int, stop: int, smoothing: float) 
 
 @inline
 def _add_slopes_along(
-    loss: CompiledLoss, state: RowState, span: range, lengths: Floats, gamma: float, sums: Floats
+    loss: CompiledLoss, state: RowState, span: range, lengths: Floats, trials: Move, sums: Floats
 ) -> None:
-    (outputs, rows), sharpness = state.scores.shape, 1 / gamma
+    (outputs, rows), sharpness = state.scores.shape, 1 / trials.smoothing
     normalizers = sums[1]
     for i in span:
         for trial in range(len(lengths) if loss.coupled else 0):
@@ -117,6 +118,8 @@ def _add_slopes_along(
                 at, end = trial * LANES, fma(splat(lengths[trial]), move, score)
                 context = Context(load(normalizers, at), multiplier, sharpness)
                 slope = terms(loss.code, end, desired, context)[1]
+                if not loss.bounded:
+                    slope = minimum(maximum(slope, -trials.max_slope), trials.max_slope)
                 store(sums, at, fma(weighted, slope, load(sums, at)))
 
 
@@ -142,6 +145,8 @@ def _take_step(
             values, mass = fma(odd(weight), value, values), fma(curvature, leverage, mass)
             if not loss.smooth:
                 sizes = fma(odd(weight), absolute(slope), sizes)
+            elif not loss.bounded:
+                sizes = fma(odd(weight), 0.25 * slope * slope, sizes)
             store(out, k * block + i - start, odd(weight * slope - load(state.slopes, place)))
             store(out, (outputs + k) * block + i - start, curvature)
             store(state.slopes, place, weight * slope)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .._support.matrices import Floats
 from ..errors import InputError, require_choice
 
 if TYPE_CHECKING:
@@ -36,9 +37,13 @@ class Loss(ABC):
 
     name: ClassVar[str]
     regression: ClassVar[bool]
-    """Whether the targets are amounts, which are centred, and not classes."""
+    """Whether the targets are amounts, and not classes."""
     max_curvature: ClassVar[float]
-    """The first bound, c ≥ ℓ″. It sets the step sizes, and the grid of the curvature's sums."""
+    """The first bound, c ≥ ℓ″. It sets the step sizes, and the grid of the curvature's sums.
+
+    If it is infinite, none of the three bounds holds. The polish then measures the slopes and the
+    curvatures in their place, and gossip has no safe step.
+    """
     bounded_slope: ClassVar[bool]
     """Whether |ℓ′| has a limit. Without one, a long row can make a step diverge."""
     step_scale: ClassVar[float]
@@ -53,6 +58,16 @@ class Loss(ABC):
     """Whether ℓ″ is constant, so that Newton's step can't overshoot."""
     probabilistic: ClassVar[bool] = False
     """Whether `inverse_link` gives each class's probability."""
+    log_link: ClassVar[bool] = False
+    """Whether a score is the logarithm of the mean. Such targets are not centred."""
+    likelihood: ClassVar[bool] = False
+    """Whether it is a negative log-likelihood, which is all that λ = 0 takes."""
+    dispersed: ClassVar[bool] = False
+    """Whether that likelihood has a free scale, and an expected information that is constant."""
+    free_bias: ClassVar[bool] = False
+    """Whether its bias has no penalty, unless one is asked for."""
+    valid_targets: ClassVar[str] = "finite numbers"
+    """The amounts that `is_valid` takes, for messages."""
 
     # Two tuned settings of the polish, which change only how many iterations it takes.
     first_curvature_floor: ClassVar[float] = 0.05
@@ -79,7 +94,24 @@ class Loss(ABC):
         A step of −ℓ′/c lowers the loss by ℓ′²/(2c) at least, and it can't fall below zero. So
         √(2c) will do. No k is below 2, which also covers the hinge's slopes of at most 1.
         """
-        return math.sqrt(2 * max(self.max_curvature, 2.0))
+        return math.sqrt(2 * max(self.max_curvature, 2.0)) if self.bounded else 2.0
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the three bounds hold."""
+        return self.max_curvature < math.inf
+
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        """Return about the best constant scores for these means of d, and a distance from them.
+
+        So far below and above, the mean slope must be negative and positive. Only a free bias needs
+        this, and then the slope at a constant score must be a + c·d for some a and c.
+        """
+        raise InputError(f"The {self.name} loss takes no free bias. Penalize the bias.")
+
+    def is_valid(self, targets: Array) -> Array:
+        """Mark the amounts that the loss takes."""
+        return functions(targets).isfinite(targets)
 
     def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
         """Return what scores predict: an amount, or each class's probability."""
@@ -90,7 +122,8 @@ class Loss(ABC):
         """The loss as the kernels take it."""
         from ..kernels.losses import CODES, CompiledLoss  # numba is slow to import.
 
-        return CompiledLoss(CODES[type(self).__name__], self.regression, self.coupled, self.smooth)
+        code = next(CODES[kind.__name__] for kind in type(self).__mro__ if kind.__name__ in CODES)
+        return CompiledLoss(code, self.regression, self.coupled, self.smooth, self.bounded)
 
     def encode(self, targets: NDArray[Any]) -> NDArray[Any]:
         """Return d, shaped (outputs, rows), for amounts or for class indices known to be valid."""
@@ -106,9 +139,19 @@ class Loss(ABC):
         """
         if _without_ones(targets) == _without_ones(scores):
             targets = targets.reshape(scores.shape)
+            if self.log_link and targets.is_cpu and len(odd := targets[~self.is_valid(targets)]):
+                raise InputError(
+                    f"A target is {odd[0].item()}, but the {self.name} loss takes only "
+                    f"{self.valid_targets}."
+                )
             if self.regression:
                 return targets
             _require_two_classes(targets)
+            if self.coupled and targets.is_cpu and ((targets > 0).sum(dim=1) > 1).any():
+                raise InputError(
+                    "A row has several labels, but the logistic loss of several outputs is a "
+                    'softmax, for one class a row. Use the loss "binary-cross-entropy".'
+                )
             return 2 * (targets > 0).to(scores.dtype) - 1
         one_per_row = scores.ndim == 2 and targets.shape in (scores.shape[:1], (len(scores), 1))
         if not one_per_row or (self.regression and targets.is_floating_point()):
@@ -155,6 +198,9 @@ class Hinge(Loss):
     def at_zero(self, target_square: float) -> float:
         return self.outputs
 
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        return 0 * means, 1.0
+
 
 class SquaredHinge(Loss):
     """max(0, 1 − ds)², with each class against the rest."""
@@ -172,13 +218,16 @@ class SquaredHinge(Loss):
     def at_zero(self, target_square: float) -> float:
         return self.outputs
 
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        return 0 * means, 1.0
+
 
 class Logistic(Loss):
     """ln(1 + exp(−ds)), for two classes. For more, `make_loss` gives a `Softmax`."""
 
     name, regression, bounded_slope, step_scale = "logistic", False, True, 16.0
     max_curvature = 0.25
-    probabilistic = True
+    probabilistic = likelihood = True
     # It is the dearest loss to try, and the smoothest.
     first_curvature_floor, trial_lengths = 0.02, (1 / 16, 0.5, 1.2, 3.5)
 
@@ -191,10 +240,22 @@ class Logistic(Loss):
         return -desired * mistaken, mistaken * sigmoid(margins)
 
     def at_zero(self, target_square: float) -> float:
-        return math.log(2)
+        return self.outputs * math.log(2)
+
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        return _log(1 + means) - _log(1 - means), 1.0
 
     def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
         return sigmoid(scores * [-1, 1])
+
+
+class BinaryCrossEntropy(Logistic):
+    """A logistic loss for each output, so that a row may have several labels."""
+
+    name, free_bias = "binary-cross-entropy", True
+
+    def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
+        return sigmoid(scores) if self.outputs > 1 else super().inverse_link(scores)
 
 
 class Softmax(Logistic):
@@ -213,6 +274,9 @@ class Softmax(Logistic):
     def at_zero(self, target_square: float) -> float:
         return math.log(self.outputs)
 
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        return _log(1 + means), 1.0
+
     def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
@@ -223,7 +287,7 @@ class Squared(Loss):
 
     name, regression, bounded_slope, step_scale = "squared", True, False, 0.75
     max_curvature = 2.0
-    quadratic = True
+    quadratic = likelihood = dispersed = True
 
     def values(self, scores: Array, desired: Array) -> Array:
         return (desired - scores) ** 2
@@ -234,13 +298,75 @@ class Squared(Loss):
     def at_zero(self, target_square: float) -> float:
         return target_square
 
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        variance = target_square - math.fsum(means * means)  # Cancellation may leave nothing.
+        return means.copy(), math.sqrt(max(variance, 1e-12 * target_square)) or 1.0
 
-LOSSES = {each.name: each for each in (Hinge, SquaredHinge, Logistic, Squared)}
+
+class _Deviance(Loss):
+    """Half the deviance of a mean exp(s), as in scikit-learn."""
+
+    regression, bounded_slope, step_scale = True, False, 0.0
+    max_curvature = math.inf
+    log_link = likelihood = free_bias = True
+    first_curvature_floor, trial_lengths = Logistic.first_curvature_floor, Logistic.trial_lengths
+
+    def at_zero(self, target_square: float) -> float:
+        return self.outputs + target_square  # Only a first guess.
+
+    def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
+        if not means.min() > 0:
+            raise InputError(f"Every target is 0, so the {self.name} loss has no optimum.")
+        return _log(means), 1.0
+
+    def inverse_link(self, scores: NDArray[Any]) -> NDArray[Any]:
+        return np.exp(scores)
+
+
+class Poisson(_Deviance):
+    """exp(s) − d − d(s − ln d), for counts and rates."""
+
+    name, valid_targets = "poisson", "numbers from 0 up"
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        xp = functions(scores)
+        return xp.exp(scores) - desired - desired * (scores - xp.log(desired + (desired == 0)))
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        means = functions(scores).exp(scores)
+        return means - desired, means
+
+    def is_valid(self, targets: Array) -> Array:
+        return (targets >= 0) & (targets < math.inf)
+
+
+class Gamma(_Deviance):
+    """r − 1 − ln r with r = d · exp(−s), for amounts whose spread grows with their size."""
+
+    name, valid_targets, dispersed = "gamma", "numbers above 0", True
+
+    def values(self, scores: Array, desired: Array) -> Array:
+        xp = functions(scores)
+        return desired * xp.exp(-scores) - 1 + scores - xp.log(desired)
+
+    def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
+        ratios = desired * functions(scores).exp(-scores)
+        return 1 - ratios, ratios
+
+    def is_valid(self, targets: Array) -> Array:
+        return (targets > 0) & (targets < math.inf)
+
+
+_KINDS = Hinge, SquaredHinge, Logistic, BinaryCrossEntropy, Squared, Poisson, Gamma
+LOSSES: dict[str, type[Loss]] = {each.name: each for each in _KINDS}
+# As scikit-learn and torch spell them.
+OTHER_NAMES = {"squared_hinge": "squared-hinge", "binary_cross_entropy": "binary-cross-entropy"}
+OTHER_NAMES |= dict.fromkeys(("cross-entropy", "cross_entropy", "log_loss"), "logistic")
 
 
 def loss_name(name: str) -> str:
-    """Return the name as `LOSSES` spells it. scikit-learn's `squared_hinge` is understood."""
-    return require_choice("loss", "squared-hinge" if name == "squared_hinge" else name, LOSSES)
+    """Return the name as `LOSSES` spells it."""
+    return require_choice("loss", OTHER_NAMES.get(str(name), name), LOSSES)
 
 
 def make_loss(name: str, outputs: int = 1) -> Loss:
@@ -280,6 +406,11 @@ def log_softmax(x: Array) -> Array:
         x = x - x.max(axis=1, keepdims=True)
         return x - np.log(np.exp(x).sum(axis=1, keepdims=True))
     return x.log_softmax(dim=1)
+
+
+def _log(x: Floats) -> Floats:
+    """Return ln x to eight bits, which is near enough for a start, and the same on any CPU."""
+    return np.rint(np.log(x) * 256) / 256
 
 
 def _require_two_classes(targets: "Tensor") -> None:

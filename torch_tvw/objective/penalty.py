@@ -1,4 +1,4 @@
-"""The penalty: λ/2 · ‖w‖² + l1 · ‖w without the bias‖₁."""
+"""The penalty: λ/2 · (‖w‖² + b²) + l1 · ‖w‖₁, where a free bias b has no part."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +13,21 @@ from ..kernels.algebra import dot, weighted_sizes
 class Penalty:
     """For weights that are a flat vector of `shape`: (outputs, features + 1), with the bias last.
 
-    Gossip sees only `lam`, and leaves `l1` to the polish.
+    Gossip sees only `lam`, and leaves `l1` and `free_bias` to the polish.
     """
 
     shape: tuple[int, int]
     lam: float
     l1: float = 0.0
+    free_bias: bool = False
+
+    def penalized(self, weights: Floats) -> Floats:
+        """Return the weights or a stack of them, with a free bias at zero."""
+        if not self.free_bias:
+            return weights
+        copy = weights.copy()
+        copy.reshape(-1, self.shape[1])[:, -1] = 0
+        return copy
 
     @cached_property
     def l1_strengths(self) -> Floats:
@@ -29,15 +38,19 @@ class Penalty:
     def value(self, weights: Floats) -> float:
         """Return the penalty, with the same bits on any CPU."""
         sizes = weighted_sizes(self.l1_strengths, weights) if self.l1 else 0.0
+        weights = self.penalized(weights)
         return self.lam / 2 * dot(weights, weights) + sizes
 
     def values(self, models: Floats) -> Floats:
         """Return the penalty of each of a stack of models, in NumPy."""
         sizes = np.abs(models[:, :, :-1]).sum(axis=(1, 2)) if self.l1 else 0.0
-        return self.lam / 2 * squared_norms(models) + self.l1 * sizes
+        return self.lam / 2 * squared_norms(self.penalized(models)) + self.l1 * sizes
 
     def conjugate(self, gradient: Floats) -> float:
-        """Return the greatest value of u·w − penalty(w), which is ‖S(u)‖² / (2λ)."""
+        """Return the greatest value of u·w − penalty(w), which is ‖S(u)‖² / (2λ).
+
+        With a free bias, u must be zero along it.
+        """
         shrunk = self.soft_threshold(gradient)
         return dot(shrunk, shrunk) / (2 * self.lam)
 
@@ -49,6 +62,7 @@ class Penalty:
 
     def l2_slopes(self, weights: Floats, direction: Floats, lengths: Floats) -> Floats:
         """Return the L2 part's derivative along a direction, after steps of these lengths."""
+        direction = self.penalized(direction)
         return self.lam * (dot(weights, direction) + lengths * dot(direction, direction))
 
     def l1_slope(self, weights: Floats, direction: Floats, length: float) -> float:

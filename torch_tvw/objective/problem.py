@@ -21,9 +21,12 @@ class Problem:
     penalty: Penalty
 
     @classmethod
-    def of(cls, rows: Rows, loss: Loss, lam: float, l1: float = 0.0) -> Self:
+    def of(
+        cls, rows: Rows, loss: Loss, lam: float, l1: float = 0.0, free_bias: bool = False
+    ) -> Self:
         """Return the problem with a penalty of these strengths."""
-        return cls(rows, loss, Penalty((loss.outputs, rows.width + 1), lam, l1))
+        shape = loss.outputs, rows.width + 1
+        return cls(rows, loss, Penalty(shape, lam, l1, free_bias and rows.bias))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,8 +1,12 @@
 """What a user may ask of the two stages. This module is cheap to import, for `tvw train --help`."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
+
+if TYPE_CHECKING:
+    from ..objective.losses import Loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +18,7 @@ class FitOptions:
 
     class_weight: str | None = None  # "balanced", or None.
     l1: float = 0.0
+    penalize_bias: bool | None = None
     mode: str = "diffusion"
     split: str = "shuffle"
     tol: float | str | None = None  # "none" leaves the polish out.
@@ -30,7 +35,18 @@ class FitOptions:
         if self.tol is not None:
             return None if isinstance(self.tol, str) else self.tol
         shaped_by_hand = self.epochs is not None or self.paper or self.radius is not None
-        return None if shaped_by_hand and not self.l1 else DEFAULT_TOL
+        return None if shaped_by_hand and not self.needs_polish else DEFAULT_TOL
+
+    @property
+    def needs_polish(self) -> bool:
+        """Whether the penalty that was asked for is one that gossip doesn't minimize."""
+        return self.l1 > 0 or self.penalize_bias is False
+
+    def frees_bias(self, loss: "Loss", lam: float | str) -> bool:
+        """Return whether the bias has no penalty. Unasked, a released call keeps its own."""
+        if self.penalize_bias is not None:
+            return not self.penalize_bias
+        return self.target_gap is not None and (loss.free_bias or lam in (0, "auto"))
 
     @property
     def brief(self) -> bool:

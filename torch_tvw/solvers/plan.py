@@ -57,7 +57,7 @@ class Plan:
     shards: Shards
     history: History
     settings: Settings
-    epochs: int
+    epochs: int  # 0 if the polish starts without gossip.
     own_files: bool  # Whether each node has a file of its own.
     file_targets: NDArray[Any] | None = None  # Of all rows, if this process keeps a part of them.
     eigenvalue: float = 0.0  # As in `Batching`.
@@ -96,7 +96,7 @@ class Plan:
         """Return the plan for this λ, with the settings that suit it."""
         options, problem, moments = self.options, self.problem.with_lam(lam), self.history.moments
         settings = Settings(choose_radius(problem, moments))
-        if not options.paper:
+        if self.epochs and not options.paper:
             batching = Batching(options.rows_a_step, self.eigenvalue)
             settings = choose_settings(
                 problem, moments, self.partition.topology, self.steps(), batching, options.brief
@@ -112,7 +112,7 @@ class Plan:
     def require_rounds(self, spell: Callable[[str], str] = str) -> None:
         """Refuse a plan without one round. `spell` gives an option's name as the user writes it."""
         every, steps = self.settings.gossip_every, self.steps()
-        if self.partition.node_count > 1 and every > steps:
+        if self.epochs and self.partition.node_count > 1 and every > steps:
             raise InputError(
                 f"{spell('gossip_every')} is {every:,}, but a node takes only {steps:,} steps, "
                 f"so the nodes would never talk. Lower it, or raise {spell('epochs')}."
@@ -148,7 +148,7 @@ def make_plan(
     if options.class_weight == "balanced":
         rows = _balance_classes(rows, max(problem.loss.outputs, 2), pool)
     target_mean = before.target_mean if before else 0.0
-    if problem.loss.regression and rows.bias and not before:
+    if problem.loss.regression and not problem.loss.log_link and rows.bias and not before:
         target_mean = _target_mean(rows, pool)
     if target_mean:
         rows = rows.centred(target_mean)
@@ -158,6 +158,8 @@ def make_plan(
     epochs = options.epochs or choose_epochs(count)
     if options.brief:  # Before a polish one will do, unless the file is small.
         epochs = math.ceil(_BRIEF_NUMBERS / (moments.entries + moments.rows))
+    if not (problem.loss.bounded and problem.penalty.lam):  # No step of gossip would be safe.
+        epochs = 0
     eigenvalue, file_targets = 0.0, None
     if options.rows_a_step > 1 and not options.paper:
         own = largest_eigenvalue(rows)

@@ -20,9 +20,10 @@ from ..objective.rows import Rows
 from .options import FitOptions
 from .plan import Plan
 from .polish.exact_sums import offset, rounded
+from .polish.likelihood import MaximumLikelihood
 from .polish.objective import Objective, Passes
 from .polish.passes import CompiledPasses
-from .polish.solver import Polish
+from .polish.solver import COSTLY_BIAS, Polish
 from .sgd.engine import CompiledEngine
 
 
@@ -127,7 +128,8 @@ def solve(
     """
     tol, members = options.target_gap, communicator.members
     assert tol is not None
-    polish = Polish(objective, passes, partial(_sum_with_votes, communicator, callbacks))
+    kind = Polish if objective.penalty.lam else MaximumLikelihood
+    polish = kind(objective, passes, partial(_sum_with_votes, communicator, callbacks))
     if isinstance(start, dict):
         polish.load_state_dict(start)
         start.clear()
@@ -189,6 +191,16 @@ def describe_shortfall(polish: Polish, tol: float, cap: str) -> str:
     )
 
 
+def describe_bias_cost(polish: Polish, cure: str, consent: str) -> str | None:
+    """Return a warning if the penalty on the bias costs much. It may take a sum."""
+    if polish.bias_cost() < COSTLY_BIAS:
+        return None
+    return (
+        "The bias is penalized like the weights, and here that makes the fit clearly worse. Free "
+        f"it with {cure}, as scikit-learn and R do. To keep it penalized, say {consent}."
+    )
+
+
 class _Latest(Callback):
     """Remembers where the polish stands, in case ranks are lost."""
 
@@ -219,6 +231,8 @@ def _pool(plan: Plan, averages: Floats, callbacks: Sequence[Callback]) -> tuple[
     """Return the objective on the live nodes' rows, and the mean of their averages."""
     problem, rows, moments = plan.problem, plan.problem.rows, plan.history.moments
     max_weight, max_size = 2 * moments.rows, 2 * plan.partition.node_count * plan.settings.radius
+    if problem.penalty.free_bias:  # It may be as large as the weights' scores, and more.
+        max_size *= 2**8 + math.sqrt(math.fsum(moments.column_squares) / moments.rows)
     weight = len(rows) if rows.weights is None else rounded(rows.weights, max_weight).sum()
     total = np.zeros(problem.shape)
     for average in averages:

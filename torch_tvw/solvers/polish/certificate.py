@@ -18,12 +18,13 @@ from typing import ClassVar
 import numpy as np
 
 from ..._support.matrices import Floats
+from ..._support.payloads import Arrays
 from ...kernels.algebra import products_of_change, write_mixture
+from .bias import FreeBias, Minorant
 from .exact_sums import power_above
 from .objective import Objective, Stateful
 
 _EPSILON = 2.0**-53
-Minorant = tuple[float, Floats]  # Its intercept, and u.
 
 
 class Certificate(Stateful):
@@ -41,8 +42,10 @@ class Certificate(Stateful):
         "rounding_gradient_error": "_gradient_error",
     }
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective, size = objective, math.prod(objective.shape)
+    def __init__(self, objective: Objective, bias: FreeBias | None = None) -> None:
+        self._objective, self._bias, size = objective, bias, math.prod(objective.shape)
+        # With one free bias, the latest minorants that slope down and up along it, intercept first.
+        self._either_way = np.zeros((2, size + 1)) if bias and objective.shape[0] == 1 else None
         self.weights = np.zeros(size)
         self.value = math.inf  # f there, rounded up.
         self.has_zeros = False  # Whether they came from a whole L1 step, whose zeros are exact.
@@ -82,53 +85,86 @@ class Certificate(Stateful):
         self, weights: Floats, loss: float, minorant: Minorant, bound: float, exact_zeros: bool
     ) -> float:
         """Take in the mean `loss` and a `minorant`, summed at `weights` under `bound`. Return f."""
-        objective, (intercept, gradient) = self._objective, minorant
+        objective = self._objective
         self._record_gradient_sum(bound)
-        allowance = self._loss_allowance(max(loss, 0.0), bound)
+        allowance = self._loss_allowance(max(loss, 0.0) if objective.loss.bounded else bound, bound)
         value = loss + objective.penalty.value(weights) + allowance
-        allowance += self._minorant_allowance(value - self.dual)
-        self._average_with(intercept - allowance, gradient)
+        self._bound_optimum(value, minorant, allowance)
         has_zeros = exact_zeros and objective.penalty.l1 > 0
         if (has_zeros, -value) > (self.has_zeros, -self.value):
             self.weights, self.value, self.has_zeros = weights, value, has_zeros
         return value
 
-    def _record_gradient_sum(self, bound: float) -> None:
-        """Allow for a sum of the gradient's change, whose errors add to the earlier ones.
+    def state_dict(self) -> Arrays:
+        more = {} if self._either_way is None else {"plane_either_way": self._either_way}
+        return super().state_dict() | more
 
-        A change has two slopes in it, so by Cauchy and Schwarz its mean is within B = 2k√bound
-        of each column's size. The passes' grid is then 16ε·B at most. A row's rounding is spread
-        evenly over one step of the grid, so √rows steps are at least 3.4 standard deviations.
+    def load_state_dict(self, state: Arrays) -> None:
+        super().load_state_dict(state)
+        if self._either_way is not None:
+            self._either_way[...] = state["plane_either_way"]
+
+    def _bound_optimum(self, value: float, minorant: Minorant, allowance: float) -> None:
+        """Raise D by a minorant that was taken where f is `value`, less what rounding may lift it.
+
+        It need hold only at the optimum w*, and by strong convexity ‖w* − w‖² ≤ 2(f − f*)/λ. A
+        smooth loss's minorant is exact at w, so an error e in u lifts it by e·(w* − w). The hinge's
+        is exact at zero, which adds e·w, and the path's length bounds that.
         """
-        objective, before = self._objective, self._gradient_error
-        size = 2 * objective.loss.slope_factor * math.sqrt(bound)
-        error = math.sqrt(objective.rows) * 16 * _EPSILON * size
+        objective, bias, (intercept, gradient) = self._objective, self._bias, minorant
+        distance = math.sqrt(2 * max(value - self.dual, 0.0) / objective.penalty.lam)
+        moved = distance * math.sqrt(objective.loss.outputs * float(objective.mean_squares.sum()))
+        if bias:
+            moved += bias.max_distance(value, moved + self._path_length)
+        from_zero = 0.0 if objective.loss.smooth else self._path_length
+        intercept -= allowance + self._gradient_error * (moved + from_zero)
+        if bias is None:
+            self._average_with(intercept, gradient)
+            return
+        if balanced := bias.balance((intercept, gradient)):
+            (lowered, flat), size = balanced
+            # The means that it mixed in were rounded as a gradient is, and are exact at zero.
+            error = self._sum_error(2 * size) * (moved + self._path_length)
+            self._average_with(lowered - error, flat)
+        if self._either_way is not None and gradient[-1]:
+            # Two minorants that slope opposite ways balance each other at far less cost.
+            self._either_way[int(gradient[-1] > 0)] = np.append(intercept, gradient)
+            down, up = self._either_way
+            mixture = (up[-1] * down - down[-1] * up) / (up[-1] - down[-1])
+            mixture[-1] = 0
+            self._average_with(float(mixture[0]), mixture[1:])
+
+    def _sum_error(self, size: float) -> float:
+        """Return the likely error in the mean of rows times factors, of this root mean square.
+
+        By Cauchy and Schwarz, the mean is within `size` times each column's own. The passes' grid
+        is then 16ε of that at most. A row's rounding is spread evenly over one step of the grid,
+        so √rows steps are at least 3.4 standard deviations.
+        """
+        return math.sqrt(self._objective.rows) * 16 * _EPSILON * size
+
+    def _record_gradient_sum(self, bound: float) -> None:
+        """Allow for a sum of the gradient's change, which has two slopes of k√bound in it."""
+        error = self._sum_error(2 * self._objective.loss.slope_factor * math.sqrt(bound))
+        before = self._gradient_error
         self._gradient_error = math.sqrt(before * before + error * error)
 
     def _loss_allowance(self, loss: float, bound: float) -> float:
         """Return how far the true mean loss can be from the one that was summed.
 
         Scores that are off by δ change a smooth loss by |ℓ′|δ + cδ²/2 ≤ (k√ℓ + k²δ/4)δ, and the
-        hinge by δ. And each term of the sum was rounded by half a step of its grid, at worst.
+        hinge by δ. Without bounds, the measured slopes stand in for ℓ. And each term of the sum was
+        rounded by half a step of its grid, at worst.
         """
         objective, error = self._objective, self._score_error
         k, total = objective.loss.slope_factor, objective.total_weight
         slope = k * math.sqrt(loss) + k * k / 4 * error if objective.loss.smooth else 1.0
         half_step = math.ulp(3 * power_above(total * bound)) / 2 if bound else 0.0
-        return slope * error + objective.rows * objective.loss.outputs * half_step / total
-
-    def _minorant_allowance(self, excess: float) -> float:
-        """Return how far the error e in u can lift a minorant, taken where f − f* ≤ `excess`.
-
-        It need hold only at the optimum w*. A smooth loss's minorant is exact at the weights w, so
-        it is off by e·(w* − w), and by strong convexity ‖w* − w‖² ≤ 2 · excess / λ. The hinge's is
-        exact at zero, which adds e·w, and the path's length bounds that.
-        """
-        objective = self._objective
-        distance = math.sqrt(2 * max(excess, 0.0) / objective.penalty.lam)
-        columns = math.sqrt(objective.loss.outputs * float(objective.mean_squares.sum()))
-        from_zero = 0.0 if objective.loss.smooth else self._path_length
-        return self._gradient_error * (distance * columns + from_zero)
+        summing = objective.rows * objective.loss.outputs * half_step / total
+        if objective.loss.log_link:
+            # A deviance is a small difference of terms like d·s and exp(s), each good to 8ε.
+            summing += 16 * _EPSILON * (objective.desired_size + 1) * (self._path_length + 1)
+        return slope * error + summing
 
     def _average_with(self, intercept: float, gradient: Floats) -> None:
         """Keep the average of the best minorant so far and a new one that has the greatest D."""

@@ -5,6 +5,7 @@ Under an L1 penalty, a direction leads to the minimum of the quadratic model plu
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from ..._support.matrices import Floats
 from ..._support.payloads import Arrays
 from ...kernels import algebra
 from ...kernels.algebra import add_and_dot, add_multiple, dot
+from .bias import Means
 from .objective import Objective
 
 _PAIRS = 10
+_FREE_BIAS = 1e-6  # Its share of λ in the Hessian, so that no pivot is zero.
 _GUESSED_CURVATURE = 0.1  # Of a row, until wide data's diagonal is first measured.
 _ROWS_A_DIRECTION = 10  # With fewer, the Hessian's rank is low and its diagonal says less.
 _MIN_DIAGONAL = 1e-6  # The share of the measured diagonal that the pairs must leave.
@@ -28,8 +31,16 @@ _MAX_SOLVED = 1100  # Weights in one Cholesky factor.
 class QuasiNewton:
     """The last measurement of the curvature, and pairs of a step and the gradient's change."""
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
+    def __init__(self, objective: Objective, variances: Floats | None = None) -> None:
+        """With the columns' `variances`, all is in the coordinates of centred columns."""
+        self._objective, penalty = objective, objective.penalty
+        self._strengths = np.full(objective.shape[1], penalty.lam)  # Of the L2 penalty.
+        if penalty.free_bias:
+            self._strengths[-1] = _FREE_BIAS * min(penalty.lam, 1.0)
+        # The passes measure a diagonal about zero, and this much of it is left about the means.
+        squares, self._centred = objective.mean_squares, None
+        if variances is not None:
+            self._centred = np.divide(variances, squares, out=0 * squares, where=squares > 0)
         self._pairs = deque[tuple[Floats, Floats, float]](maxlen=0 if objective.newton else _PAIRS)
         self._zeros = np.zeros(math.prod(objective.shape), np.float32)
         if not objective.hessian_blocks:
@@ -43,22 +54,36 @@ class QuasiNewton:
         objective, self._curvature = self._objective, curvature
         if not objective.hessian_blocks:
             # Only a power of the diagonal is used, and with few rows a smaller one.
-            root = np.sqrt(objective.penalty.lam + curvature)
+            rows = curvature.reshape(objective.shape)
+            rows = rows if self._centred is None else rows * self._centred
+            root = np.sqrt(self._strengths + rows).ravel()
             self._inverse = 1 / (root * np.sqrt(root) if self._has_many_rows else root)
             return
         count, columns = objective.hessian_blocks, objective.shape[1]
         self._blocks = blocks = np.empty((count, columns, columns))
         i, j = np.tril_indices(columns)
         blocks[:, i, j] = blocks[:, j, i] = curvature.reshape(count, -1)
-        blocks += objective.penalty.lam * np.eye(columns)
+        blocks += np.diag(self._strengths)
         self._factors = blocks.copy()
         for factor in self._factors:
-            algebra.cholesky(factor, objective.penalty.lam)
+            algebra.cholesky(factor, self._strengths[-1])
 
     def learn(self, step: Floats, change: Floats) -> None:
         """Take in a step and the gradient's change. In float32, they halve a direction's cost."""
         if 0 < (product := dot(step, change)) < math.inf:
             self._pairs.append((step, change, product))
+
+    def bias_curvatures(self, means: Callable[[], Means]) -> Floats:
+        """Return about each bias's curvature without its own penalty, once the weights follow it.
+
+        That is the Hessian's last pivot. Without the Hessian, the columns count as uncorrelated.
+        """
+        objective, lam = self._objective, self._objective.penalty.lam
+        if objective.hessian_blocks:
+            return np.resize(self._factors[:, -1, -1] ** 2 - lam, objective.loss.outputs)
+        (centre, _, variances), own = means(), self._curvature.reshape(objective.shape)[:, -1]
+        taken = [dot(centre[:-1] ** 2, 1 / (lam + each * variances[:-1])) for each in own]
+        return own / (1 + own * taken)
 
     def forget(self) -> None:
         """Drop the pairs."""

@@ -33,3 +33,8 @@ def rounded(terms: Floats, bound: float) -> Floats:
     shifted = terms + offset(bound)
     shifted -= offset(bound)
     return shifted
+
+
+def odd(factors: Floats) -> Floats:
+    """Return the factors with their last bit set, but for zeros."""
+    return (np.ascontiguousarray(factors).view(np.int64) | (factors != 0)).view(np.float64)

@@ -1,5 +1,6 @@
 """What all ranks of a polish know alike, and what they ask of their own rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,6 +47,16 @@ class Objective:
         return outputs if affordable >= outputs else min(affordable, 1)
 
     @property
+    def exact_hessian(self) -> bool:
+        """Whether the Hessian takes every row at full precision, as the proof at λ = 0 needs."""
+        return not self.penalty.lam
+
+    @property
+    def hessian_bits(self) -> int:
+        """The bits that an exact Hessian's rows have beyond a sample's. Their squares add up."""
+        return 27 - (self.rows.bit_length() + 1) // 2
+
+    @property
     def newton(self) -> bool:
         """Whether the blocks are the whole Hessian, so that L-BFGS has nothing to add."""
         return self.hessian_blocks == self.loss.outputs and not self.loss.coupled
@@ -63,7 +74,8 @@ class Objective:
     @property
     def leverage_weights(self) -> Floats:
         """A row's leverage is roughly these times its squares, which is 1 on average."""
-        return 1 / ((self.mean_squares + self.penalty.lam) * self.shape[1])
+        sizes = (self.mean_squares + self.penalty.lam) * self.shape[1]
+        return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     @cached_property
     def _column_sizes(self) -> Floats:
@@ -73,9 +85,11 @@ class Objective:
         """Return a bound on the root mean square of a row's scores, summed over the outputs."""
         return weighted_sizes(self._column_sizes, weights)
 
-    def max_curvature(self, smoothing: float) -> float:
-        """Return a bound on a row's curvature, with its floor."""
-        return max(self.loss.max_curvature / smoothing, 1.0)
+    @property
+    def desired_size(self) -> float:
+        """A bound on the root mean square of any output's desired values."""
+        squares = self.moments.target_squares / self.total_weight
+        return math.sqrt(squares) if self.loss.regression else 1.0
 
 
 class Step(NamedTuple):
@@ -84,7 +98,8 @@ class Step(NamedTuple):
     length: float
     smoothing: float  # The hinge's γ.
     bound: float  # On the mean loss there, for exact sums.
-    curvature_floor: float  # `kernels.row_terms` explains it.
+    max_curvature: float  # On the curvature's mean in any column, with its floor.
+    curvature_floor: float  # `kernels.row_terms` explains it. Negative for none.
     curvature_mass: float  # The last mean of curvature · leverage, which sets the rate of sampling.
     curvature: bool = True
     from_scratch: bool = False  # Whether `gradient` is the whole of it, and not its change.
@@ -93,7 +108,9 @@ class Step(NamedTuple):
 class Sums(NamedTuple):
     """Weighted sums over rows."""
 
-    scalars: Floats  # The loss, the sizes of the hinge's slopes, and curvature · leverage.
+    # The loss, the slopes' sizes, and curvature · leverage. The sizes are |ℓ′| for the hinge, and
+    # ℓ′²/4 for a loss without bounds, so that a bound on both does what a bounded loss's does.
+    scalars: Floats
     gradient: Floats
     curvature: Floats  # The lower triangles of the Hessian's blocks, its diagonal, or nothing.
 
@@ -112,9 +129,24 @@ class Passes(Protocol):
         """Set the direction for `slopes_along` and `step`."""
 
     def slopes_along(
-        self, lengths: Floats, smoothing: float, bounds: Floats
+        self, lengths: Floats, smoothing: float, bounds: Floats, max_slope: float
     ) -> tuple[Floats, Grid | None]:
-        """Return the loss's derivative after steps of these lengths. `bounds` are on its mean."""
+        """Return the loss's derivative after steps of these lengths. `bounds` are on its mean.
+
+        A loss without bounds has each row's slope clipped to `max_slope`.
+        """
+
+    def count_moves(self, limit: float) -> int:
+        """Return how many rows of any weight have a score beyond `limit` along the direction."""
+
+    def first_moments(self) -> tuple[Floats, Grid | None]:
+        """Return the sum of the rows, and then for each output that of d times the rows."""
+
+    def second_moments(self) -> tuple[Floats, Grid | None]:
+        """Return the Hessian of a loss whose curvature is 1, laid out as in `Sums`."""
+
+    def centre(self, means: Floats, variances: Floats) -> None:
+        """From now on, take the Hessian's blocks in the coordinates of centred columns."""
 
     def step(self, step: Step) -> tuple[Sums, Grid | None]:
         """Move the scores, and measure."""

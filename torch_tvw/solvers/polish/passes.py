@@ -22,7 +22,7 @@ from ...kernels.row_terms import Move, RowState, add_slopes_along, store_multipl
 from ...kernels.state import aligned_zeros, kernel_rows, stride, unpadded, vector_size
 from ...objective.losses import make_loss
 from ...objective.rows import Rows
-from .exact_sums import offset, power_above
+from .exact_sums import odd, offset, power_above
 from .objective import FIRST_MULTIPLIER, Objective, Step, Sums, row_state_names
 
 BLOCK = 2**20  # About so many numbers, so that it is still in the cache when it is read again.
@@ -50,6 +50,9 @@ class Sample(NamedTuple):
     thresholds: Floats
     leverages: Floats
     scales: Floats
+    centre: Floats
+    centred: bool
+    exact: bool  # Whether the rows are left unrounded, to be split in two.
 
 
 class HessianSample:
@@ -58,6 +61,9 @@ class HessianSample:
     A row is kept with a chance in proportion to its curvature and its leverage, so that rare
     columns are not missed. The kept rows are scaled and rounded to whole numbers. Their products
     then add up exactly, in whatever order BLAS takes them.
+
+    An exact Hessian takes all rows. What their rounding leaves is rounded too, on a finer grid, and
+    the two parts' three products are summed apart.
     """
 
     def __init__(self, objective: Objective, rows: Rows, leverages: Floats) -> None:
@@ -68,10 +74,15 @@ class HessianSample:
         self._size = min(max(_SAMPLE_PRODUCTS // columns**2, least), most)
         self._leverage_weights = np.zeros(vector_size(rows.width, 1))
         self._leverage_weights[:columns] = objective.leverage_weights
-        self._scales = 3 * 2.0**_SAMPLE_BITS / offset(np.sqrt(objective.moments.column_squares))
+        self.centre(np.zeros(columns), objective.moments.column_squares)
         self._triangle = np.flatnonzero(np.tri(columns))
-        self._first_mass = make_loss(objective.loss.name).max_curvature / 2  # A guess.
-        self.shape = objective.hessian_blocks, columns, columns
+        bound = make_loss(objective.loss.name).max_curvature  # For a guess at the mean curvature.
+        self._first_mass = bound / 2 if objective.loss.bounded else min(objective.desired_size, 1)
+        self.shape = 3 if objective.exact_hessian else objective.hessian_blocks, columns, columns
+
+    def centre(self, means: Floats, squares: Floats) -> None:
+        """Take the columns about `means`, where they have these sums of `squares` at most."""
+        self._centre, self._scales = means, 3 * 2.0**_SAMPLE_BITS / offset(np.sqrt(squares))
 
     def measure_leverages(self, block: Block) -> None:
         """Fill in a block's leverages."""
@@ -83,16 +94,24 @@ class HessianSample:
     def sample_for(self, step: Step) -> Sample:
         """Return the rate that should give the sample its size, and scales that fit the bits."""
         objective, rate = self._objective, math.inf
-        if objective.rows > self._size:
+        if objective.rows > self._size and not objective.exact_hessian:
             mass = step.curvature_mass / objective.loss.outputs or self._first_mass
             rate = self._size / (mass * objective.total_weight)
-        scales = self._scales / power_above(math.sqrt(objective.max_curvature(step.smoothing)))
-        return Sample(rate, self._thresholds, self._leverages, scales)
+        scales = self._scales / power_above(math.sqrt(step.max_curvature))
+        centring = self._centre, bool(self._centre.any()), objective.exact_hessian
+        return Sample(rate, self._thresholds, self._leverages, scales, *centring)
 
     def add_block(
         self, block: Block, curvatures: Floats, sample: Sample, space: Workspace, sums: Floats
     ) -> None:
         """Add some rows, which have these weighted curvatures, in whole numbers."""
+        if sample.exact:
+            count = products.sample_rows(block, curvatures[0], sample, space.rows, space.sampled)
+            rows = space.sampled[:count]
+            high = np.rint(rows)
+            low = np.rint((rows - high) * 2.0**self._objective.hessian_bits)
+            sums += [high.T @ high, high.T @ low, low.T @ low]
+            return
         if len(sums) < len(curvatures):
             curvatures = sum(curvatures[1:], curvatures[:1]) / len(curvatures)
         for own, total in zip(curvatures, sums, strict=True):
@@ -102,6 +121,9 @@ class HessianSample:
     def triangles(self, sums: Floats, sample: Sample) -> Floats:
         """Return the lower triangles of what `add_block` added up, in the columns' own units."""
         blocks = sums / np.outer(sample.scales, sample.scales)
+        if sample.exact:  # The three parts, whose sum is the Hessian.
+            blocks[1] = blocks[1] + blocks[1].T
+            blocks *= 2.0 ** (-self._objective.hessian_bits * np.arange(3.0))[:, None, None]
         return blocks.reshape(len(blocks), -1)[:, self._triangle].ravel()
 
 
@@ -149,16 +171,17 @@ class CompiledPasses:
         self._has_moves = False
 
     def slopes_along(
-        self, lengths: Floats, smoothing: float, bounds: Floats
+        self, lengths: Floats, smoothing: float, bounds: Floats, max_slope: float
     ) -> tuple[Floats, Grid]:
         offsets = offset(self._objective.total_weight * bounds)[:, None]
+        move = Move(0.0, smoothing, 0.0, 0.0, 0.0, max_slope)
 
         def work(blocks: Blocks, space: Workspace) -> list[Floats]:
             sums = aligned_zeros(2 * len(lengths), LANES).reshape(2, -1, LANES)
             sums[0] = offsets
             for block in blocks:
                 self._score_direction(block)
-                add_slopes_along(self._state, block.start, block.stop, lengths, smoothing, sums)
+                add_slopes_along(self._state, block.start, block.stop, lengths, move, sums)
             return [(sums[0] - offsets).sum(axis=1)]
 
         return self._add_up(work)[0], lambda: np.spacing(offsets[:, 0])
@@ -167,18 +190,16 @@ class CompiledPasses:
         objective, state, loss = self._objective, self._state, self._objective.loss
         if step.from_scratch:
             state.slopes[:] = 0
-        max_curvature = objective.max_curvature(step.smoothing)
-        bounds = np.array([step.bound, 4 * max_curvature * self._outputs])
+        bounds = np.array([step.bound, 4 * step.max_curvature * self._outputs])
         offsets = offset(objective.total_weight * bounds)
-        floor = -1.0 if loss.quadratic else step.curvature_floor
-        move = Move(step.length, step.smoothing, floor, *offsets.tolist())
+        move = Move(step.length, step.smoothing, step.curvature_floor, *offsets.tolist())
         # A change of the gradient has two slopes in it.
         growth = power_above(2 * loss.slope_factor * math.sqrt(step.bound))
         hessian, curvature_offsets = self._hessian, np.empty(0)
         if step.curvature and hessian:
             curvature_offsets, sample = np.zeros(hessian.shape), hessian.sample_for(step)
         elif step.curvature:
-            curvature_offsets = self._square_offsets * power_above(max_curvature)
+            curvature_offsets = self._square_offsets * power_above(step.max_curvature)
 
         def work(blocks: Blocks, space: Workspace) -> list[Floats]:
             scalars, terms = np.zeros(3), space.terms
@@ -208,12 +229,73 @@ class CompiledPasses:
         def grid() -> Floats:
             # A sample's sums are whole numbers.
             of_curvature = curvature_offsets + 1 if hessian else np.spacing(curvature_offsets)
+            if step.curvature and objective.exact_hessian:
+                of_curvature[1] /= 2  # It is added to its transpose.
             vectors = flat(np.spacing(growth * self._gradient_offsets), of_curvature)
             return np.concatenate([np.spacing(offsets[[0, 0, 1]]), *vectors])
 
         scalars, *vectors = self._add_up(work)
         self._has_leverages = True
         return Sums(scalars, *flat(*vectors)), grid
+
+    def count_moves(self, limit: float) -> int:
+        def work(blocks: Blocks, space: Workspace) -> list[Floats]:
+            count = np.zeros(1)
+            for block in blocks:
+                self._score_direction(block)
+                rows = slice(block.start, block.stop)
+                far = np.abs(self._state.moves[:, rows]) > limit
+                count += np.count_nonzero(far & (self._state.weights[rows] > 0))
+            return [count]
+
+        return int(self._add_up(work)[0].item())
+
+    def first_moments(self) -> tuple[Floats, Grid]:
+        state, loss = self._state, self._objective.loss
+        growths = np.array([[1.0], [power_above(self._objective.desired_size)]])
+        offsets = growths * self._gradient_offsets
+
+        def work(blocks: Blocks, space: Workspace) -> list[Floats]:
+            sums = aligned_zeros(*offsets.shape)
+            sums += offsets
+            for block in blocks:
+                desired = state.targets[:, block.start : block.stop]
+                if not loss.regression:
+                    own = len(desired) == loss.outputs
+                    desired = np.where(desired > 0, 1, -1) if own else loss.encode(desired[0])
+                weights = state.weights[block.start : block.stop]
+                for factors, total in zip(
+                    (weights + 0 * desired, weights * desired), sums, strict=True
+                ):
+                    self._accumulate(block, odd(factors), False, total, space)
+            return [sums - offsets]
+
+        def flat(sums: Floats) -> Floats:
+            return np.append(self._as_model(sums[0])[0], self._as_model(sums[1]))
+
+        return flat(self._add_up(work, scores=False)[0]), lambda: flat(np.spacing(offsets))
+
+    def second_moments(self) -> tuple[Floats, Grid]:
+        hessian, weights = self._hessian, self._state.weights
+        assert hessian is not None
+        sample = hessian.sample_for(Step(0.0, 1.0, 0.0, 1.0, 0.0, 0.0))
+
+        def work(blocks: Blocks, space: Workspace) -> list[Floats]:
+            sums = np.zeros(hessian.shape)
+            for block in blocks:
+                hessian.measure_leverages(block)
+                hessian.add_block(
+                    block, weights[None, block.start : block.stop], sample, space, sums
+                )
+            return [sums]
+
+        ones = np.ones(hessian.shape) / [[[1]], [[2]], [[1]]]
+        sums = self._add_up(work, scores=False)[0]
+        return hessian.triangles(sums, sample), lambda: hessian.triangles(ones, sample)
+
+    def centre(self, means: Floats, variances: Floats) -> None:
+        if self._hessian:
+            self._hessian.centre(means, self._objective.total_weight * variances)
 
     def store_multipliers(self, smoothing: float) -> None:
         store_multipliers(self._state, 0, len(self._state.weights), smoothing)
@@ -231,12 +313,14 @@ class CompiledPasses:
         sampled = np.empty((size, self._width + 1 if self._hessian else 0))
         return Workspace(terms, rows, sampled, aligned_zeros(1, len(self._direction))[0])
 
-    def _add_up(self, work: Callable[[Blocks, Workspace], list[Floats]]) -> list[Floats]:
-        """Return the sums of what `work` returns on each thread."""
+    def _add_up(
+        self, work: Callable[[Blocks, Workspace], list[Floats]], scores: bool = True
+    ) -> list[Floats]:
+        """Return the sums of what `work` returns on each thread. It `scores` the direction too."""
         blocks = iter(self._blocks)
         others = [self._pool.submit(work, blocks, space) for space in self._workspaces[1:]]
         parts = [work(blocks, self._workspaces[0]), *(each.result() for each in others)]
-        self._has_moves = True
+        self._has_moves |= scores
         return [reduce(iadd, sums) for sums in zip(*parts, strict=True)]
 
     def _score_direction(self, block: Block) -> None:

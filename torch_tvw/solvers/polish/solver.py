@@ -6,7 +6,8 @@ The numbers that are named here are tuned. They change how many iterations a pro
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,10 +17,13 @@ from ..._support.payloads import Arrays
 from ...distributed.communicator import Grid
 from ...kernels.algebra import add_multiple, dot, write_sum
 from ...objective.losses import Loss
+from .bias import FreeBias, Means
 from .certificate import Certificate
 from .directions import QuasiNewton
 from .exact_sums import power_above
 from .objective import AllReduce, Objective, Passes, Stateful, Step, Sums
+
+COSTLY_BIAS = 0.01  # The share of f from which a user is told what the penalty on the bias costs.
 
 _DIAGONAL_EVERY = 5  # Iterations between two measurements of wide data's curvature.
 _MAX_START_PENALTY = 4  # Over f(0). A start with more is far from any optimum.
@@ -27,6 +31,7 @@ _NEWTON_START = 0.6, 1.6  # If a start's best multiple is outside, Newton is qui
 
 # The bound on the next mean loss, over f. The hinge's also covers its slopes, which swing more.
 _BOUND_MARGIN, _HINGE_BOUND_MARGIN = 8, 64
+_CURVATURE_MARGIN = 16  # The like, for the curvature of a loss that has no bound on it.
 _MAX_BOUND = 1e290  # Beyond it, a grid's offset would overflow.
 _RESUM_BELOW = 1e-4  # The share of the largest bound under which the gradient is summed anew.
 
@@ -41,6 +46,8 @@ _UNIT_NEWTON, _UNIT_LBFGS = (0.75, 1.25, 0.25), (0.3, 3, 0.75)
 _FAR_LENGTHS = np.ldexp(1.0, np.arange(-40, 16, 2))  # For a direction of unknown scale.
 # Under L1 only a whole step lands on the zeros. It still gains if the best length is over half.
 _L1_LENGTHS = 0.6, 1.4
+
+Part: TypeAlias = "Stateful | LineSearch | QuasiNewton | Passes"
 
 
 class Polish(Stateful):
@@ -61,8 +68,15 @@ class Polish(Stateful):
 
     def __init__(self, objective: Objective, passes: Passes, all_reduce: AllReduce) -> None:
         self.objective, self._passes, self._all_reduce = objective, passes, all_reduce
-        self.certificate, self.iterations = Certificate(objective), 0
-        self._curvature, self._smoothing = QuasiNewton(objective), Smoothing(objective)
+        self._bias: FreeBias | None = None
+        self._variances: Floats | None = None
+        if objective.penalty.free_bias:
+            means = Means.measure(objective, passes, all_reduce)
+            self._bias, self._variances = FreeBias(objective, means), means.variances
+            passes.centre(np.append(means.rows[:-1], 0.0), means.variances)
+        self.certificate, self.iterations = Certificate(objective, self._bias), 0
+        self._curvature = QuasiNewton(objective, self._variances)
+        self._smoothing = Smoothing(objective)
         self._search = LineSearch(objective, passes, all_reduce)
         size = math.prod(objective.shape)
         # The gradients are those of the mean loss, and of f without its L1 part.
@@ -70,6 +84,8 @@ class Polish(Stateful):
         self._bound = _BOUND_MARGIN * objective.at_zero  # On the next mean loss.
         self._largest_bound = math.inf  # Since the gradient was summed from scratch.
         self._curvature_mass = 0.0
+        # What stands in for the bound on the curvature, if the loss has none.
+        self._max_curvature = _CURVATURE_MARGIN * max(objective.desired_size, 1.0)
         self._curvature_floor = objective.loss.first_curvature_floor  # As a share of f.
         self._skip_line_search = False  # Whether the next step has the length 1.
         self._unit_step_failed = False  # Whether such a step ever failed to lower f.
@@ -84,24 +100,31 @@ class Polish(Stateful):
         objective, self.iterations = self.objective, iterations
         if objective.sums_to_zero:
             model = model - sum(model) / len(model)
-        direction, length = model.ravel(), 0.0
-        if not objective.penalty.value(direction) < _MAX_START_PENALTY * objective.at_zero:
+        direction, length, bias = model.ravel(), 0.0, self._bias
+        near = objective.penalty.value(direction) < _MAX_START_PENALTY * objective.at_zero
+        if not near or (bias and (bias.has_absent_class or not np.isfinite(direction).all())):
             direction = np.zeros_like(direction)
+        if bias:
+            direction = bias.restrict(direction)
         self._smoothing.begin(warm=True)
         if direction.any():
             self.iterations += 1
-            length = self._search.from_zero(direction, self._smoothing.gamma, self._bound)
+            length = self._search.from_zero(direction, self._trial_step())
         if objective.newton and not _NEWTON_START[0] < length < _NEWTON_START[1]:
             length = 0.0
         self._smoothing.begin(warm=length > 0)
-        self._step(direction, length)
+        if bias and not length:
+            self._passes.set_direction(bias.null_model.ravel())
+            self._step(bias.null_model.ravel(), 1.0)
+        else:
+            self._step(direction, length)
         self._skip_line_search = self._suits_unit_step(length, 0.0)
 
     def iterate(self) -> None:
         """Take one step, at the cost of one or two sums."""
         self.iterations += 1
         weights, gradient, penalty = self._weights, self._gradient, self.objective.penalty
-        direction = self._curvature.direction(weights, gradient, self._search.damping)
+        direction = self._direction()
         self._passes.set_direction(direction)
         slope = dot(gradient, direction) + penalty.l1_slope(weights, direction, 0.0)
         if not slope < 0:
@@ -112,16 +135,37 @@ class Polish(Stateful):
         elif self._skip_line_search:
             length = 1.0
         else:
-            scaled, gamma = self._curvature.is_scaled, self._smoothing.gamma
-            length = self._search.length(weights, direction, scaled, gamma, self._bound)
+            scaled = self._curvature.is_scaled
+            length = self._search.length(weights, direction, scaled, self._trial_step())
         self._adapt_floor(length)
         after = self._step(direction, length, may_store=True, exact_zeros=length == 1)
-        step = _plus(self._weights, -1.0, weights, np.float32)
-        self._curvature.learn(step, _plus(after, -1.0, gradient, np.float32))
+        if bias := self._bias:
+            step, change = (
+                bias.centred_step(self._weights - weights),
+                bias.centred_gradient(after - gradient),
+            )
+            self._curvature.learn(step.astype(np.float32), change.astype(np.float32))
+        else:
+            step = _plus(self._weights, -1.0, weights, np.float32)
+            self._curvature.learn(step, _plus(after, -1.0, gradient, np.float32))
         improved = self.certificate.weights is self._weights
         self._unit_step_failed |= self._skip_line_search and not improved
         slope_left = abs(dot(after, direction)) / (abs(slope) or 1.0)
         self._skip_line_search = self._suits_unit_step(length, slope_left)
+
+    def bias_cost(self) -> float:
+        """Return about the share of f that the penalty on the bias costs. It may take a sum.
+
+        Where f is quadratic, with the curvature h along a bias b, that is λb²/2 · (1 + λ/h).
+        """
+        objective, lam, biases = self.objective, self.objective.penalty.lam, self.model[:, -1]
+        own = lam / 2 * biases**2 / (self.certificate.value or 1.0)
+        # The weights' own penalty keeps λ/h below about the rows' mean square.
+        if self._bias or sum(own) * (1 + sum(objective.mean_squares.tolist())) < COSTLY_BIAS:
+            return 0.0 if self._bias else float(sum(own))
+        means = partial(Means.measure, objective, self._passes, self._all_reduce)
+        curvatures = np.maximum(self._curvature.bias_curvatures(means), 1e-12 * lam)
+        return min(float(sum(own * (1 + lam / curvatures))), 1.0)
 
     def round(self, rounding: Callable[[Floats], Floats]) -> None:
         """Replace `model` by what a narrower type holds of it, and prove the gap of that."""
@@ -133,17 +177,44 @@ class Polish(Stateful):
 
     def state_dict(self) -> Arrays:
         state = super().state_dict()
+        if not self.objective.loss.bounded:
+            state["max_curvature"] = np.array([self._max_curvature])
         for part in self._parts():
             state |= part.state_dict()
         return state
 
     def load_state_dict(self, state: Arrays) -> None:
         super().load_state_dict({"misled": np.array([False])} | state)  # A checkpoint may lack it.
+        if not self.objective.loss.bounded:
+            self._max_curvature = state["max_curvature"].item()
         for part in self._parts():
             part.load_state_dict(state)
 
-    def _parts(self) -> "list[Stateful | LineSearch | QuasiNewton | Passes]":
+    def _parts(self) -> list[Part]:
         return [self.certificate, self._smoothing, self._search, self._curvature, self._passes]
+
+    def _direction(self) -> Floats:
+        bias, damping = self._bias, self._search.damping
+        if bias is None:
+            return self._curvature.direction(self._weights, self._gradient, damping)
+        centred = self._curvature.direction(
+            self._weights, bias.centred_gradient(self._gradient), damping
+        )
+        return bias.restrict(bias.centred_step(centred, -1.0))
+
+    def _trial_step(self, length: float = 0.0) -> Step:
+        """Return a step with the present smoothing, bounds and floor."""
+        objective, loss, gamma = self.objective, self.objective.loss, self._smoothing.gamma
+        least = min(self.certificate.value, objective.at_zero)
+        floor = self._curvature_floor * least / loss.outputs
+        if not loss.bounded and self.certificate.value == math.inf:  # Nothing is known of f yet.
+            floor = 0.0
+        if loss.quadratic or objective.exact_hessian:
+            floor = -1.0
+        max_curvature = (
+            max(loss.max_curvature / gamma, 1.0) if loss.bounded else self._max_curvature
+        )
+        return Step(length, gamma, self._bound, max_curvature, floor, self._curvature_mass)
 
     def _adapt_floor(self, length: float) -> None:
         if length < _SHORT_STEP:
@@ -172,24 +243,39 @@ class Polish(Stateful):
             self._loss_gradient[:] = self._largest_bound = 0.0
             self.certificate.reset_gradient_error()
         self._largest_bound = max(self._bound, self._largest_bound)
-        least = min(self.certificate.value, objective.at_zero)
-        floor = self._curvature_floor * least / loss.outputs
-        step = Step(length, smoothing.gamma, self._bound, floor, self._curvature_mass)
+        step = self._trial_step(length)
         stores = may_store and not loss.smooth and smoothing.advance()
         diagonal_due = loss.smooth and (self.iterations + 1) % _DIAGONAL_EVERY == 0
         curved = not stores and (objective.hessian_blocks > 0 or diagonal_due)
         own = [self._passes.step(step._replace(curvature=curved, from_scratch=from_scratch))]
         if stores:
             self._passes.store_multipliers(step.smoothing)
-            own.append(self._passes.step(step._replace(length=0.0, smoothing=smoothing.gamma)))
+            own.append(self._passes.step(self._trial_step()))
 
         totals = self._add_up(own)
         largest = max(max(sums.scalars[:2]) for sums in totals) / objective.total_weight
         if step.bound < largest < _MAX_BOUND:  # So the sums were not exact, and are taken again.
             self._bound, self._largest_bound = _BOUND_MARGIN * power_above(largest), math.inf
             return self._step(direction, 0.0, exact_zeros=exact_zeros)
+        if not loss.bounded and curved:
+            steepest = self._largest_curvature(totals[0])
+            self._max_curvature = _CURVATURE_MARGIN * power_above(steepest)
+            if step.max_curvature < steepest < _MAX_BOUND:
+                self._largest_bound = math.inf
+                return self._step(direction, 0.0, exact_zeros=exact_zeros)
         gradients = [self._take_in(sums, step.bound, exact_zeros) for sums in totals]
         return gradients[0]
+
+    def _largest_curvature(self, sums: Sums) -> float:
+        """Return the greatest mean of the curvatures, when weighed by a column's squares."""
+        objective, columns = self.objective, self.objective.shape[1]
+        squares, diagonal = objective.mean_squares, sums.curvature
+        if objective.hessian_blocks:
+            ends = np.cumsum(np.arange(1, columns + 1)) - 1
+            diagonal = diagonal.reshape(-1, ends[-1] + 1)[:, ends]
+            squares = squares if self._variances is None else self._variances
+        means = diagonal.reshape(-1, columns)[:, squares > 0] / squares[squares > 0]
+        return max(means.max(initial=0.0), sums.scalars[2] / 4) / objective.total_weight
 
     def _add_up(self, own: list[tuple[Sums, Grid | None]]) -> list[Sums]:
         """Return the totals of several passes, from one sum over the ranks."""
@@ -200,15 +286,20 @@ class Polish(Stateful):
         pieces = iter(np.split(total, np.cumsum([len(array) for array in arrays[:-1]])))
         return [Sums(*three) for three in zip(pieces, pieces, pieces, strict=True)]
 
+    def _take_curvature(self, sums: Sums) -> None:
+        self._curvature.measure(sums.curvature / self.objective.total_weight)
+        self._curvature_mass = float(sums.scalars[2] / self.objective.total_weight)
+
     def _take_in(self, sums: Sums, bound: float, exact_zeros: bool) -> Floats:
         """Update the curvature and the certificate, and return the new gradient."""
         objective, weights, loss_gradient = self.objective, self._weights, self._loss_gradient
-        loss, slope_sizes, curvature_mass = (sums.scalars / objective.total_weight).tolist()
+        loss, slope_sizes, _ = (sums.scalars / objective.total_weight).tolist()
         add_multiple(1 / objective.total_weight, sums.gradient, loss_gradient)
-        self._gradient = _plus(loss_gradient, objective.penalty.lam, weights)
+        self._gradient = _plus(
+            loss_gradient, objective.penalty.lam, objective.penalty.penalized(weights)
+        )
         if len(sums.curvature):
-            self._curvature.measure(sums.curvature / objective.total_weight)
-            self._curvature_mass = curvature_mass
+            self._take_curvature(sums)
 
         # A smooth loss's minorant is its tangent. For slopes of size a, the hinge's is a(1 − ds).
         tangent = loss - dot(loss_gradient, weights)
@@ -216,10 +307,14 @@ class Polish(Stateful):
         minorant = intercept, loss_gradient
         value = self.certificate.update(weights, loss, minorant, bound, exact_zeros)
         if objective.loss.smooth:
-            self._bound = _BOUND_MARGIN * value
+            self._bound = _BOUND_MARGIN * (
+                value if objective.loss.bounded else max(value, slope_sizes)
+            )
         else:
             self._bound = _HINGE_BOUND_MARGIN * max(value, slope_sizes)
-            gap = value - (intercept - objective.penalty.conjugate(loss_gradient))
+            if self._bias and (balanced := self._bias.balance(minorant)):
+                minorant = balanced[0]
+            gap = value - (minorant[0] - objective.penalty.conjugate(minorant[1]))
             self._smoothing.split_gap(gap, tangent - intercept)
         return self._gradient
 
@@ -236,19 +331,17 @@ class LineSearch:
         # The kinks of an L1 penalty need all the usual lengths, whatever the loss.
         self._near = np.array((Loss if objective.penalty.l1 else objective.loss).trial_lengths)
 
-    def from_zero(self, direction: Floats, smoothing: float, bound: float) -> float:
+    def from_zero(self, direction: Floats, step: Step) -> float:
         """Return the best multiple of a model."""
         self._passes.set_direction(direction)
-        return self._search(np.zeros_like(direction), direction, self._near, smoothing, bound)
+        return self._search(np.zeros_like(direction), direction, self._near, step)
 
-    def length(
-        self, weights: Floats, direction: Floats, scaled: bool, smoothing: float, bound: float
-    ) -> float:
+    def length(self, weights: Floats, direction: Floats, scaled: bool, step: Step) -> float:
         """Return the length of the step, which is 0 if the next search must look more widely."""
         l1, lengths = self._objective.penalty.l1, _FAR_LENGTHS
         if scaled and self._last > 0:
             lengths = self._near * (1.0 if l1 else math.sqrt(min(self._last, 1.0)))
-        self._last = length = self._search(weights, direction, lengths, smoothing, bound)
+        self._last = length = self._search(weights, direction, lengths, step)
         if not (l1 and scaled and length):
             return length
         if not _L1_LENGTHS[0] < length < _L1_LENGTHS[1]:
@@ -263,15 +356,18 @@ class LineSearch:
         """Go on from what `state_dict` returned."""
         self._last, self.damping = state["search"].tolist()
 
-    def _search(
-        self, weights: Floats, direction: Floats, lengths: Floats, smoothing: float, bound: float
-    ) -> float:
+    def _search(self, weights: Floats, direction: Floats, lengths: Floats, step: Step) -> float:
         """Return where f's derivative crosses zero, or 0 if that is before the first length."""
         objective, penalty = self._objective, self._objective.penalty
         size = objective.score_bound(direction)
-        first_slope = objective.loss.slope_factor * math.sqrt(bound)
-        bounds = size * (first_slope + objective.max_curvature(smoothing) * lengths * size)
-        sums = self._all_reduce(*self._passes.slopes_along(lengths, smoothing, bounds))
+        first_slope = objective.loss.slope_factor * math.sqrt(step.bound)
+        bounds = size * (first_slope + step.max_curvature * lengths * size)
+        max_slope = first_slope * math.sqrt(objective.rows)  # Of any one row, at the length 0.
+        if not objective.loss.bounded:
+            bounds = np.full(len(lengths), size * max_slope)
+        sums = self._all_reduce(
+            *self._passes.slopes_along(lengths, step.smoothing, bounds, max_slope)
+        )
         slopes = sums / objective.total_weight + penalty.l2_slopes(weights, direction, lengths)
         slopes += [penalty.l1_slope(weights, direction, length) for length in lengths]
         rising = np.flatnonzero(~(slopes < 0))

@@ -32,7 +32,8 @@ class TorchPasses:
             self._kept["multipliers"] += FIRST_MULTIPLIER
         self._moves = torch.zeros_like(self._desired)
         self._rarity = torch.zeros_like(self._weights)
-        if objective.hessian_blocks and not objective.loss.quadratic:
+        self._centre = self._desired.new_zeros(objective.shape[1])
+        if objective.hessian_blocks:
             leverages = self._multiply(objective.leverage_weights[None], squared=True)
             self._rarity = ((leverages + 1 / objective.shape[1]) / RARE_LEVERAGE).clamp(max=1)
 
@@ -47,25 +48,43 @@ class TorchPasses:
         self._moves = self._multiply(direction.reshape(self._objective.shape))
 
     def slopes_along(
-        self, lengths: Floats, smoothing: float, bounds: Floats
+        self, lengths: Floats, smoothing: float, bounds: Floats, max_slope: float
     ) -> tuple[Floats, None]:
         ends = (self._kept["scores"] + length * self._moves for length in lengths.tolist())
         weighted = self._weights * self._moves
-        slopes = [(self._derivatives(end, smoothing)[0] * weighted).sum() for end in ends]
-        return _to_numpy(torch.stack(slopes)), None
+        slopes = (self._derivatives(end, smoothing)[0] for end in ends)
+        if not self._objective.loss.bounded:
+            slopes = (each.clamp(-max_slope, max_slope) for each in slopes)
+        return _to_numpy(torch.stack([(each * weighted).sum() for each in slopes])), None
+
+    def count_moves(self, limit: float) -> int:
+        return int(((self._moves.abs() > limit) & (self._weights > 0)).sum())
+
+    def first_moments(self) -> tuple[Floats, None]:
+        factors = torch.cat([self._weights, self._weights * self._desired], dim=1)
+        return _to_numpy(self._accumulate(factors)), None
+
+    def second_moments(self) -> tuple[Floats, None]:
+        return _to_numpy(self._hessian(self._weights)), None
+
+    def centre(self, means: Floats, variances: Floats) -> None:
+        self._centre = torch.tensor(means).to(self._desired)
 
     def step(self, step: Step) -> tuple[Sums, None]:
         kept, weights = self._kept, self._weights
         kept["scores"] = scores = kept["scores"] + step.length * self._moves
         losses = self._objective.loss.values(scores, self._desired)
         slopes, curvatures = self._derivatives(scores, step.smoothing)
-        scalars = [(weights * each).sum() for each in (losses, slopes.abs(), curvatures)]
+        sizes = slopes.abs() if self._objective.loss.bounded else slopes.square() / 4
+        scalars = [(weights * each).sum() for each in (losses, sizes, curvatures)]
         change = weights * slopes - (0 if step.from_scratch else kept["slopes"])
         kept["slopes"] = weights * slopes
         curvature = scores.new_zeros(0)
         if step.curvature:
             least = self._rarity * (slopes.abs() + step.curvature_floor) / (2 + scores.abs() / 4)
-            curvatures = weights * curvatures.maximum(least)
+            curvatures = weights * (
+                curvatures if step.curvature_floor < 0 else curvatures.maximum(least)
+            )
             blocks = self._objective.hessian_blocks
             curvature = self._hessian(curvatures) if blocks else self._accumulate(curvatures, True)
         sums = torch.stack(scalars), self._accumulate(change), curvature
@@ -109,6 +128,7 @@ class TorchPasses:
         for rows, block in self._blocks:
             block = self._widened(block.to_dense())
             block = torch.cat([block, block.new_full((len(block), 1), self._bias)], dim=1)
+            block -= self._centre
             for k in range(count):
                 sums[k] += block.T @ (curvatures[rows, k, None] * block)
         i, j = np.tril_indices(columns)

@@ -68,7 +68,7 @@ class Batching(NamedTuple):
 def choose_radius(problem: Problem, moments: Moments) -> float:
     """Return √(2 f(0)/λ). The optimum lies inside, as its penalty alone is at most f(0)."""
     start = problem.loss.at_zero(moments.target_squares / moments.rows)
-    return math.sqrt(2 * (start or 1.0) / problem.penalty.lam)
+    return math.sqrt(2 * (start or 1.0) / (problem.penalty.lam or 1.0))
 
 
 def choose_settings(
