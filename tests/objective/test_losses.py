@@ -17,6 +17,7 @@ from torch_tvw.kernels import row_terms
 from torch_tvw.kernels.compiler.jit import kernel
 from torch_tvw.objective.losses import LOSSES, make_loss
 
+PENALIZED = {}
 ROWS, H = 400, 1e-5
 every_loss = pytest.mark.parametrize(
     "loss", [make_loss(name, outputs) for name in LOSSES for outputs in (1, 3)], ids=repr
@@ -28,7 +29,9 @@ def draw(loss):
     random = np.random.default_rng(0)
     scores = random.normal(size=(ROWS, loss.outputs)) * np.geomspace(1e-3, 30, ROWS)[:, None]
     if loss.regression:
-        return scores, 3 * random.normal(size=scores.shape)
+        desired = 3 * random.normal(size=scores.shape) * (random.random(scores.shape) < 0.9)
+        desired = np.where(loss.is_valid(desired), desired, np.abs(desired) + 0.1)
+        return scores if loss.bounded else scores / 30, desired
     return scores, loss.encode(random.integers(max(loss.outputs, 2), size=ROWS)).T.astype(float)
 
 
@@ -97,22 +100,40 @@ def test_each_bound_and_trait_is_true(loss):
         loss.values(scores + moves, desired).sum(axis=1) - of_rows - (slopes * moves).sum(axis=1)
     )
     assert above_tangent.min() >= -1e-11
-    if loss.smooth:
+    if loss.smooth and loss.bounded:
         assert (above_tangent <= loss.max_curvature / 2 * (moves**2).sum(axis=1) + 1e-11).all()
         assert ((slopes**2).sum(axis=1) <= loss.slope_factor**2 * of_rows + 1e-13).all()
     at_zero = loss.values(0 * scores, desired).sum(axis=1).mean()
-    assert at_zero <= loss.at_zero((desired**2).sum(axis=1).mean()) * (1 + 1e-14)
+    assert (
+        at_zero <= loss.at_zero((desired**2).sum(axis=1).mean()) * (1 + 1e-14) or not loss.bounded
+    )
 
-    far = np.abs(loss.derivatives(1e3 * scores, desired)[0]).max()
+    far = np.abs(loss.derivatives((1e3 if loss.bounded else 10) * scores, desired)[0]).max()
     assert loss.bounded_slope == (far < 10 * np.abs(slopes).max())
     assert loss.quadratic == (curvatures.min() == curvatures.max() > 0)
     moved = loss.derivatives(scores + np.eye(loss.outputs)[0], desired)[0]
     assert loss.coupled == (moved[:, 1:] != slopes[:, 1:]).any()
-    if loss.probabilistic:
+    if loss.probabilistic and (loss.coupled or loss.outputs == 1):
         chances, is_class = loss.inverse_link(scores), desired > 0
         is_class = is_class if loss.outputs > 1 else np.hstack([~is_class, is_class])
         assert_allclose(chances.sum(axis=1), 1)
         assert_allclose(-np.log(chances[is_class]), of_rows, atol=1e-12)
+
+
+@every_loss
+def test_the_best_constant_is_bracketed_and_its_slopes_are_affine(loss):
+    desired = draw(loss)[1]
+    try:
+        best, step = loss.best_constant(desired.mean(axis=0), (desired**2).sum(axis=1).mean())
+    except InputError:
+        pytest.skip("it takes no free bias")
+    for side in (-1, 1):
+        scores = np.tile(best + side * step * np.eye(loss.outputs)[0], (ROWS, 1))
+        slopes = loss.derivatives(scores, desired)[0][:, 0]
+        assert side * slopes.mean() > 0
+        assert_allclose(
+            np.polyval(np.polyfit(desired[:, 0], slopes, 1), desired[:, 0]), slopes, atol=1e-12
+        )
 
 
 @pytest.mark.parametrize("name", [name for name in LOSSES if not LOSSES[name].smooth])
@@ -140,7 +161,7 @@ def test_the_polish_proves_no_more_than_scipy_finds(loss):
         )
 
     linear = torch.nn.Linear(3, loss.outputs, dtype=torch.float64)
-    gap = polish(linear, X, desired, loss=loss.name, lam=0.1)
+    gap = polish(linear, X, desired, loss=loss.name, lam=0.1, **PENALIZED)
     ours = torch.column_stack([linear.weight, linear.bias]).detach().numpy().ravel()
     assert objective(ours) / minimize(objective, ours).fun - 1 <= gap <= 1e-3
 

@@ -109,6 +109,10 @@ class Loss(ABC):
         """
         raise InputError(f"The {self.name} loss takes no free bias. Penalize the bias.")
 
+    def cancelling_size(self, desired_size: float) -> float:
+        """Return the size of any terms that mostly cancel in the loss, for each unit of score."""
+        return 0.0
+
     def is_valid(self, targets: Array) -> Array:
         """Mark the amounts that the loss takes."""
         return functions(targets).isfinite(targets)
@@ -336,6 +340,9 @@ class Poisson(_Deviance):
         means = functions(scores).exp(scores)
         return means - desired, means
 
+    def cancelling_size(self, desired_size: float) -> float:
+        return desired_size
+
     def is_valid(self, targets: Array) -> Array:
         return (targets >= 0) & (targets < math.inf)
 
@@ -352,6 +359,9 @@ class Gamma(_Deviance):
     def derivatives(self, scores: Array, desired: Array) -> tuple[Array, Array]:
         ratios = desired * functions(scores).exp(-scores)
         return 1 - ratios, ratios
+
+    def cancelling_size(self, desired_size: float) -> float:
+        return 1.0
 
     def is_valid(self, targets: Array) -> Array:
         return (targets > 0) & (targets < math.inf)

@@ -3,21 +3,26 @@
 import numpy as np
 import torch
 
-from tests.exact import Exact
+from tests.exact import AMOUNTS, Exact
 
 LOSSES = ("hinge", "squared-hinge", "logistic", "squared")
 
 
-def draw(seed, loss, classes=2, rows=60, width=6, lam=0.02, l1=0.0, weighted=False):
+def draw(
+    seed, loss, classes=2, rows=60, width=6, lam=0.02, l1=0.0, weighted=False, free_bias=False
+):
     random = np.random.default_rng(seed)
     X = random.normal(0.3, 1, (rows, width)) * random.lognormal(0, 0.5, width)
     X *= random.random((rows, width)) < min(0.7, 20 / width)
     scores = X @ random.normal(size=(width, classes)) + random.normal(size=(rows, classes))
-    y = scores[:, 0] if loss == "squared" else scores.argmax(axis=1)
-    if loss != "squared":
+    y = scores[:, 0] if loss in AMOUNTS else scores.argmax(axis=1)
+    if loss in AMOUNTS[1:]:
+        means = np.exp(1 + y / 4)
+        y = random.poisson(means).astype(float) if loss == "poisson" else random.gamma(2, means / 2)
+    if loss not in AMOUNTS:
         y[:classes] = range(classes)
     weights = random.exponential(size=rows) * (random.random(rows) < 0.9) if weighted else None
-    return Exact(X, y, loss, lam, l1, weights)
+    return Exact(X, y, loss, lam, l1, weights, free_bias)
 
 
 CASES = [

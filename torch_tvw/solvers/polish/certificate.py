@@ -161,10 +161,11 @@ class Certificate(Stateful):
         slope = k * math.sqrt(loss) + k * k / 4 * error if objective.loss.smooth else 1.0
         half_step = math.ulp(3 * power_above(total * bound)) / 2 if bound else 0.0
         summing = objective.rows * objective.loss.outputs * half_step / total
-        if objective.loss.log_link:
-            # A deviance is a small difference of terms like d·s and exp(s), each good to 8ε.
-            summing += 16 * _EPSILON * (objective.desired_size + 1) * (self._path_length + 1)
-        return slope * error + summing
+        # A deviance is a small difference of terms such as d·s and exp(s), each good to 16ε.
+        cancelling = objective.loss.cancelling_size(objective.desired_size) * (
+            self._path_length + 1
+        )
+        return slope * error + summing + 32 * _EPSILON * cancelling
 
     def _average_with(self, intercept: float, gradient: Floats) -> None:
         """Keep the average of the best minorant so far and a new one that has the greatest D."""
