@@ -312,10 +312,12 @@ class Polish(Stateful):
             )
         else:
             self._bound = _HINGE_BOUND_MARGIN * max(value, slope_sizes)
-            if self._bias and (balanced := self._bias.balance(minorant)):
-                minorant = balanced[0]
-            gap = value - (minorant[0] - objective.penalty.conjugate(minorant[1]))
-            self._smoothing.split_gap(gap, tangent - intercept)
+            slopes = loss_gradient
+            if self._bias:  # As if its centred bias were penalized about its present value.
+                slopes = self._bias.centred_gradient(loss_gradient)
+                intercept += dot(loss_gradient - objective.penalty.penalized(slopes), weights)
+            gap = value - (intercept - objective.penalty.conjugate(slopes))
+            self._smoothing.split_gap(gap, tangent - slope_sizes)
         return self._gradient
 
 
