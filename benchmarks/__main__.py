@@ -5,7 +5,7 @@ import sys
 
 import psutil
 
-NAMES = ("optima", "spark", "polish", "network_polish")
+NAMES = ("optima", "spark", "polish", "glm", "network_polish")
 NAMES += ("fit", "sparse", "command", "step", "scaling", "network")
 NAMES += ("sparse_step", "bandwidth", "mixing", "large", "clicks", "precondition")
 

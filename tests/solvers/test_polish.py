@@ -233,3 +233,23 @@ def test_the_cost_of_the_biass_penalty_is_about_the_true_one(monkeypatch, loss, 
             (polish := solve(exact, 1e-6)).model
         )
         assert polish.bias_cost() == pytest.approx(cost, rel=0.5, abs=0.005)
+
+
+@pytest.mark.parametrize("form", ["dense", "torch"])
+@pytest.mark.parametrize("loss", ["poisson", "gamma"])
+def test_a_far_row_of_little_weight_does_not_stall_the_line_search(loss, form):
+    exact = draw(0, loss, lam=1e-3, l1=1e-3, free_bias=True)
+    far = np.arange(60) == 0
+    exact = replace(exact, y=np.where(far, 1e6, exact.y), weights=np.where(far, 1e-5, 1))
+    solver = solve(exact, 1e-6, form, cap=20)
+    assert exact.gap(solver.model) <= solver.certificate.gap <= 1e-6
+
+
+@either_bias
+@pytest.mark.parametrize("most", CURVATURES)
+def test_an_l1_that_zeroes_every_weight_is_proven(monkeypatch, most, free):
+    monkeypatch.setattr(objective, "MAX_HESSIAN", most)
+    for seed in range(8):
+        solver = solve(draw(seed, "squared", l1=100.0, free_bias=free), 1e-3, cap=30)
+        assert solver.certificate.proves(1e-3)
+        assert not solver.model[0, :-1].any()

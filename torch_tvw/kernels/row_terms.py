@@ -23,6 +23,7 @@ from .compiler.intrinsics import (
     minimum,
     odd,
     splat,
+    sqrt,
     store,
     total,
 )
@@ -56,7 +57,7 @@ class Move(NamedTuple):
     floor: float  # Negative for none, as a quadratic loss needs none.
     loss_offset: float
     mass_offset: float
-    max_slope: float = 0.0  # A line search clips an unbounded loss's, which could be of any size.
+    max_slope: float = 0.0  # As in `Passes.slopes_along`.
 
 
 @kernel
@@ -119,7 +120,8 @@ def _add_slopes_along(
                 context = Context(load(normalizers, at), multiplier, sharpness)
                 slope = terms(loss.code, end, desired, context)[1]
                 if not loss.bounded:
-                    slope = minimum(maximum(slope, -trials.max_slope), trials.max_slope)
+                    limit = trials.max_slope / sqrt(load(state.weights, i))
+                    slope = minimum(maximum(slope, 0.0 - limit), limit)
                 store(sums, at, fma(weighted, slope, load(sums, at)))
 
 

@@ -133,6 +133,13 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing: Any, values: Any) -> Any:
+    """Return √x."""
+    name = f"llvm.sqrt.v{LANES}f64"
+    return _LANES(_LANES), lambda _, builder, __, given: _call(builder, name, _VECTOR, [*given])
+
+
+@intrinsic
 def total(typing: Any, values: Any) -> Any:
     """Return the sum of the lanes, added by halves."""
 

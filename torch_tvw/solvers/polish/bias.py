@@ -108,7 +108,7 @@ class FreeBias:
         gradient = gradient + a[:, None] * self._means.rows + c[:, None] * self._means.products
         gradient[:, -1] = 0
         balanced = intercept / (1 + mixed), gradient.ravel() / (1 + mixed)
-        return balanced, self._slope_size(a, c)
+        return balanced, float(np.max(np.abs(a) + np.abs(c) * self._objective.desired_size))
 
     def max_distance(self, value: float, scores: float) -> float:
         """Return how far the optimum's biases can be from the present ones, in all.
@@ -120,12 +120,10 @@ class FreeBias:
         if self._objective.loss.coupled:
             return (value + 2 * scores) * float(sum(2 / (1 + self._mean[self._moving])))
         a, c, intercepts = self._tangents[:, :, self._moving].transpose(1, 0, 2)
-        heights = value + np.abs(intercepts) + self._slope_size(a, c) * scores
-        return float(sum(np.max(heights / np.abs(a + c * self._mean[self._moving]), axis=0)))
-
-    def _slope_size(self, a: Floats, c: Floats) -> float:
-        """Return a bound on the root mean square of any output's a + c·d."""
-        return float(np.max(np.abs(a) + np.abs(c) * self._objective.desired_size))
+        mean, square = self._mean[self._moving], self._objective.desired_size**2
+        slopes, variance = a + c * mean, square - mean * mean + _MIN_VARIANCE * square
+        heights = value + np.abs(intercepts) + np.sqrt(slopes**2 + c * c * variance) * scores
+        return float(sum(np.max(heights / np.abs(slopes), axis=0)))
 
     def _tangent(self, scores: Floats) -> tuple[Floats, Floats, Floats]:
         loss, scores = self._objective.loss, np.tile(scores, (2, 1))

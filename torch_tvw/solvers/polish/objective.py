@@ -133,7 +133,8 @@ class Passes(Protocol):
     ) -> tuple[Floats, Grid | None]:
         """Return the loss's derivative after steps of these lengths. `bounds` are on its mean.
 
-        A loss without bounds has each row's slope clipped to `max_slope`.
+        A loss without bounds could have any slope there. So each row's is clipped to `max_slope`
+        over the root of its weight, which none exceeds at the length 0.
         """
 
     def count_moves(self, limit: float) -> int:

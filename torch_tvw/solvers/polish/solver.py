@@ -46,6 +46,7 @@ _UNIT_NEWTON, _UNIT_LBFGS = (0.75, 1.25, 0.25), (0.3, 3, 0.75)
 _FAR_LENGTHS = np.ldexp(1.0, np.arange(-40, 16, 2))  # For a direction of unknown scale.
 # Under L1 only a whole step lands on the zeros. It still gains if the best length is over half.
 _L1_LENGTHS = 0.6, 1.4
+_ROUNDING_GAP = 1e-9
 
 Part: TypeAlias = "Stateful | LineSearch | QuasiNewton | Passes"
 
@@ -132,7 +133,7 @@ class Polish(Stateful):
             # already optimal.
             self._curvature.forget()
             length = float(penalty.l1 > 0)
-        elif self._skip_line_search:
+        elif self._skip_line_search or self._lacks_only_zeros():
             length = 1.0
         else:
             scaled = self._curvature.is_scaled
@@ -215,6 +216,11 @@ class Polish(Stateful):
             max(loss.max_curvature / gamma, 1.0) if loss.bounded else self._max_curvature
         )
         return Step(length, gamma, self._bound, max_curvature, floor, self._curvature_mass)
+
+    def _lacks_only_zeros(self) -> bool:
+        """Return whether a search would see only rounding, and no L1 step has been whole yet."""
+        certificate = self.certificate
+        return certificate.gap < _ROUNDING_GAP and not certificate.proves(_ROUNDING_GAP)
 
     def _adapt_floor(self, length: float) -> None:
         if length < _SHORT_STEP:
@@ -364,9 +370,9 @@ class LineSearch:
         size = objective.score_bound(direction)
         first_slope = objective.loss.slope_factor * math.sqrt(step.bound)
         bounds = size * (first_slope + step.max_curvature * lengths * size)
-        max_slope = first_slope * math.sqrt(objective.rows)  # Of any one row, at the length 0.
+        max_slope = first_slope * math.sqrt(objective.total_weight)
         if not objective.loss.bounded:
-            bounds = np.full(len(lengths), size * max_slope)
+            bounds = np.full(len(lengths), size * first_slope * math.sqrt(objective.rows))
         sums = self._all_reduce(
             *self._passes.slopes_along(lengths, step.smoothing, bounds, max_slope)
         )

@@ -54,7 +54,8 @@ class TorchPasses:
         weighted = self._weights * self._moves
         slopes = (self._derivatives(end, smoothing)[0] for end in ends)
         if not self._objective.loss.bounded:
-            slopes = (each.clamp(-max_slope, max_slope) for each in slopes)
+            limits = (max_slope / self._weights.sqrt()).clamp(max=1e300)
+            slopes = (each.clamp(-limits, limits) for each in slopes)
         return _to_numpy(torch.stack([(each * weighted).sum() for each in slopes])), None
 
     def count_moves(self, limit: float) -> int:
