@@ -38,11 +38,9 @@ def iterations(folder: Path) -> None:
 
 
 def claims(folder: Path) -> tuple[Any, Any, Any]:
-    """Return copies of the policies' standardized features, their rates of claims, and exposures."""
+    """Return copies of the policies' standardized features, rates of claims and exposures."""
     table = pd.read_csv(folder / "beMTPL97.csv.gz")
-    X = pd.get_dummies(table[NUMBERS + CATEGORIES], columns=CATEGORIES, drop_first=True).astype(
-        float
-    )
+    X = pd.get_dummies(table[NUMBERS + CATEGORIES], columns=CATEGORIES, drop_first=True) * 1.0
     X = np.tile(((X - X.mean()) / X.std()).to_numpy(), (COPIES, 1))
     return (
         np.ascontiguousarray(X),
@@ -64,9 +62,7 @@ def poisson(folder: Path, gap: float) -> None:
     least = objective(PoissonRegressor(alpha=LAM, solver="newton-cholesky", tol=1e-10))
     ours = TVWRegressor(loss="poisson", lam=LAM, tol=gap, random_state=0)
     true_gap = objective(ours) / least - 1
-    print(
-        f"{X.shape[0]:,} × {X.shape[1]}: {ours.gap_:.1e} proven in {ours.n_iter_} iterations, {true_gap:.1e} true"
-    )
+    print(f"{X.shape}: {ours.gap_:.1e} proven in {ours.n_iter_} iterations, {true_gap:.1e} true")
     peers = {
         "newton-cholesky": lambda tol: PoissonRegressor(
             alpha=LAM, solver="newton-cholesky", tol=tol

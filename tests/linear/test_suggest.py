@@ -65,6 +65,12 @@ def test_a_bad_loader_is_refused(loader, message):
         suggest_settings(loader, loss="hinge", lam=1)
 
 
+@pytest.mark.parametrize("loss", ["poisson", "gamma"])
+def test_a_loss_without_a_safe_step_is_sent_to_the_polish(loss):
+    with pytest.raises(InputError, match=f"{loss} loss.*polish"):
+        suggest_settings(IMAGES, CLASSES + 1, loss=loss, lam=1)
+
+
 @pytest.mark.parametrize("shift", [0, 0.5, 100])
 def test_the_spread_limits_a_bounded_slopes_step_unless_the_scores_would_swing_far(shift):
     X = np.random.default_rng(0).normal(size=(500, 20)) * np.r_[2, np.ones(19)] + shift

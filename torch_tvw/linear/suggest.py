@@ -72,6 +72,11 @@ def suggest_settings(
     """
     softmax = loss in ("cross_entropy", "cross-entropy")
     kind, lam = make_loss("logistic" if softmax else loss), require_positive("lam", lam)
+    if not kind.bounded:
+        raise InputError(
+            f"No step size is safe for the {kind.name} loss, whose slope grows without limit. "
+            "Fit it with torch_tvw.polish or TVWRegressor, which need no settings."
+        )
     batch_size = require_count("batch_size", batch_size)
     if transform is not None and not callable(transform):
         raise InputError(f"transform must be a function of a batch's inputs, not {transform!r}.")
