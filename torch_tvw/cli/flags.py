@@ -21,6 +21,9 @@ def train(parser: Parser) -> None:
            float)
     option("--target", "COLUMN", "the label column, by name or by position from 1 (the last)")
     option("--positive", "LABEL", "train this class against the rest")
+    option("--weight", "COLUMN", "the column of each row's weight in the mean loss")
+    option("--exposure", "COLUMN", "the time or size that each row's count is of, for --loss "
+           "poisson")
     option("--ignore", "COLUMN", "columns to leave out", list)
     option("--categorical", "COLUMN", "columns whose values are categories", list)
     option("--numeric", "COLUMN", "columns whose values are numbers", list)
@@ -29,9 +32,12 @@ def train(parser: Parser) -> None:
     _add_read_options(parser)
 
     parser.section("Model")
-    option("--loss", "NAME", "hinge, squared-hinge, logistic, or squared for regression (hinge)")
-    option("--lam", "NUMBER", "the strength of the L2 penalty, or auto to choose it by the loss on "
-           "held-out folds (1e-4)")
+    option("--loss", "NAME", "for classes hinge, squared-hinge, logistic or binary-cross-entropy; "
+           "for amounts squared or gamma; for counts poisson (hinge)")
+    option("--lam", "NUMBER", "the strength of the L2 penalty, auto to choose it by the loss on "
+           "held-out folds, or 0 for a plain fit with standard errors (1e-4)")
+    option("--penalize-bias", "yes|no", "whether the L2 penalty covers the bias; no takes a polish "
+           "(yes, but no with --lam auto or 0, poisson, gamma or binary-cross-entropy)", bool)
     option("--l1", "NUMBER", "the strength of an L1 penalty, which gives zeros (0)", float)
     option("--class-weight", "balanced", "make every class weigh the same")
 

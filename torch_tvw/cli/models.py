@@ -19,15 +19,18 @@ from ..errors import InputError
 from ..linear.metrics import Confusion, Scored, regression_metrics
 from ..linear.model import Model, Scoring, describe
 from ..linear.model_file import load_model
+from ..objective.losses import make_loss
 from .terminal import printable
 
 _ROWS_PER_WRITE, _BLOCKS_AHEAD = 10_000, 8
 _WEIGHTS_SHOWN, _WEIGHTS_SHOWN_PER_CLASS, _MAX_CLASSES_SHOWN = 20, 5, 30
-_OF_BASELINE = ("class_rows", "r2_of_zero")  # They need the training rows to mean anything.
+_OF_BASELINE = ("shares", "r2_of_zero")  # They need the training rows to mean anything.
 _MEASURE_TITLES = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
     "auc": "AUC",
+    "log_loss": "log loss",
+    "deviance": "deviance",
     "rmse": "RMSE",
     "r2": "R²",
 }
@@ -59,7 +62,7 @@ def predict(args: Namespace) -> None:
 
 def _write_rows(scored: Scored, labels: list[str], names: list[str], with_scores: bool) -> None:
     columns = scored.score_columns() if with_scores else {}
-    predictions = scored.winners if labels else scored.scores[:, 0]
+    predictions = scored.winners if labels else scored.predictions[:, 0]
     writer = csv_writer(sys.stdout, chain(labels, names, *scored.kept))
     for start in range(0, len(predictions), _ROWS_PER_WRITE):
         part = slice(start, start + _ROWS_PER_WRITE)
@@ -73,11 +76,13 @@ def evaluate(args: Namespace) -> None:
     """Print the metrics."""
     with _scoring(args, labelled=True) as (model, blocks):
         if model.classes is None:
-            metrics = regression_metrics(blocks, Communicator())
+            metrics = regression_metrics(blocks, blocks.loss, Communicator())
         else:
-            confusion = Confusion(blocks, len(model.classes), MEMORY, ranked=True)
+            confusion = Confusion(blocks, blocks.loss, MEMORY, ranked=True)
             metrics = confusion.metrics(Communicator(), max_sent=math.inf)
             metrics |= {"classes": list(model.classes), "confusion": confusion.table.tolist()}
+    if metrics.get("rmse", metrics.get("accuracy")) is None:
+        raise InputError(f"{args.data}: every row's weight is 0, so there is nothing to score.")
     metrics = {name: value for name, value in metrics.items() if name not in _OF_BASELINE}
     print(json.dumps(metrics) if args.json else "\n".join(_metric_lines(metrics)))
 
@@ -86,7 +91,7 @@ def _metric_lines(metrics: dict[str, Any]) -> list[str]:
     lines = [f"{'rows':<19}{metrics['rows']:,}"]
     for name, title in _MEASURE_TITLES.items():
         if name in metrics:
-            value, style = metrics[name], ".6g" if name == "rmse" else ".4f"
+            value, style = metrics[name], ".6g" if name in ("rmse", "deviance") else ".4f"
             text = "undefined, as all labels are alike" if value is None else format(value, style)
             lines.append(f"{title:<19}{text}")
     if len(metrics.get("classes", ())) > _MAX_CLASSES_SHOWN:
@@ -100,6 +105,11 @@ def _confusion_table(classes: list[str], confusion: list[list[int]]) -> list[str
     names = [name if name.isprintable() else repr(name) for name in classes]
     rows = [["true \\ predicted", *names]]
     rows += [[name, *(f"{n:,}" for n in row)] for name, row in zip(names, confusion, strict=True)]
+    return _aligned(rows)
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """Return a table's lines, with its first column to the left and the others to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]
 
@@ -135,8 +145,12 @@ def _model_lines(model: dict[str, Any]) -> list[str]:
         f"model       {model['loss']} loss, {task}",
         *([f"label       {model['label']}"] if model["label"] else []),
         f"features    {model['features']:,}, with --scale {model['scale']}",
-        f"weights     {(weight != 0).sum():,} that are not 0, on {scaled}",
     ]
+    if model["references"]:
+        lines.append(f"references  {', '.join(model['references'])}")
+    if model["coefficients"]:
+        return lines + _estimate_lines(model)
+    lines.append(f"weights     {(weight != 0).sum():,} that are not 0, on {scaled}")
     if len(classes) > 2:
         titles, shown = [f" for {name}" for name in classes], _WEIGHTS_SHOWN_PER_CLASS
     else:
@@ -154,3 +168,30 @@ def _model_lines(model: dict[str, Any]) -> list[str]:
         name = model["text_columns"][0]
         lines += ["", f"{name}#N stands for the words that hash to N. The model keeps no words."]
     return lines
+
+
+def _estimate_lines(model: dict[str, Any]) -> list[str]:
+    """Return the table of a fit at λ = 0."""
+    loss, classes = make_loss(model["loss"]), model["classes"]
+    titles = ["estimate", "std error", "95% low", "95% high", "p-value"]
+    if has_ratios := loss.probabilistic or loss.log_link:
+        ratio = "odds" if loss.probabilistic else "mean" if loss.dispersed else "rate"
+        titles += [f"{ratio} ratio", "95% low", "95% high"]
+    rows = [["", *titles]]
+    for each in model["coefficients"]:
+        values = [each[key] for key in ("estimate", "std_error", "low", "high", "p_value")]
+        if has_ratios:
+            logs = (each[key] for key in ("estimate", "low", "high"))
+            values += [log if log is None else _exp(log) for log in logs]
+        styles = [".6g", ".6g", ".4g", ".4g", ".3g", ".4g", ".4g", ".4g"]
+        cells = ["-" if v is None else format(v, s) for v, s in zip(values, styles, strict=False)]
+        rows.append([printable(each["name"]), *cells])
+        if each["estimate"] is None:
+            rows[-1][1] = "collinear"
+    units = "on rows of unit length" if model["scale"] == "rows" else "in the file's units"
+    sides = f", for {classes[1]} against {classes[0]}" if classes else ""
+    return ["", f"estimates {units}{sides}", *_aligned(rows)]
+
+
+def _exp(log: float) -> float:
+    return math.exp(log) if log < math.log(sys.float_info.max) else math.inf

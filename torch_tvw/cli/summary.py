@@ -7,6 +7,11 @@ from typing import Any
 from .terminal import printable
 
 _REJOINED = "A rank lacked its checkpoint, so the polish began again from the others' weights."
+_SCORE_STYLES = {
+    "accuracy": ("accuracy", ".2%"),
+    "r2": ("R²", "z.4f"),
+    "deviance": ("deviance", ".6g"),
+}
 
 
 def describe(summary: dict[str, Any]) -> str:
@@ -17,9 +22,10 @@ def describe(summary: dict[str, Any]) -> str:
     if summary["processes"] > 1:
         traffic += f", {_size(summary['bytes_between_processes'])} between processes"
     penalties = f"λ = {summary['lam']:g}" + (f", l1 = {summary['l1']:g}" if summary["l1"] else "")
-    work, polished = _count(summary, "epochs"), summary["tol"] is not None
-    if polished:
-        work += " and " + _count(summary, "polish_iterations").replace("_", " ")
+    penalties += "" if summary["penalize_bias"] else ", free bias"
+    polished = summary["tol"] is not None
+    stages = ["epochs"] * bool(summary["epochs"]) + ["polish_iterations"] * polished
+    work = " and ".join(_count(summary, stage).replace("_", " ") for stage in stages)
     time = f"{summary['seconds']:.1f} s, with {summary['training_seconds']:.1f} s for {work}"
     nodes = [] if polished else [f"node {worst['node']}, objective {worst['objective']:.6g}"]
     if nodes and summary["node_objective_rows"] < summary["rows"]:
@@ -83,15 +89,19 @@ def _scores(summary: dict[str, Any]) -> list[tuple[str, str]]:
             for rows, value in values.items()
         )
 
-    if summary["score"] == "r2":
-        title, style, guess = "R²", "z.4f", f"the mean, {summary['baseline']:.6g}"
+    title, style = _SCORE_STYLES[summary["score"]]
+    if summary["classes"]:
+        guess = f"the commonest class, {summary['baseline']}"
     else:
-        title, style, guess = "accuracy", ".2%", f"the commonest class, {summary['baseline']}"
+        guess = f"the mean, {summary['baseline']:.6g}"
     baseline = f"{on_each('baseline', style)} (always {guess})"
     lines = [(title, on_each("score", style)), ("baseline", baseline)]
     if summary["train_balanced_accuracy"] is not None:
         balanced = f"{on_each('balanced_accuracy', style)} (balanced accuracy)"
         lines += [("balanced", balanced), ("AUC", on_each("auc", ".4f"))]
+    if summary["train_log_loss"] is not None:
+        baseline = f"{on_each('baseline_log_loss', '.4f')} (always each class's share)"
+        lines += [("log loss", on_each("log_loss", ".4f")), ("baseline", baseline)]
     return lines
 
 

@@ -26,6 +26,7 @@ from .encoding import Encoding, SparseSchema, TableSchema
 from .features import sparse_matrix
 from .labels import agree_on_classes, labelled_shards
 from .options import AllGather, Recipe, Shards
+from .plain_fit import complete_rows, refuse_lone_values, with_reference
 from .readers import limits
 from .readers.arrow import map_ahead
 from .scaling import ColumnMoments, Scaling
@@ -54,8 +55,16 @@ def agree(
     if target is None:
         encoding = _fit_sparse(cast(list[SparseRows], files), shards)
     else:
-        schema = TableSchema(header, target, (), missing, decimal)
-        encoding = _fit_table(cast(list[Table], files), schema, shards)
+        weight, exposure = (
+            None if name is None else header.find(str(name), option, source)
+            for option, name in (("--weight", recipe.weight), ("--exposure", recipe.exposure))
+        )
+        schema = TableSchema(header, target, (), missing, decimal, weight, exposure)
+        tables = cast(list[Table], files)
+        choices = choose_columns(tables, schema, shards)
+        if recipe.plain:
+            tables = [complete_rows(table, schema, choices, spool) for table in tables]
+        encoding, files = _fit_table(tables, schema, choices, shards), [*tables]
     own = [[note.gist if shards.private else note.text for note in file.notes] for file in files]
     notes = encoding.notes
     for node, theirs in enumerate(shards.all_gather(own)):
@@ -182,17 +191,19 @@ def _extent(file: SparseRows) -> dict[str, int]:
     }
 
 
-def _fit_table(tables: list[Table], schema: TableSchema, shards: Shards) -> Encoding:
+def _fit_table(
+    tables: list[Table], schema: TableSchema, choices: dict[int, Choice], shards: Shards
+) -> Encoding:
     """Agree on the columns that `schema` still lacks, and on their scaling.
 
-    Counts go round first. Only for the columns that are then kept do categories and moments
-    follow, so nothing of an identifier or of free text leaves its process.
+    Only counts went into the `choices`. Categories and moments follow for the columns that are
+    kept, so nothing of an identifier or of free text leaves its process.
     """
     header, source, recipe = schema.header, tables[0].source, shards.recipe
     rows = sum(shards.all_gather([table.count_rows() for table in tables]))
-    choices = choose_columns(tables, schema, shards)
-    ignored = set(range(len(header.names))) - set(choices) - {schema.target}
-    notes = [f"label: {column_titles(header, [schema.target])}"]
+    roles = {"label": schema.target, "weight": schema.weight, "exposure": schema.exposure}
+    ignored = set(range(len(header.names))) - {*choices, *roles.values()}
+    notes = [f"{role}: {column_titles(header, [p])}" for role, p in roles.items() if p is not None]
     notes += column_notes(header, choices, ignored)
 
     def of_kind(*kinds: Kind) -> list[int]:
@@ -204,6 +215,11 @@ def _fit_table(tables: list[Table], schema: TableSchema, shards: Shards) -> Enco
     columns |= {column.position: column for column in vectors}
     categorical = {p: choices[p] for p in of_kind(Kind.CATEGORY, Kind.COMMON_CATEGORY)}
     categories, incomplete = _agree_on_categories(tables, schema, categorical, shards)
+    if recipe.plain and categories:
+        refuse_lone_values(header, sorted({*incomplete, *of_kind(Kind.COMMON_CATEGORY)}))
+        categories = [*map(with_reference, categories)]
+        firsts = (f"{header.names[c.position]}={c.reference}" for c in categories)
+        notes.append(f"reference categories: {listed(firsts, 30)}")
     columns |= {column.position: column for column in categories}
     if incomplete:
         notes.append(

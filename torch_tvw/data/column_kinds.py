@@ -417,10 +417,12 @@ def _inferred(pooled: PooledStatistics, rules: int) -> Choice:
 
 
 def choose_columns(tables: list[Table], schema: TableSchema, shards: Shards) -> dict[int, Choice]:
-    """Return the choice by position, for all but the label and the ignored."""
+    """Return the choice by position, for all but the label, the weights and the ignored."""
     options = _find_named(schema, shards.recipe, tables[0].source)
     every = range(len(schema.header.names))
-    positions = [p for p in every if p != schema.target and options.get(p) != "--ignore"]
+    positions = [
+        p for p in every if p != schema.target and (p not in options or options[p] in _KINDS)
+    ]
     rules, missing = shards.recipe.column_rules, schema.missing
     counted = [p for p in positions if options.get(p) not in ("--categorical", "--text")]
     local = [{p: _count_cells(table, p, missing, rules) for p in counted} for table in tables]

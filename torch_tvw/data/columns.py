@@ -25,7 +25,7 @@ from .cells import (
     word_key,
 )
 from .readers import limits
-from .table import Block, Cells, Numbers, Places, Sparse, Vectors, Words, as_words
+from .table import Block, Cells, Mask, Numbers, Places, Sparse, Vectors, Words, as_words
 
 OTHER_TARGET = "or name the label column with --target."
 _BOOLEANS = {"true": 1.0, "false": 0.0}
@@ -103,12 +103,14 @@ class NumberColumn:
 class CategoryColumn:
     """A column that is one feature, 0 or 1, for each of its categories. '' stands for missing.
 
-    The categories are `exact_keys_of` if `exact`, and otherwise `keys_of`.
+    The categories are `exact_keys_of` if `exact`, and otherwise `keys_of`. A `reference` is one
+    more category, which has no feature.
     """
 
     position: int
     categories: tuple[str, ...]
     exact: bool = False
+    reference: str | None = None
 
     @classmethod
     def of_keys(cls, position: int, keys: list[str], exact: bool) -> "CategoryColumn":
@@ -127,6 +129,8 @@ class CategoryColumn:
     @cached_property
     def _offsets(self) -> dict[str, int]:
         offsets = {category: offset for offset, category in enumerate(self.categories)}
+        if self.reference is not None:
+            offsets[self.reference] = -1
         # A code that has lost its zeros is still known, unless it could be either of two.
         meanings = Counter(map(unpadded, offsets))
         return offsets | {unpadded(c): n for c, n in offsets.items() if meanings[unpadded(c)] == 1}
@@ -139,7 +143,8 @@ class CategoryColumn:
         offsets = np.array([self._offsets.get(key, -1) for key in keys], np.int32)
         unknown: Counter[str] = Counter()
         for key, text, count in zip(keys, words.texts, words.counts, strict=True):
-            if key and key not in self._offsets:
+            # Beside a reference, a missing value would silently be taken for it.
+            if (key or self.reference is not None) and key not in self._offsets:
                 unknown[text] += count
         return offsets[words.codes], unknown
 
@@ -255,6 +260,22 @@ def read_targets(cells: Cells, places: Places, title: str, missing: MissingCodes
     return _read_numbers(cells, places, title, missing, cure=cure).astype(np.float64)
 
 
+def read_weights(block: Block, at: int, title: str, missing: MissingCodes) -> Numbers:
+    """Return a column of weights or exposures as float64, with NaN where one is missing."""
+    return _read_numbers(block.plain(at, title), block.places, title, missing).astype(np.float64)
+
+
+def require_values(values: Numbers, valid: Mask, places: Places, title: str, rule: str) -> None:
+    """Refuse the first value that is not `valid`, with its line and the `rule` that it breaks."""
+    if not valid.all():
+        row = int(valid.argmin())
+        held = "no number" if math.isnan(values[row]) else f"{values[row]:g}"
+        raise InputError(
+            f"{places[row]}: column {title} holds {held}, but {rule}. "
+            "Fix the cell, or remove the row."
+        )
+
+
 def _refuse_words(cells: Words, places: Places, title: str, missing: MissingCodes) -> None:
     """Refuse targets of which none is a number, where no single cell is to blame."""
     keys = missing.keys_of(cells)
@@ -264,6 +285,6 @@ def _refuse_words(cells: Words, places: Places, title: str, missing: MissingCode
         classes = f"Choose a --loss for classes, {OTHER_TARGET}"
         raise InputError(
             f"{places[cells.first_row(cells.texts.index(texts[0]))]}: the label column {title} "
-            f"holds {quoted(texts[0])}, but --loss squared needs plain numbers. "
+            f"holds {quoted(texts[0])}, but a regression needs plain numbers. "
             + (f"Remove {quoted(unit)} from it." if unit and is_numeral(amount) else classes)
         )

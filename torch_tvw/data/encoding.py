@@ -14,13 +14,15 @@ from .table import Header, match_names
 
 @dataclass(frozen=True)
 class TableSchema:
-    """The training table's header, its label column, and the columns that became features."""
+    """The training table's header, and its columns of labels, features, weights and exposures."""
 
     header: Header
     target: int
     columns: tuple[Column, ...]
     missing: MissingCodes
     decimal: str | None
+    weight: int | None = None
+    exposure: int | None = None
 
     @cached_property
     def width(self) -> int:
@@ -37,6 +39,14 @@ class TableSchema:
         """Return each feature's name. A column without a name goes by its position."""
         names = [name or str(position + 1) for position, name in enumerate(self.header.names)]
         return [name for c in self.columns for name in c.feature_names(names[c.position])]
+
+    def fills(self) -> list[float | None]:
+        """Return what stands in for each feature's missing value, if that is a number."""
+        fills: list[float | None] = []
+        for column in self.columns:
+            own = (column.fill,) if isinstance(column, NumberColumn) else ()
+            fills += own or getattr(column, "fills", ()) or [None] * column.width
+        return fills
 
     def locate(self, header: Header) -> dict[int, int]:
         """Return where training's columns stand under `header`, for those that are there.
@@ -89,6 +99,10 @@ class SparseSchema:
         """Return each feature's index, as the training file counts."""
         return list(map(str, range(self.base, self.base + self.width)))
 
+    def fills(self) -> list[float | None]:
+        """Return what stands in for each feature's missing value."""
+        return [0.0] * self.width
+
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
@@ -126,10 +140,23 @@ class Encoding:
         """The name of the scaling, which is never `auto`."""
         return self.scaling.name
 
+    @property
+    def weighted(self) -> bool:
+        """Whether the rows have weights or exposures."""
+        schema = self.schema
+        return isinstance(schema, TableSchema) and (schema.weight, schema.exposure) != (None, None)
+
+    @property
+    def references(self) -> dict[int, str]:
+        """The category that has no feature, by the position of each column that has one."""
+        columns = self.schema.columns if isinstance(self.schema, TableSchema) else ()
+        found = {column.position: getattr(column, "reference", None) for column in columns}
+        return {position: key for position, key in found.items() if key is not None}
+
     def to_json(self) -> dict[str, Any]:
         """Return plain values that `json.dumps` takes."""
         return {
-            "schema": asdict(self.schema),
+            "schema": asdict(self.schema, dict_factory=_without_unused),
             "labels": None if self.labels is None else asdict(self.labels),
             "scale": self.scale,
             "scaled": self.scaling.to_json(),
@@ -148,13 +175,20 @@ class Encoding:
         return cls(schema, labels, scaling, bool(stored["sparse"]), tuple(stored["notes"]))
 
 
+def _without_unused(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Leave out the newer fields where they are not set, so that older releases read the rest."""
+    newer = "weight", "exposure", "reference"
+    return {name: value for name, value in fields if value is not None or name not in newer}
+
+
 def _schema_from_json(stored: dict[str, Any]) -> TableSchema | SparseSchema:
     if "base" in stored:
         return SparseSchema(int(stored["base"]), int(stored["width"]))
     columns = tuple(map(_column_from_json, stored["columns"]))
     header = Header(tuple(stored["header"]["names"]), stored["header"]["named"])
     missing = MissingCodes(tuple(stored["missing"]["codes"]))
-    return TableSchema(header, int(stored["target"]), columns, missing, stored["decimal"])
+    weights = stored.get("weight"), stored.get("exposure")
+    return TableSchema(header, int(stored["target"]), columns, missing, stored["decimal"], *weights)
 
 
 def _column_from_json(stored: dict[str, Any]) -> Column:

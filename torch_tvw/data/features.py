@@ -11,10 +11,20 @@ import numpy as np
 from .._support.allocator import Spool
 from .._support.matrices import Floats, Matrix
 from ..errors import InputError
+from ..objective.losses import Loss
 from .cells import listed, quoted
-from .columns import CategoryColumn, NumberColumn, TextColumn, VectorColumn, read_targets
+from .columns import (
+    CategoryColumn,
+    NumberColumn,
+    TextColumn,
+    VectorColumn,
+    read_targets,
+    read_weights,
+    require_values,
+)
 from .encoding import Encoding, SparseSchema, TableSchema
 from .labels import labelled, missing_classes, missing_targets
+from .readers import limits
 from .table import AnyBlock, Block, Numbers, Rows, Sparse, SparseBlock, SparseRows, Table, as_words
 
 _MAX_UNKNOWN_NAMES = 10_000  # Of the categories that a column has and the model lacks.
@@ -35,16 +45,20 @@ def sparse_matrix(block: SparseBlock, base: int, width: int) -> Sparse:
 
 
 class FeatureMaker:
-    """Turns the blocks of one file into a model's features, and counts what the model lacks."""
+    """Turns the blocks of one file into a model's features, and counts what the model lacks.
 
-    def __init__(self, rows: Rows, encoding: Encoding) -> None:
-        self._rows, self._encoding = rows, encoding
+    It refuses the targets that the `loss` doesn't take.
+    """
+
+    def __init__(self, rows: Rows, encoding: Encoding, loss: Loss | None = None) -> None:
+        self._rows, self._encoding, self._loss = rows, encoding, loss
         # What training never saw, as counted on any thread. The first two go by column.
         self._unknown_names: dict[int, set[str]] = defaultdict(set)
         self._unknown_rows: Counter[int] = Counter()
         self._unknown_indices = 0
         self._lock = threading.Lock()
-        self._pandas_notes: list[str] = []
+        self._notes: list[str] = []
+        self._found: dict[int, int] = {}  # Where training's columns stand in this file.
         self._counted: dict[int, list[Sparse]] = {}  # Each block's sparse parts, by its id.
         schema = encoding.schema
         self._label_title, self._missing = "1", schema.missing
@@ -55,7 +69,7 @@ class FeatureMaker:
             self._label_at = None
         else:
             self._schema = schema if isinstance(schema, TableSchema) else schema.as_table()
-            found = self._schema.require_features(rows.header, rows.source)
+            found = self._found = self._schema.require_features(rows.header, rows.source)
             self._label_at = found.get(self._schema.target)
             # Each column, its first feature, where it stands in this file, and its title.
             columns, title = self._schema.columns, self._schema.header.title
@@ -65,7 +79,7 @@ class FeatureMaker:
                 for column, start in zip(columns, starts, strict=False)
             ]
             if rows.from_pandas:
-                self._pandas_notes.extend(self._lost_categories(rows))
+                self._notes.extend(self._lost_categories(rows))
 
     def count_values(self, block: AnyBlock, spool: Spool) -> int:
         """Return the most values that a block's sparse features can hold."""
@@ -85,16 +99,60 @@ class FeatureMaker:
             raise InputError(
                 f"{rows.source} lacks the label column{column}. Add it, to score the model."
             )
+        if isinstance(schema := self._encoding.schema, TableSchema):
+            self._notes += [
+                f"{rows.source} lacks the column {schema.header.title(at)}, so it is taken as 1"
+                for at in (schema.weight, schema.exposure)
+                if at is not None and at not in self._found
+            ]
         if labels:
             return labelled(rows, self._label_at, partial(missing_classes, meant=labels.of_key))
         return labelled(rows, self._label_at, partial(missing_targets, missing=self._missing))
 
     def targets(self, block: AnyBlock) -> Floats:
-        """Return the classes of a `labelled` block's rows, or the numbers to predict."""
+        """Return the classes of a `labelled` block's rows, or their amounts over any exposure."""
         cells = self._rows.labels_of(block, self._label_at)
         if labels := self._encoding.labels:
             return labels.encode(cells, block.places)
-        return read_targets(cells, block.places, self._label_title, self._missing)
+        targets = read_targets(cells, block.places, self._label_title, self._missing)
+        exposures = self.exposures(block)
+        with np.errstate(over="ignore"):
+            rates = targets if exposures is None else targets / exposures
+        if loss := self._loss:
+            rule = f"the {loss.name} loss takes only {loss.valid_targets}"
+            require_values(targets, loss.is_valid(targets), block.places, self._label_title, rule)
+        if exposures is not None:
+            rule = "that is too large for the row's exposure"
+            require_values(targets, ~limits.too_large(rates), block.places, self._label_title, rule)
+        return rates
+
+    def weights(self, block: AnyBlock) -> Floats | None:
+        """Return each row's weight times its exposure, if the model has either."""
+        if not self._encoding.weighted:
+            return None
+        weights = np.ones(len(block.places))
+        if column := self._read_column(block, "weight"):
+            weights, title = column
+            require_values(weights, weights >= 0, block.places, title, "a weight must be 0 or more")
+        exposures = self.exposures(block)
+        return weights if exposures is None else weights * exposures
+
+    def exposures(self, block: AnyBlock) -> Floats | None:
+        """Return each row's exposure, if the model has that column and the file does too."""
+        if not (column := self._read_column(block, "exposure")):
+            return None
+        exposures, title = column
+        require_values(exposures, exposures > 0, block.places, title, "an exposure must be above 0")
+        return exposures
+
+    def _read_column(self, block: AnyBlock, role: str) -> tuple[Floats, str] | None:
+        """Return the numbers and the title of the schema's column for this role, if it is here."""
+        if isinstance(block, SparseBlock):
+            return None
+        if (position := getattr(self._schema, role)) not in self._found:
+            return None
+        title = self._schema.header.title(position)
+        return read_weights(block, self._found[position], title, self._missing), title
 
     def features(self, block: AnyBlock) -> Matrix:
         """Return the features of a block, with rows of unit length if the model wants them."""
@@ -184,7 +242,7 @@ class FeatureMaker:
     def notes(self) -> list[str]:
         """Say what the reader assumed, and what the rows held that training never saw."""
         source = self._rows.source
-        notes = [note.text for note in self._rows.notes] + self._pandas_notes
+        notes = [note.text for note in self._rows.notes] + self._notes
         if self._unknown_indices:
             notes.append(
                 f"{source}: left out {self._unknown_indices:,} of the values, whose index is "

@@ -180,8 +180,8 @@ class _LabelStatistics:
         if looks_continuous and not recipe.loss_given:
             raise InputError(
                 f"{source}: the labels look continuous, with {self.labels:,} different numbers in "
-                f"{self.rows:,} rows. Predict a number with --loss squared, say --loss hinge if "
-                f"they are classes, {OTHER_TARGET}"
+                f"{self.rows:,} rows. Predict a number with --loss squared or a count with "
+                f"--loss poisson, say --loss hinge if they are classes, {OTHER_TARGET}"
             )
         if self.labels > many and not looks_continuous:
             raise InputError(

@@ -11,12 +11,15 @@ from typing import Any, cast
 import numpy as np
 
 from .._support.allocator import MEMORY, Allocator, Spool
+from ..errors import InputError
+from ..objective.losses import Loss, make_loss
 from .agreement import agree, find_target, meet_shards
+from .cells import quoted
 from .columns import CategoryColumn, MissingCodes, TextColumn
 from .encoding import Encoding, TableSchema
 from .features import FeatureMaker
 from .matrices import Allocate, Dataset, build_dataset
-from .options import AllGather, ReadOptions, Recipe
+from .options import AllGather, ReadOptions, Recipe, Shards
 from .readers.parts import Part, first_part
 from .readers.sources import SomeParts, part_reader, read_rows
 from .table import AnyBlock, Expectation, Header, NoRows, Rows, SparseRows, Table
@@ -46,9 +49,40 @@ def load_training(
     missing = MissingCodes(options.missing)
     encoding, files = agree(cast(list[Rows], read), missing, shards, spool)
     del read  # So that each block is freed once its rows are in the matrix.
-    sources = [(FeatureMaker(file, encoding), cast(list[AnyBlock], file.blocks)) for file in files]
-    dataset = build_dataset(sources, encoding, allocate or allocator.zeros, spool)
+    loss = make_loss(recipe.loss) if recipe.loss else None
+    sources = [(FeatureMaker(f, encoding, loss), cast(list[AnyBlock], f.blocks)) for f in files]
+    if encoding.classes and encoding.weighted:
+        _require_weighted_classes(sources, encoding.classes, shards)
+    # Without a penalty, float32's rounding would show in the estimates' digits.
+    dtype = np.float64 if recipe.plain else np.float32
+    dataset = build_dataset(sources, encoding, allocate or allocator.zeros, spool, dtype)
     return encoding, replace(dataset, notes=())
+
+
+def _require_weighted_classes(
+    sources: list[tuple[FeatureMaker, list[AnyBlock]]], classes: Sequence[str], shards: Shards
+) -> None:
+    """Refuse weights that leave one class. A shard names a class only if it has no other."""
+    own: list[list[int] | None] = []
+    firsts: dict[int, str] = {}  # The place of each class's first row here.
+    for maker, blocks in sources:
+        weighted: set[int] = set()
+        for block in blocks:
+            labels, weights = maker.targets(block).astype(int), cast(Any, maker.weights(block))
+            weighted.update(np.unique(labels[weights > 0]).tolist())
+            for label, row in zip(*np.unique(labels, return_index=True), strict=True):
+                firsts.setdefault(int(label), block.places[row])
+            if len(weighted) > 1:
+                break
+        own.append(None if len(weighted) > 1 else [*weighted])
+    gathered = shards.all_gather(own)
+    if None not in gathered and len(left := set().union(*gathered)) == 1:
+        where = next((f"{at}: " for label, at in firsts.items() if label not in left), "")
+        raise InputError(
+            f"{where}{'the' if where else 'The'} weight is 0 in every row whose label is not "
+            f"{quoted(classes[left.pop()])}, which leaves one class. Give rows of another class a "
+            "weight above 0."
+        )
 
 
 def load_labelled(
@@ -57,10 +91,11 @@ def load_labelled(
     encoding: Encoding,
     allocator: Allocator = MEMORY,
     allocate: Allocate | None = None,
+    loss: Loss | None = None,
 ) -> Dataset:
     """Read a file with labels, and encode it as the training data was."""
     rows, encoding = read_for_model(path, options, encoding, labelled=True, allocator=allocator)
-    maker, spool = FeatureMaker(rows, encoding), Spool(allocator)
+    maker, spool = FeatureMaker(rows, encoding, loss), Spool(allocator)
     blocks = cast(list[AnyBlock], maker.labelled().spooled(spool).blocks)
     return build_dataset([(maker, blocks)], encoding, allocate or allocator.zeros, spool)
 

@@ -1,4 +1,4 @@
-"""The scaled float32 matrix that training reads, filled block by block as the blocks are freed.
+"""The scaled matrix that training reads, filled block by block as the blocks are freed.
 
 By its checksums, hosts, checkpoints and caches tell that data is the same.
 """
@@ -33,15 +33,20 @@ _Files = list[tuple[FeatureMaker, list[AnyBlock]]]
 class Dataset:
     """Scaled features and their targets.
 
-    `features` is a C-ordered float32 array, or a float32 CSR array with sorted indices. `targets`
-    holds class indices or a regression's values. `sizes` counts the rows of each file, in order.
-    `notes` say what the files held that the model cannot use.
+    `features` is a C-ordered array, or a CSR array with sorted indices. `targets` holds class
+    indices or a regression's values. `sizes` counts the rows of each file, in order. `notes` say
+    what the files held that the model cannot use. `weights` include any exposures.
     """
 
     features: Matrix
     targets: Floats
     sizes: tuple[int, ...]
     notes: tuple[str, ...] = ()
+    weights: Floats | None = None
+
+    def per_row(self, rows: slice = slice(None)) -> list[Floats]:
+        """Return the targets of these rows, and any weights."""
+        return [array[rows] for array in (self.targets, self.weights) if array is not None]
 
 
 class _Task(NamedTuple):
@@ -50,7 +55,13 @@ class _Task(NamedTuple):
     rows: slice
 
 
-def build_dataset(files: _Files, encoding: Encoding, allocate: Allocate, spool: Spool) -> Dataset:
+def build_dataset(
+    files: _Files,
+    encoding: Encoding,
+    allocate: Allocate,
+    spool: Spool,
+    dtype: DTypeLike = np.float32,
+) -> Dataset:
     """Return the rows of all files' blocks, one after another. The lists are left empty."""
     sizes = tuple(sum(len(block.places) for block in blocks) for _, blocks in files)
     if (rows := sum(sizes)) > limits.MAX_ROWS:
@@ -58,14 +69,24 @@ def build_dataset(files: _Files, encoding: Encoding, allocate: Allocate, spool: 
             f"{files[0][1][0].places.source} has {rows:,} rows, and one process reads at most "
             f"{limits.MAX_ROWS:,}. Split them among machines, with {{node}} in the path."
         )
+    weights = _weights(files, rows, allocate) if encoding.weighted else None
     if encoding.sparse:
         values = sum(maker.count_values(b, spool) for maker, blocks in files for b in blocks)
-        features, targets = _sparse(files, rows, values, encoding, allocate)
+        features, targets = _sparse(files, rows, values, encoding, allocate, dtype)
     else:
-        features, targets = _dense(files, rows, encoding, allocate)
+        features, targets = _dense(files, rows, encoding, allocate, dtype)
     pa.default_memory_pool().release_unused()
     notes = tuple(note for maker, _ in files for note in maker.notes())
-    return Dataset(features, targets, sizes, notes)
+    return Dataset(features, targets, sizes, notes, weights)
+
+
+def _weights(files: _Files, rows: int, allocate: Allocate) -> Floats:
+    weights, done = allocate(rows, np.float64), 0
+    for maker, blocks in files:
+        for block in blocks:
+            weights[done:][: len(block.places)] = maker.weights(block)
+            done += len(block.places)
+    return weights
 
 
 def _drain(files: _Files) -> Iterator[_Task]:
@@ -80,9 +101,9 @@ def _drain(files: _Files) -> Iterator[_Task]:
 
 
 def _dense(
-    files: _Files, rows: int, encoding: Encoding, allocate: Allocate
+    files: _Files, rows: int, encoding: Encoding, allocate: Allocate, dtype: DTypeLike
 ) -> tuple[Matrix, Floats]:
-    matrix, targets = allocate((rows, encoding.width), np.float32), allocate(rows, np.float64)
+    matrix, targets = allocate((rows, encoding.width), dtype), allocate(rows, np.float64)
     scaling = encoding.scaling
     step = max(1, (1 << 17) // encoding.width)
 
@@ -102,9 +123,14 @@ def _dense(
 
 
 def _sparse(
-    files: _Files, rows: int, max_values: int, encoding: Encoding, allocate: Allocate
+    files: _Files,
+    rows: int,
+    max_values: int,
+    encoding: Encoding,
+    allocate: Allocate,
+    dtype: DTypeLike,
 ) -> tuple[Matrix, Floats]:
-    values = allocate(max_values, np.float32)
+    values = allocate(max_values, dtype)
     indices, starts = (allocate(n, index_type(max_values)) for n in (max_values, rows + 1))
     targets = allocate(rows, np.float64)
 
@@ -143,7 +169,7 @@ def _narrow(values: Floats, target: Numbers, places: Places) -> None:
 def fingerprint(encoding: Encoding, dataset: Dataset) -> int:
     """Return the checksum of all rows."""
     facts = [encoding.classes, dataset.sizes]
-    return _checksum(facts, *arrays_of(dataset.features), dataset.targets)
+    return _checksum(facts, *arrays_of(dataset.features), *dataset.per_row())
 
 
 def shard_fingerprints(encoding: Encoding, dataset: Dataset) -> tuple[int, ...]:
@@ -155,11 +181,11 @@ def shard_fingerprints(encoding: Encoding, dataset: Dataset) -> tuple[int, ...]:
 def _of_shard(encoding: Encoding, dataset: Dataset, rows: slice) -> int:
     *entries, starts = arrays_of(dataset.features)
     if not entries:
-        return _checksum(encoding.classes, starts[rows], dataset.targets[rows])
+        return _checksum(encoding.classes, starts[rows], *dataset.per_row(rows))
     starts = starts[rows.start : rows.stop + 1]
     lengths = [crc32(np.diff(starts[r.start : r.stop + 1]).data) for r in chunks(len(starts) - 1)]
     own = (array[starts[0] : starts[-1]] for array in entries)
-    return _checksum([encoding.classes, lengths], *own, dataset.targets[rows])
+    return _checksum([encoding.classes, lengths], *own, *dataset.per_row(rows))
 
 
 def _checksum(facts: object, *arrays: NDArray[Any]) -> int:

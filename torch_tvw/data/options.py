@@ -66,6 +66,7 @@ class Recipe:
     Unless the user chose the loss (`loss_given`), labels that look like amounts are refused.
     A checkpoint needs the same matrix again, so older `column_rules` stay: 1 reads and guesses as
     version 0.1 did, and 2 lets a private shard send a value that only one of its rows has.
+    The `loss` says which targets are valid. A `plain` fit, at λ = 0, reads by `plain_fit`'s rules.
     """
 
     target: str | None = None
@@ -78,20 +79,26 @@ class Recipe:
     text: tuple[str, ...] = ()
     loss_given: bool = False
     column_rules: int = 3
+    weight: str | None = None
+    exposure: str | None = None
+    loss: str | None = None
+    plain: bool = False
 
     def __post_init__(self) -> None:
         require_choice("--scale", self.scale, SCALES)
         if self.regression and self.positive is not None:
             raise InputError(
-                "--positive names a class, but the squared loss predicts a number. "
-                "Leave --positive out, or choose another --loss."
+                f"--positive names a class, but the {self.loss or 'squared'} loss predicts a "
+                "number. Leave --positive out, or choose another --loss."
             )
 
     @property
     def named_columns(self) -> dict[str, tuple[str, ...]]:
         """The columns that each option names."""
         options = ("ignore", "categorical", "numeric", "text")
-        return {f"--{option}": getattr(self, option) for option in options}
+        named = {f"--{option}": getattr(self, option) for option in options}
+        single = {"--weight": self.weight, "--exposure": self.exposure}
+        return named | {option: (name,) for option, name in single.items() if name is not None}
 
 
 @dataclass(frozen=True)

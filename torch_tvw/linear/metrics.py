@@ -28,13 +28,18 @@ _ROWS_A_BIN, _MIN_BINS, _MAX_BINS = 8, 8, 256
 
 @dataclass(frozen=True)
 class Scored:
-    """Some rows' scores (rows × outputs), their targets if asked for, and any copied columns."""
+    """Some rows' scores (rows × outputs), their targets if asked for, and any copied columns.
+
+    Rows with targets may have `weights`. Those without may have `exposures`.
+    """
 
     scores: Floats
     targets: NDArray[Any] | None
     classes: tuple[str, ...] | None
     loss: Loss
     kept: list[list[str]] = field(default_factory=list)
+    weights: Floats | None = None
+    exposures: Floats | None = None
 
     @property
     def winners(self) -> NDArray[np.intp]:
@@ -46,7 +51,14 @@ class Scored:
     @property
     def predictions(self) -> Floats:
         """Each row's amount, or each class's probability if the loss gives them."""
-        return self.loss.inverse_link(self.scores)
+        predictions = self.loss.inverse_link(self.scores)
+        return predictions if self.exposures is None else predictions * self.exposures[:, None]
+
+    def loss_sum(self) -> float:
+        """Return the rows' losses, weighted and added up."""
+        assert self.targets is not None
+        losses = self.loss.values(self.scores, self.loss.encode(self.targets).T).sum(axis=1)
+        return float(losses.sum() if self.weights is None else losses @ self.weights)
 
     def score_columns(self) -> dict[str, Floats]:
         """Return the scores by name, and the probabilities if the loss gives them."""
@@ -68,57 +80,80 @@ class Scored:
         return self.scores
 
 
-def regression_metrics(blocks: Iterable[Scored], communicator: Communicator) -> dict[str, Any]:
-    """Return the RMSE, R², and the R² of predicting zero. Constant targets have no R²."""
-    parts: list[list[Any]] = [[0.0] * 4]
+def regression_metrics(
+    blocks: Iterable[Scored], loss: Loss, communicator: Communicator
+) -> dict[str, Any]:
+    """Return the RMSE, R², the R² of predicting zero, and under a log link the mean deviance.
+
+    All are weighted. Constant targets have no R², and rows without any weight have no measure.
+    """
+    parts: list[list[Any]] = [[0.0] * 6]
     for scored in blocks:
         assert scored.targets is not None
-        if len(targets := scored.targets.astype(np.float64)):
-            mean, errors = targets.mean(), targets - scored.predictions[:, 0]
-            parts.append([len(targets), mean, np.sum((targets - mean) ** 2), errors @ errors])
-    counts, means, spreads, errors = np.transpose(parts)
-    own = np.array([counts.sum(), counts @ means, errors.sum()])
-    rows, total, error = communicator.sum(own, Purpose.SCORES).tolist()
-    mean = total / max(rows, 1)
-    own = np.array([spreads.sum() + counts @ (means - mean) ** 2])
+        targets = scored.targets.astype(np.float64)
+        weights = np.ones(len(targets)) if scored.weights is None else scored.weights
+        weight, errors = weights.sum(), targets - scored.predictions[:, 0]
+        mean = np.sum(weights * targets) / (weight or 1)
+        squares = [np.sum(weights * (targets - mean) ** 2), (weights * errors) @ errors]
+        parts.append([len(targets), weight, mean, *squares, loss.log_link and scored.loss_sum()])
+    counts, weights, means, spreads, errors, losses = np.transpose(parts)
+    own = np.array([counts.sum(), weights.sum(), weights @ means, errors.sum(), losses.sum()])
+    rows, weight, total, error, loss_sum = communicator.sum(own, Purpose.SCORES).tolist()
+    mean = total / (weight or 1)
+    own = np.array([spreads.sum() + weights @ (means - mean) ** 2])
     spread = communicator.sum(own, Purpose.SCORES).item()
-    squares = spread + rows * mean**2
+    squares = spread + weight * mean**2
     varies = spread > _CONSTANT * squares
+    deviance = {"deviance": 2 * loss_sum / weight if weight else None} if loss.log_link else {}
     return {
         "rows": int(rows),
-        "rmse": (error / max(rows, 1)) ** 0.5,
+        **deviance,
+        "rmse": (error / weight) ** 0.5 if weight else None,
         "r2": 1 - error / spread if varies else None,
         "r2_of_zero": 1 - squares / spread if varies else None,
     }
 
 
 class Confusion:
-    """This process's confusion `table`, and if they are to be `ranked`, its rows' scores."""
+    """This process's confusion `table`, and if they are to be `ranked`, its rows' scores.
+
+    The table and the AUC count rows. The other measures weigh them.
+    """
 
     def __init__(
-        self, blocks: Iterable[Scored], classes: int, allocator: Allocator, ranked: bool
+        self, blocks: Iterable[Scored], loss: Loss, allocator: Allocator, ranked: bool
     ) -> None:
+        classes, self._loss = max(loss.outputs, 2), loss
+        # Each class's weight, that of its rows which are predicted right, and the loss.
+        self._weights, self._right, self._loss_sum = np.zeros(classes), np.zeros(classes), 0.0
         self.table = np.zeros((classes, classes), np.int64)
         self._allocator, spool = allocator.sparing(), Spool(allocator)  # The scores may go to disk.
         self._ranked: list[tuple[Floats, NDArray[Any]]] = []
         for scored in blocks:
             assert scored.targets is not None
             truth = scored.targets.astype(np.int16)
-            np.add.at(self.table.ravel(), truth.astype(np.intp) * classes + scored.winners, 1)
+            winners, weights = scored.winners, scored.weights
+            np.add.at(self.table.ravel(), truth.astype(np.intp) * classes + winners, 1)
+            self._weights += np.bincount(truth, weights, classes)
+            right = (truth == winners) * (1.0 if weights is None else weights)
+            self._right += np.bincount(truth, right, classes)
+            if loss.probabilistic:
+                self._loss_sum += scored.loss_sum()
             if ranked:
                 self._ranked.append((spool.keep(scored.rankings.T), spool.keep(truth)))
         self._has_scores = ranked
 
     def metrics(self, communicator: Communicator, max_sent: float) -> dict[str, Any]:
-        """Return the accuracy, the balanced accuracy, the AUC and each class's rows.
+        """Return the plain and the balanced accuracy, the AUC, any log loss and each class's share.
 
         The AUC is exact if the ranks have `max_sent` scores at most. Otherwise none is sent.
         """
-        own = np.array([self.table.sum(axis=1), self.table.diagonal()], float)
-        sizes, right = communicator.sum(own, Purpose.SCORES)
+        own = np.r_[self.table.sum(axis=1), self._weights, self._right, self._loss_sum]
+        sums = communicator.sum(own, Purpose.SCORES)
+        sizes, weights, right = sums[:-1].reshape(3, -1)
         rows, present, auc = int(sizes.sum()), np.flatnonzero(sizes), None
-        if not rows:  # Only lost ranks held any.
-            return {"rows": 0}
+        if not (weight := weights.sum()):  # Only lost ranks held any, or none has a weight.
+            return {"rows": rows}
         if self._has_scores and len(present) > 1:
             outputs = len(sizes) if len(sizes) > 2 else 1
             if rows * outputs <= max_sent:
@@ -127,10 +162,11 @@ class Confusion:
                 auc = binned_auc(list(self._sides(present)), communicator)
         return {
             "rows": rows,
-            "accuracy": float(right.sum() / rows),
-            "balanced_accuracy": float(np.mean(right[present] / sizes[present])),
+            "accuracy": float(right.sum() / weight),
+            "balanced_accuracy": float(np.mean(right[weights > 0] / weights[weights > 0])),
             "auc": auc,
-            "class_rows": sizes,
+            **({"log_loss": float(sums[-1] / weight)} if self._loss.probabilistic else {}),
+            "shares": weights / weight,
         }
 
     def _sides(self, present: NDArray[np.intp]) -> Iterator[Sides]:

@@ -1,9 +1,10 @@
 """A trained linear model, which applies to raw data."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,13 @@ from .metrics import Scored
 _MAX_STATISTICS = 1 << 18
 
 
+class Uncertainty(NamedTuple):
+    """Of a fit at λ = 0: the covariance, with the bias last and NaN for a collinear column."""
+
+    covariance: Floats
+    degrees_of_freedom: int | None  # Of Student's t, or None for the normal distribution.
+
+
 class Model:
     """A linear model that applies to raw data, as `load_model` returns it.
 
@@ -32,7 +40,17 @@ class Model:
     `classes` holds the labels as the training file spelled them, or None for regression.
     """
 
-    def __init__(self, encoding: Encoding, loss: str, weight: Floats, bias: Floats) -> None:
+    _uncertainty: Uncertainty | None = None  # Older pickles lack it.
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        loss: str,
+        weight: Floats,
+        bias: Floats,
+        uncertainty: Uncertainty | None = None,
+    ) -> None:
+        self._uncertainty = uncertainty
         self.weight = weight
         self.bias = bias
         self.classes = encoding.classes
@@ -50,10 +68,16 @@ class Model:
         """The columns of `weight`, such as `size`, `colour=red`, `vector[0]` or `text#BUCKET`."""
         return self._encoding.schema.feature_names()
 
+    @property
+    def covariance(self) -> Floats | None:
+        """After `--lam 0`, the covariance of `weight` and `bias`, which is last. Otherwise None."""
+        return self._uncertainty.covariance if self._uncertainty else None
+
     def predict(self, data: Any) -> NDArray[Any]:
         """Return a label or a number for each row of a DataFrame, array, sparse matrix or file.
 
-        Named columns may come in any order. Labels that are all numbers come back as numbers.
+        Named columns may come in any order. Labels that are all numbers come back as numbers. A
+        model with an exposure predicts a rate, times the exposure if the data has that column.
         """
         scored, labels = self._score(data), self._encoding.labels
         return scored.predictions[:, 0] if labels is None else labels.values[scored.winners]
@@ -74,10 +98,13 @@ class Model:
 
     def _score(self, data: Any) -> Scored:
         scoring = Scoring(self, data, ReadOptions())
-        scores = [np.empty((0, len(self.bias))), *(part.scores for part in scoring)]
+        parts = list(scoring)
+        scores = np.concatenate([np.empty((0, len(self.bias))), *(part.scores for part in parts)])
+        found = [part.exposures for part in parts if part.exposures is not None]
+        exposures = np.concatenate(found) if found else None
         for note in scoring.notes():
             warnings.warn(note, stacklevel=3)
-        return Scored(np.concatenate(scores), None, self.classes, _loss_of(self))
+        return Scored(scores, None, self.classes, _loss_of(self), exposures=exposures)
 
 
 class Scoring:
@@ -105,7 +132,8 @@ class Scoring:
         self._header = rows.header if isinstance(rows, Table) else Header(())
         self._kept = [self._header.find(name, "--keep", rows.source) for name in keep]
         self.kept_names = [self._header.names[at] for at in self._kept]
-        self._model, self._labelled, self._maker = model, labelled, FeatureMaker(rows, encoding)
+        self._model, self._labelled, self.loss = model, labelled, _loss_of(model)
+        self._maker = FeatureMaker(rows, encoding, self.loss)
         self._rows = self._maker.labelled() if labelled else rows
         self._weight = np.ascontiguousarray(model.weight.T)
 
@@ -120,8 +148,10 @@ class Scoring:
         model, maker = self._model, self._maker
         kept = [_spelled(block.plain(at, self._header.title(at))) for at in self._kept]
         targets = maker.targets(block) if self._labelled else None
+        weights = maker.weights(block) if self._labelled else None
+        exposures = None if self._labelled else maker.exposures(block)
         scores = maker.features(block) @ self._weight + model.bias
-        return Scored(scores, targets, model.classes, _loss_of(model), kept)
+        return Scored(scores, targets, model.classes, self.loss, kept, weights, exposures)
 
 
 def _loss_of(model: Model) -> Loss:
@@ -138,11 +168,12 @@ def describe(model: Model) -> dict[str, Any]:
     """Return what a model is, with its weights on the scaled features if it knows their scales."""
     encoding, schema = model._encoding, model._encoding.schema
     coefficients = encoding.scaling.unfold(model.weight, model.bias)
-    label, texts = None, []
+    label, texts, references = None, [], []
     if isinstance(schema, TableSchema):
         names = schema.header.names
         label = names[schema.target]
         texts = [names[each.position] for each in schema.columns if isinstance(each, TextColumn)]
+        references = [f"{names[at]}={key}" for at, key in encoding.references.items()]
     return {
         "loss": model._loss,
         "label": label,
@@ -154,12 +185,44 @@ def describe(model: Model) -> dict[str, Any]:
         "feature_names": model.feature_names,
         "weight": coefficients[:, :-1],
         "bias": coefficients[:, -1],
+        "raw": {"weight": model.weight, "bias": model.bias, "fill": schema.fills()},
+        "coefficients": _estimates(model, model._uncertainty) if model._uncertainty else None,
+        "references": references,
     }
 
 
-def model_from_scaled(encoding: Encoding, loss: str, coefficients: Floats) -> Model:
+def _estimates(model: Model, uncertainty: Uncertainty) -> list[dict[str, Any]]:
+    """Return each raw weight's estimate, standard error, 95% interval and two-sided p-value."""
+    from scipy.stats import norm, t
+
+    covariance, freedom = uncertainty
+    distribution = norm() if freedom is None else t(freedom)
+    estimates, errors = np.append(model.weight, model.bias), np.sqrt(covariance.diagonal())
+    estimates[np.isnan(errors) & (estimates == 0)] = math.nan  # A collinear column has none.
+    margins = distribution.ppf(0.975) * errors
+    with np.errstate(divide="ignore", invalid="ignore"):  # A perfect fit has no errors.
+        p_values = 2 * distribution.sf(np.abs(estimates / errors))
+    table = np.column_stack([estimates, errors, estimates - margins, estimates + margins, p_values])
+    keys = "estimate", "std_error", "low", "high", "p_value"
+    return [
+        {"name": name} | {k: None if math.isnan(v) else v for k, v in zip(keys, row, strict=True)}
+        for name, row in zip([*model.feature_names, "(bias)"], table.tolist(), strict=True)
+    ]
+
+
+def model_from_scaled(
+    encoding: Encoding, loss: str, coefficients: Floats, uncertainty: Uncertainty | None = None
+) -> Model:
     """Return the model whose coefficients on the scaled features are these, with the bias last."""
-    return Model(encoding, loss, *encoding.scaling.fold(np.asarray(coefficients, np.float64)))
+    fold = encoding.scaling.fold
+    if uncertainty:
+        unknown = np.isnan(uncertainty.covariance)
+        covariance = np.where(unknown, 0.0, uncertainty.covariance)
+        for _ in range(2):  # Folding is linear, so it applies to the rows and then to the columns.
+            covariance = np.column_stack(fold(covariance)).T
+        covariance = np.where(unknown, math.nan, (covariance + covariance.T) / 2)
+        uncertainty = uncertainty._replace(covariance=np.ascontiguousarray(covariance))
+    return Model(encoding, loss, *fold(np.asarray(coefficients, np.float64)), uncertainty)
 
 
 def scaled_coefficients(model: Model, encoding: Encoding) -> Floats:

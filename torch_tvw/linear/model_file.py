@@ -1,4 +1,4 @@
-"""A model's file: two tensors and one JSON description, in safetensors."""
+"""A model's file: two or three tensors and one JSON description, in safetensors."""
 
 import hashlib
 import json
@@ -16,9 +16,12 @@ from .._support.matrices import Floats
 from .._support.payloads import lay_out
 from ..data.encoding import Encoding
 from ..errors import InputError
-from .model import Model, without_statistics
+from .model import Model, Uncertainty, without_statistics
 
-FORMAT_VERSION = 2
+# Version 3 adds losses, the columns of weights and exposures, reference categories and the
+# covariance. A model without any of them keeps version 2.
+FORMAT_VERSION = 3
+_LOSSES_OF_VERSION_2 = ("hinge", "squared-hinge", "logistic", "squared")
 # One key, because safetensors writes several in an order that changes from run to run.
 _METADATA_KEY = "torch_tvw"
 
@@ -26,8 +29,12 @@ _METADATA_KEY = "torch_tvw"
 def save_model(path: str | os.PathLike[str], model: Model) -> None:
     """Write `model`. Equal models make equal bytes."""
     description = _describe(model._encoding, loss=model._loss)
-    metadata = _metadata(description, _checksum(description, model.weight, model.bias))
     tensors = {"weight": model.weight, "bias": model.bias}
+    if model._uncertainty:
+        tensors["covariance"], description["degrees_of_freedom"] = model._uncertainty
+    if model._uncertainty or model._loss not in _LOSSES_OF_VERSION_2:
+        description["format_version"] = FORMAT_VERSION
+    metadata = _metadata(description, _checksum(description, *tensors.values()))
     write_atomically(Path(path), safetensors.numpy.save(tensors, metadata))
 
 
@@ -74,7 +81,8 @@ class NodesWriter:
 
 def _describe(encoding: Encoding, **more: Any) -> dict[str, Any]:
     known = {"classes": encoding.classes, "encoding": encoding.to_json()}
-    return {"format_version": FORMAT_VERSION, **known, **more}
+    version = FORMAT_VERSION if encoding.weighted or encoding.references else 2
+    return {"format_version": version, **known, **more}
 
 
 def _metadata(description: dict[str, Any], checksum: str) -> dict[str, str]:
@@ -85,10 +93,10 @@ def _begin_digest(description: dict[str, Any]) -> "hashlib._Hash":
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode())
 
 
-def _checksum(description: dict[str, Any], weight: Floats, bias: Floats) -> str:
+def _checksum(description: dict[str, Any], *tensors: Floats) -> str:
     digest = _begin_digest(description)
-    digest.update(weight.data)
-    digest.update(bias.data)
+    for tensor in tensors:
+        digest.update(tensor.data)
     return digest.hexdigest()
 
 
@@ -121,13 +129,20 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 )
             if "nodes" in description:
                 raise InputError(f"{file} holds one model for each node. {cure}")
-            weight, bias = stored.get_tensor("weight"), stored.get_tensor("bias")
-        if description.pop("sha256") != _checksum(description, weight, bias):
+            is_plain = "degrees_of_freedom" in description
+            names = ["weight", "bias"] + ["covariance"] * is_plain
+            tensors = [stored.get_tensor(name) for name in names]
+        if description.pop("sha256") != _checksum(description, *tensors):
             raise ValueError("its checksum is wrong")
         encoding = Encoding.from_json(description["encoding"])
-        if (weight.shape, bias.shape) != ((encoding.outputs, encoding.width), (encoding.outputs,)):
+        outputs, width = encoding.outputs, encoding.width
+        shapes = (outputs, width), (outputs,), (width + 1, width + 1)
+        if any(tensor.shape != shape for tensor, shape in zip(tensors, shapes, strict=False)):
             raise ValueError("its tensors have the wrong shape")
-        return Model(encoding, description["loss"], weight, bias)
+        uncertainty = (
+            Uncertainty(tensors[2], description["degrees_of_freedom"]) if is_plain else None
+        )
+        return Model(encoding, description["loss"], tensors[0], tensors[1], uncertainty)
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:

@@ -61,6 +61,7 @@ class Plan:
     own_files: bool  # Whether each node has a file of its own.
     file_targets: NDArray[Any] | None = None  # Of all rows, if this process keeps a part of them.
     eigenvalue: float = 0.0  # As in `Batching`.
+    class_weights: Floats | None = None  # Each class's factor in its rows' weights.
 
     @property
     def row_count(self) -> int:
@@ -144,9 +145,11 @@ def make_plan(
     else:
         shards = split_rows(targets, partition.node_count, options.split, seed, nodes, blocks)
 
-    rows, total_weight = _normalize_weights(problem.rows, count, before)
+    rows, total_weight = _normalize_weights(problem.rows, count, before, pool)
+    class_weights = None
     if options.class_weight == "balanced":
-        rows = _balance_classes(rows, max(problem.loss.outputs, 2), pool)
+        class_weights = _balance_classes(rows, max(problem.loss.outputs, 2), pool)
+        rows = replace(rows, weights=class_weights[rows.targets] * rows.each_weight())
     target_mean = before.target_mean if before else 0.0
     if problem.loss.regression and not problem.loss.log_link and rows.bias and not before:
         target_mean = _target_mean(rows, pool)
@@ -172,7 +175,7 @@ def make_plan(
     plan = Plan(
         options, resources, partition, replace(problem, rows=rows), replace(shards, start=done),
         History(done, total_weight, target_mean, moments), Settings(math.inf), epochs,
-        files is not None, file_targets, eigenvalue,
+        files is not None, file_targets, eigenvalue, class_weights,
     )  # fmt: skip
     return plan.tuned_for(problem.penalty.lam)
 
@@ -211,24 +214,34 @@ def _require_memory(
     )
 
 
-def _normalize_weights(rows: Rows, count: int, before: History | None) -> tuple[Rows, float]:
-    """Divide the weights of these `count` rows by the mean of all so far. Also return their sum."""
+def _normalize_weights(
+    rows: Rows, count: int, before: History | None, pool: _FileSums
+) -> tuple[Rows, float]:
+    """Divide the weights by the mean of all nodes' `count` rows and those `before`.
+
+    Also return the sum of them all.
+    """
     total, seen = (before.total_weight, before.moments.rows + count) if before else (0.0, count)
-    total += count if rows.weights is None else float(rows.weights.sum())
+    if rows.weights is None:
+        total += count
+    else:
+        total += pool.sum([rows.weights[file].sum(keepdims=True) for file in pool.files]).item()
     if not total:
         raise InputError("Every row's weight is zero. Give at least one a positive weight.")
     if rows.weights is None and total == seen:
         return rows, total
-    return replace(rows, weights=rows.each_weight() * (seen / total)), total
+    weights = rows.allocator.copy(rows.each_weight())
+    weights *= seen / total
+    return replace(rows, weights=weights), total
 
 
-def _balance_classes(rows: Rows, classes: int, pool: _FileSums) -> Rows:
-    """Give each class the same share of the total weight."""
+def _balance_classes(rows: Rows, classes: int, pool: _FileSums) -> Floats:
+    """Return the factors that give each class the same share of the total weight."""
     labels, weights = rows.targets, rows.each_weight()
     of_files = (np.bincount(labels[file], weights[file], classes) for file in pool.files)
     totals = pool.sum([each.astype(float) for each in of_files])
     shares = np.count_nonzero(totals) * np.where(totals > 0, totals, np.inf)
-    return replace(rows, weights=totals.sum() / shares[labels] * weights)
+    return totals.sum() / shares
 
 
 def _target_mean(rows: Rows, pool: _FileSums) -> float:

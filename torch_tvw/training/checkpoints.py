@@ -29,7 +29,9 @@ from .job import Job
 
 # Format 1 lacks "tol", "column_rules", "by_blocks", "lam_path", "shards" and "weights", the
 # polish's arrays and the rows' nodes.
-FORMAT = 2
+# Format 3 adds these options, and a polish without gossip. A run without them keeps format 2.
+FORMAT = 3
+NEW_IN_FORMAT_3 = {"--weight": None, "--exposure": None, "--penalize-bias": True}
 POLISH, ROW_NODES = "polish/", "row_nodes"
 _NAME = re.compile(r"step-([0-9]+)-rank-([0-9]+)\.safetensors")
 _DAMAGE = (SafetensorError, ValueError, KeyError, TypeError, AttributeError)
@@ -222,14 +224,17 @@ class Checkpointing(Callback):
 
     def _metadata(self, checkpoint: Checkpoint) -> dict[str, Any]:
         job, plan = self._job, self._job.plan
+        run = identity(job) | {"--processes": plan.partition.size, "data": job.fingerprint}
+        is_new = not plan.epochs or any(run[k] != old for k, old in NEW_IN_FORMAT_3.items())
         metadata: dict[str, Any] = {
+            "format": FORMAT if is_new else 2,
             "step": checkpoint.step,
             "epochs": plan.epochs,
             "tol": plan.options.target_gap,
             "column_rules": job.encoding.column_rules,
             "by_blocks": plan.resources.by_blocks,
             "settings": asdict(plan.settings),
-            "run": identity(job) | {"--processes": plan.partition.size, "data": job.fingerprint},
+            "run": {k: value for k, value in run.items() if is_new or k not in NEW_IN_FORMAT_3},
         }
         if job.shard_fingerprints:  # Of all nodes, so any file vouches for a replaced host's data.
             metadata["shards"] = job.shard_fingerprints
@@ -248,4 +253,5 @@ def identity(job: Job) -> dict[str, Any]:
     """Return what a resumed run must keep, but for its data."""
     partition = job.plan.partition
     graph = {"--nodes": partition.node_count, "graph": fingerprint(partition.topology)}
-    return job.options.binding() | graph
+    bias = {"--penalize-bias": not job.plan.problem.penalty.free_bias}
+    return job.options.binding() | graph | bias

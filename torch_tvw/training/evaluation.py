@@ -12,7 +12,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,9 @@ from .._support.files import draft_of, drafting
 from .._support.matrices import Floats
 from ..distributed.communicator import Communicator, Purpose, RanksLost
 from ..linear.metrics import Confusion, Scored, regression_metrics
+from ..linear.model import Uncertainty
 from ..linear.model_file import NodesWriter
+from ..objective.losses import Loss
 from ..objective.rows import Rows
 from ..solvers.plan import Plan
 from .job import Job
@@ -34,6 +36,9 @@ MAX_PRODUCTS = 2**27
 SAMPLE_ROWS = 8192
 _SKEW = 1.5  # The commonest class's rows over the rarest's, from which accuracy misleads.
 _MAX_SENT_SCORES = 2**19
+
+_Sets = dict[str, tuple[Rows, Communicator]]
+_Scores = tuple[dict[str, Any], dict[str, dict[str, Any]]]  # What holds for all sets, and for each.
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Trained:
     node_objectives: Floats  # Estimates, if `node_rows` are fewer than `rows`.
     node_rows: int
     draft: Path | None = None  # Of nodes.safetensors. After a polish, all nodes hold `model`.
+    uncertainty: Uncertainty | None = None  # Of the scaled features' weights.
 
 
 def pool_nodes(job: Job, averages: Floats, run_id: str) -> Trained:
@@ -77,46 +83,90 @@ def pool_nodes(job: Job, averages: Floats, run_id: str) -> Trained:
 
 def evaluate(job: Job, model: Floats) -> dict[str, Any]:
     """Return the summary's scores beside a baseline's, on the training and the held-out rows."""
-    plan, options, classes = job.plan, job.options, job.encoding.classes
-    sets = {"train": (plan.problem.rows, job.communicator)}
+    plan, options = job.plan, job.options
+    sets = {"train": (_as_weighed_in_file(job), job.communicator)}
     if job.test is not None:  # Unless it comes from the nodes' own files, every rank has it whole.
         spread = plan.own_files and options.holdout is not None
         sets["test"] = job.test, job.communicator if spread else Communicator()
-
-    def scored(rows: Rows) -> Iterator[Scored]:
-        for block, scores in rows.scores(model[None]):
-            yield Scored(scores[0].T, rows.targets[block], None, plan.problem.loss)
-
-    found: dict[str, dict[str, Any]] = {"test": {}}
-    if classes is None:
-        for name, (rows, communicator) in sets.items():
-            metrics = regression_metrics(scored(rows), communicator)
-            # The targets are centred, so the baseline predicts 0.
-            found[name] = metrics | {"score": metrics["r2"], "baseline": metrics["r2_of_zero"]}
-    else:
-        sizes = job.communicator.sum(_class_rows(plan.problem.rows, len(classes)), Purpose.SCORES)
-        commonest, skewed = int(sizes.argmax()), sizes.max() >= _SKEW * sizes.min()
-        for name, (rows, communicator) in sets.items():
-            max_sent = math.inf if communicator.size == 1 else _MAX_SENT_SCORES
-            if options.private and communicator is job.communicator:
-                max_sent = 0
-            confusion = Confusion(scored(rows), len(classes), plan.resources.allocator, skewed)
-            found[name] = metrics = confusion.metrics(communicator, max_sent)
-            if metrics["rows"]:
-                metrics["score"] = metrics["accuracy"]
-                metrics["baseline"] = metrics["class_rows"][commonest] / metrics["rows"]
-            if not skewed:
-                metrics["balanced_accuracy"] = None
-    return {
-        "score": "r2" if classes is None else "accuracy",
-        "holdout": options.holdout,
-        "test_rows": found["test"].get("rows"),
-        "baseline": plan.history.target_mean if classes is None else classes[commonest],
-    } | {
-        f"{name}_{metric}": found[name].get(metric)
-        for metric in ("score", "baseline", "balanced_accuracy", "auc")
+    scorer = _score_classes if job.encoding.classes else _score_amounts
+    facts, found = scorer(job, model, sets)
+    measures = "score", "baseline", "balanced_accuracy", "auc", "log_loss", "baseline_log_loss"
+    scores = {
+        f"{name}_{measure}": found.get(name, {}).get(measure)
+        for measure in measures
         for name in ("train", "test")
     }
+    held = {"holdout": options.holdout, "test_rows": found.get("test", {}).get("rows")}
+    return facts | held | scores
+
+
+def _as_weighed_in_file(job: Job) -> Rows:
+    """Return the training rows without their class weights."""
+    rows, factors = job.plan.problem.rows, job.plan.class_weights
+    if factors is None or not job.encoding.weighted:
+        return rows if factors is None else replace(rows, weights=None)
+    weights = rows.allocator.sparing().copy(rows.each_weight())
+    for chunk in chunks(len(rows)):
+        weights[chunk] /= np.where(factors > 0, factors, 1)[rows.targets[chunk]]
+    return replace(rows, weights=weights)
+
+
+def _scored(rows: Rows, model: Floats, loss: Loss) -> Iterator[Scored]:
+    for block, scores in rows.scores(model[None]):
+        weights = None if rows.weights is None else rows.weights[block]
+        yield Scored(scores[0].T, rows.targets[block], None, loss, weights=weights)
+
+
+def _score_amounts(job: Job, model: Floats, sets: _Sets) -> _Scores:
+    loss, mean, found = job.plan.problem.loss, job.plan.history.target_mean, {}
+    constant = np.zeros_like(model)
+    if loss.log_link:
+        train = sets["train"][0]
+        weights = train.each_weight()
+        own = np.array([weights @ train.targets, weights.sum()])
+        total, weight = job.communicator.sum(own, Purpose.SCORES).tolist()
+        mean = total / (weight or 1.0)
+        constant[:, -1] = math.log(max(mean, np.finfo(float).tiny))
+    for name, (rows, communicator) in sets.items():
+        metrics = regression_metrics(_scored(rows, model, loss), loss, communicator)
+        if loss.log_link:
+            baseline = regression_metrics(_scored(rows, constant, loss), loss, communicator)
+            found[name] = metrics | {"score": metrics["deviance"], "baseline": baseline["deviance"]}
+        else:  # The targets are centred, so the baseline predicts 0.
+            found[name] = metrics | {"score": metrics["r2"], "baseline": metrics["r2_of_zero"]}
+    return {"score": "deviance" if loss.log_link else "r2", "baseline": mean}, found
+
+
+def _score_classes(job: Job, model: Floats, sets: _Sets) -> _Scores:
+    loss, classes, found = job.plan.problem.loss, job.encoding.classes or (), {}
+    sizes = job.communicator.sum(_class_totals(sets["train"][0], len(classes)), Purpose.SCORES)
+    commonest, skewed = int(sizes.argmax()), sizes.max() >= _SKEW * sizes.min()
+    for name, (rows, communicator) in sets.items():
+        max_sent = math.inf if communicator.size == 1 else _MAX_SENT_SCORES
+        if job.options.private and communicator is job.communicator:
+            max_sent = 0
+        confusion = Confusion(
+            _scored(rows, model, loss), loss, job.plan.resources.allocator, skewed
+        )
+        found[name] = metrics = confusion.metrics(communicator, max_sent)
+        if "shares" in metrics:
+            metrics["score"] = metrics["accuracy"]
+            metrics["baseline"] = metrics["shares"][commonest]
+        if "log_loss" in metrics:
+            chances = sizes / sizes.sum()
+            metrics["baseline_log_loss"] = _constant_log_loss(chances, metrics["shares"], loss)
+        if not skewed:
+            metrics["balanced_accuracy"] = None
+    facts = {"score": "accuracy", "baseline": classes[commonest]}
+    return facts | {"class_shares": (sizes / (sizes.sum() or 1)).tolist()}, found
+
+
+def _constant_log_loss(chances: Floats, shares: Floats, loss: Loss) -> float | None:
+    """Return the log loss of these `chances` for every row, on classes with these `shares`."""
+    if loss.outputs > 1 and not loss.coupled:  # Each class stands against the rest.
+        chances, shares = np.append(chances, 1 - chances), np.append(shares, 1 - shares)
+    chances, shares = chances[shares > 0], shares[shares > 0]
+    return float(-shares @ np.log(chances)) if chances.all() else None
 
 
 class NodeScorer:
@@ -145,7 +195,7 @@ class NodeScorer:
         mine = np.array([*_totals(own.rows), loss, *_totals(sample.rows)[:2], *self._losses])
         sums = self._plan.partition.communicator.sum(mine, Purpose.SCORES)
         rows, weight, squares, loss, sampled, sample_weight = sums[:6].tolist()
-        losses = loss / weight + (sums[6:] - sums[-1]) / sample_weight
+        losses = loss / weight + (sums[6:] - sums[-1]) / (sample_weight or 1.0)
         objectives = np.maximum(losses, 0) + self._penalties
         return Trained(
             mean, biases, int(rows), float(objectives[-1]), own.loss.at_zero(squares / weight),
@@ -188,14 +238,17 @@ def _is_cheap(plan: Plan) -> bool:
 
 
 def _totals(rows: Rows) -> tuple[int, float, float]:
-    """Return the rows' number, their weight, and the sum of the targets' squares."""
-    parts = (rows.targets[chunk] for chunk in chunks(len(rows)))
-    squares = sum(float(np.square(part, dtype=float).sum()) for part in parts)
-    return len(rows), len(rows) if rows.weights is None else float(rows.weights.sum()), squares
-
-
-def _class_rows(rows: Rows, classes: int) -> Floats:
-    counts = np.zeros(classes)
+    """Return the rows' number, their weight, and the weighted sum of the targets' squares."""
+    weights, squares = rows.weights, 0.0
     for chunk in chunks(len(rows)):
-        counts += np.bincount(rows.targets[chunk], minlength=classes)
-    return counts
+        part = np.square(rows.targets[chunk], dtype=float)
+        squares += float(part.sum() if weights is None else part @ weights[chunk])
+    return len(rows), len(rows) if weights is None else float(weights.sum()), squares
+
+
+def _class_totals(rows: Rows, classes: int) -> Floats:
+    totals = np.zeros(classes)
+    for chunk in chunks(len(rows)):
+        weights = None if rows.weights is None else rows.weights[chunk]
+        totals += np.bincount(rows.targets[chunk], weights, classes)
+    return totals

@@ -24,6 +24,7 @@ from ..data.table import NoRows
 from ..distributed.communicator import Purpose
 from ..distributed.partition import Partition, local_processes
 from ..errors import InputError
+from ..objective.losses import make_loss
 from .cache import digest, in_turn, kept_file, shared_file, stamp
 from .options import TrainOptions
 
@@ -60,10 +61,10 @@ class Inputs:
 
     def labelled(self, path: str, encoding: Encoding) -> Dataset:
         """Return the rows to score the model on."""
-        reading = self._options.reading
+        reading, loss = self._options.reading, make_loss(self._options.loss)
 
         def parse(allocate: Allocate) -> tuple[Encoding, Dataset]:
-            return encoding, load_labelled(path, reading, encoding, self.allocator, allocate)
+            return encoding, load_labelled(path, reading, encoding, self.allocator, allocate, loss)
 
         return self._load([path], parse, known=digest(encoding.to_json())).dataset
 
@@ -176,8 +177,9 @@ class Inputs:
         metadata, (*arrays, targets) = content
         encoding = Encoding.from_json(metadata["encoding"])
         encoding = replace(encoding, column_rules=self._recipe.column_rules)
-        features = from_arrays(arrays, encoding.width)
-        dataset = Dataset(features, targets, tuple(metadata["sizes"]), tuple(metadata["notes"]))
+        weights = arrays.pop(0) if encoding.weighted else None
+        sizes, notes = tuple(metadata["sizes"]), tuple(metadata["notes"])
+        dataset = Dataset(from_arrays(arrays, encoding.width), targets, sizes, notes, weights)
         if check and fingerprint(encoding, dataset) != metadata["fingerprint"]:
             return None
         return Loaded(

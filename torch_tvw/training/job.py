@@ -21,6 +21,7 @@ from ..objective.problem import Problem
 from ..objective.rows import Rows
 from ..solvers.cross_validation import FOLDS, LamPath, held_out_rows
 from ..solvers.plan import Plan, Resources, make_plan
+from ..solvers.polish.likelihood import require_likelihood
 from .inputs import Inputs
 from .options import TrainOptions
 
@@ -78,15 +79,15 @@ def make_job(
     if cached and keeps_all and not spills and options.holdout is None:
         features = from_arrays([*map(allocator.copy, arrays_of(features))], encoding.width)
     targets = whole.copy(dataset.targets, float if options.regression else np.int32)
-    rows, sizes = Rows(features, targets, allocator=whole), list(dataset.sizes)
+    weights = None if dataset.weights is None else whole.copy(dataset.weights)
+    rows, sizes = Rows(features, targets, weights, allocator=whole), list(dataset.sizes)
     test, reference, notes = None, None, encoding.notes
-    del dataset, features, targets  # So that a matrix is freed once its rows are copied.
+    del dataset, features, targets, weights  # So that a matrix is freed once its rows are copied.
     if options.holdout is not None:
         rows, test, sizes = _hold_out(options, partition, rows, sizes, own_files)
     all_sizes = partition.gather_nodes(sizes, Purpose.ROW_COUNTS) if own_files else sizes
     _require_rows(options, partition, sum(all_sizes))
-    lam = 1.0 if isinstance(options.lam, str) else options.lam
-    problem = Problem.of(rows, make_loss(options.loss, encoding.outputs), lam, options.l1)
+    problem = _pose(options, rows, encoding.outputs, saved)
     by_blocks = spilled if saved is None else saved.get("by_blocks", False)
     threads = max(available_threads() // local_processes(), 1)
     resources = Resources(threads, allocator, by_blocks, checkpoints=True)
@@ -95,7 +96,9 @@ def make_job(
     target_mean = plan.history.target_mean
     if options.test is not None:
         labelled = inputs.labelled(options.test, encoding)
-        test = Rows(labelled.features, labelled.targets, allocator=allocator.sparing())
+        test = Rows(
+            labelled.features, labelled.targets, labelled.weights, allocator=allocator.sparing()
+        )
         notes += labelled.notes
     if test is not None and target_mean:
         test = test.centred(target_mean)
@@ -107,6 +110,17 @@ def make_job(
         options, folder, plan, encoding, test, reference, notes, fingerprint, shard_fingerprints,
         spilled,
     )  # fmt: skip
+
+
+def _pose(options: TrainOptions, rows: Rows, outputs: int, saved: dict[str, Any] | None) -> Problem:
+    """Return what the run minimizes. Unless it is told otherwise, a resumed run keeps its bias."""
+    loss, lam = make_loss(options.loss, outputs), options.lam
+    if lam == 0:
+        require_likelihood(loss, rows.width, options.l1, options.penalize_bias)
+    free_bias = options.frees_bias(loss, lam)
+    if saved is not None and options.penalize_bias is None:
+        free_bias = not saved["run"].get("--penalize-bias", True)
+    return Problem.of(rows, loss, 1.0 if isinstance(lam, str) else lam, options.l1, free_bias)
 
 
 def _hold_out(

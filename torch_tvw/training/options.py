@@ -21,7 +21,7 @@ from ..errors import (
     require_nonnegative,
     require_positive,
 )
-from ..objective.losses import LOSSES, loss_name
+from ..objective.losses import LOSSES, loss_name, make_loss
 from ..solvers.options import FitOptions
 
 LISTS = ("ignore", "categorical", "numeric", "text", "missing")
@@ -34,7 +34,7 @@ _HARMLESS = ("checkpoint_every", "timeout", "tol", "max_iter", "memory", "cache"
 # Each host may have its own.
 _PER_HOST = ("out", "loss_given", "memory", "cache")
 # A checkpoint compares these by the values that they came to, whether given or chosen.
-_CHOSEN = ("epochs", "gossip_every", "nodes", "processes")
+_CHOSEN = ("epochs", "gossip_every", "nodes", "processes", "penalize_bias")
 _LIGHTNING_BATCH = 256
 
 
@@ -47,6 +47,8 @@ class TrainOptions(FitOptions):
     holdout: float | None = None
     target: str | None = None
     positive: str | None = None
+    weight: str | None = None
+    exposure: str | None = None
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -116,7 +118,7 @@ class TrainOptions(FitOptions):
             raise InputError(f"--timeout is at most 1,000,000 seconds, not {self.timeout:g}.")
 
     def _conflicts(self) -> Iterator[str]:
-        compiled = self.engine == "compiled"
+        compiled, loss = self.engine == "compiled", make_loss(self.loss)
         if self.resume and self.overwrite:
             yield "--resume goes on with a run and --overwrite replaces it. Give one of them."
         if self.holdout is not None and self.test is not None:
@@ -125,6 +127,20 @@ class TrainOptions(FitOptions):
             yield "--lam auto tries models that keep to no ball. Leave out --radius, or give a λ."
         if self.paper and self.gossip_every not in (None, 1):
             yield "--paper gossips at every step. Leave out --paper or --gossip-every."
+        if self.exposure is not None and (loss.dispersed or not loss.log_link):
+            yield "--exposure is for counts. Add --loss poisson, or give the column to --weight."
+        if self.lam == 0 or not loss.bounded:
+            cause = "--lam 0" if loss.bounded else f"--loss {self.loss}"
+            if self.tol == "none":
+                yield f"Only the polish fits {cause}. Leave out --tol none."
+            for name in ("epochs", "gossip_every", "paper", "radius"):
+                if getattr(self, name):
+                    yield f"The polish fits {cause} without any gossip. Leave out {flag(name)}."
+        if self.penalize_bias is False and (self.tol == "none" or self.paper or self.radius):
+            yield (
+                "Only the polish frees the bias. Leave out --penalize-bias no, or --tol none, "
+                "--paper and --radius."
+            )
         if self.radius is not None and self.target_gap is not None:
             yield "The polish does not keep to a ball. Leave out --radius, or --tol and --l1."
         if self.l1 > 0 and (self.tol == "none" or self.paper):
@@ -162,9 +178,9 @@ class TrainOptions(FitOptions):
     @property
     def recipe(self) -> Recipe:
         """How a table becomes features and targets."""
-        same = ("target", "positive", "scale", "ignore", "categorical", "numeric", "text")
-        given = {name: getattr(self, name) for name in same}
-        return Recipe(**given, loss_given=self.loss_given, regression=self.regression)
+        same = ["target", "positive", "scale", "ignore", "categorical", "numeric", "text"]
+        same += ["weight", "exposure", "loss", "loss_given", "regression"]
+        return Recipe(**{name: getattr(self, name) for name in same}, plain=self.lam == 0)
 
     def config(self) -> dict[str, Any]:
         """Return what repeats the run from any folder."""
@@ -202,7 +218,7 @@ def _parse_lam(lam: float | str) -> float | str:
         raise InputError(
             f"--lam must be a number, not {lam}. To have it chosen, give --lam auto."
         ) from None
-    return require_positive("--lam", number)
+    return abs(require_nonnegative("--lam", number))
 
 
 def _parse_tol(tol: float | str | None) -> float | str | None:

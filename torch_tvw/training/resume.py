@@ -23,6 +23,7 @@ from ..solvers.plan import Plan
 from ..solvers.polish.objective import row_state_names
 from ..solvers.sgd.settings import Settings
 from .checkpoints import (
+    NEW_IN_FORMAT_3,
     POLISH,
     ROW_NODES,
     Checkpoint,
@@ -152,6 +153,11 @@ def _as_saved(job: Job, metadata: dict[str, Any]) -> Job:
             f"but not with --epochs {epochs}."
         )
     options = replace(options, tol=options.tol or metadata.get("tol") or "none")
+    if plan.problem.penalty.free_bias and options.target_gap is None:
+        raise InputError(
+            f"The run in {job.folder} has a free bias, which only the polish can fit. Leave out "
+            "--tol none, or start anew with --overwrite."
+        )
     plan = replace(plan, options=options, epochs=epochs, settings=Settings(**metadata["settings"]))
     path = LamPath(**metadata["lam_path"]) if "lam_path" in metadata else None
     if path:
@@ -208,7 +214,8 @@ def _other_options(job: Job, file: CheckpointFile, now: dict[str, Any]) -> str |
     chosen = file.metadata["settings"]["gossip_every"]
     now = now | {"--gossip-every": job.options.gossip_every or chosen}
     # An option that a checkpoint's release lacked was at its default.
-    before = TrainOptions(data="").binding() | file.metadata["run"] | {"--gossip-every": chosen}
+    before = TrainOptions(data="").binding() | NEW_IN_FORMAT_3 | file.metadata["run"]
+    before["--gossip-every"] = chosen
     for key, value in before.items():
         if key not in ("--processes", "data") and value != now.get(key):
             if key == "graph":
@@ -238,6 +245,8 @@ def _other_data(job: Job, file: CheckpointFile) -> str | None:
 
 
 def _spell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return "unset" if value is None else str(value)
 
 

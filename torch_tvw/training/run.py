@@ -19,6 +19,7 @@ from ..distributed.partition import Partition
 from ..errors import PeerLostError
 from ..kernels.compiler.threads import one_blas_thread
 from ..solvers.cross_validation import choose_lam
+from ..solvers.polish.likelihood import ColumnsError
 from ..solvers.polish.solver import Polish
 from ..solvers.solve import Callback, Engine, Gossip, polish_nodes
 from ..topology.edge_list import topology_from
@@ -58,6 +59,8 @@ def train(
                     if options.lam == "auto" and job.lam_path is None:
                         job = _choose_lam(job, interrupts, show)
                     return _fit(job, start, interrupts, show, run_id, began)
+            except ColumnsError as error:
+                raise error.named(job.encoding.schema.feature_names()) from None
             except (Interrupted, PeerLostError, OSError) as error:
                 error.add_note(f"To go on from the last checkpoint in {job.folder}, add --resume.")
                 raise
@@ -104,8 +107,12 @@ def _begin(job: Job) -> tuple[Job, Checkpoint]:
         job.plan.require_rounds(flag)
         # A run that is given more epochs keeps a rate of gossip that they would not choose.
         epochs, every, tol = job.plan.epochs, job.plan.settings.gossip_every, job.options.target_gap
-        options = replace(options, epochs=epochs, gossip_every=every, tol=tol)
-        if start.step:  # The default follows the processes, which may be others now.
+        if epochs:
+            options = replace(options, epochs=epochs, gossip_every=every)
+        options, problem = replace(options, tol=tol), job.plan.problem
+        if options.frees_bias(problem.loss, options.lam) != problem.penalty.free_bias:
+            options = replace(options, penalize_bias=not problem.penalty.free_bias)
+        if start.position:  # The default follows the processes, which may be others now.
             options = replace(options, nodes=job.plan.partition.node_count)
     # On a shared disk, all ranks look before any removes, and all remove before any writes.
     job.communicator.barrier(Purpose.SETUP)
@@ -130,20 +137,26 @@ def _fit(
     job: Job, start: Checkpoint, interrupts: Interrupts, show: Show, run_id: str, began: float
 ) -> dict[str, Any] | None:
     """Gossip, polish, and write the results."""
-    rejoined = bool(start.step and not start.gossip)  # In this start or an earlier one.
+    # In this start or an earlier one.
+    rejoined = start.weights_only or bool(start.step and not start.gossip)
     with closing(Curves(job, start.position)) as curves:
         votes = Votes(job, start.step, interrupts, curves.flush)
         checkpointing, progress = Checkpointing(job, start, votes, curves), Progress(job, show)
         callbacks = [progress, curves, votes, checkpointing, Stopping(job, votes)]
         _tolerate_lost_ranks(job)
-        gossip = Gossip(job.plan, callbacks, start.step)
-        show(start.step, gossip.steps)
-        engine = _rejoined(job, start) if rejoined else _gossip(job, gossip, start, interrupts)
+        engine: Engine
+        lost_at: dict[int, int] = {}
+        if rejoined or not job.plan.epochs:
+            engine = _without_gossip(job, start)
+        else:
+            gossip = Gossip(job.plan, callbacks, start.step)
+            show(start.step, gossip.steps)
+            engine, lost_at = _gossip(job, gossip, start, interrupts), gossip.lost_at
         for callback in callbacks:
             callback.on_gossip_end(engine)
         polish = _polish(job, engine, start, callbacks) if job.options.target_gap else None
         job.communicator.stage = "after the last step"
-        trained, summary = summarize(job, engine, polish, gossip.lost_at, run_id)
+        trained, summary = summarize(job, engine, polish, lost_at, run_id)
         times = {"seconds": time.time() - began, "training_seconds": progress.seconds}
         return write_results(job, trained, summary | {"rejoined": rejoined} | times)
 
@@ -166,10 +179,10 @@ def _gossip(job: Job, gossip: Gossip, start: Checkpoint, interrupts: Interrupts)
     return plugin
 
 
-def _rejoined(job: Job, start: Checkpoint) -> Engine:
-    """Gossip's state was lost with a host, so all nodes hold the polish's best model."""
-    model = start.polish["best"].reshape(job.plan.problem.shape)
-    shape = len(job.plan.partition.nodes), *model.shape
+def _without_gossip(job: Job, start: Checkpoint) -> Engine:
+    """All nodes hold the polish's best model, or zeros, if gossip's state is lost or never was."""
+    model = start.polish["best"].reshape(job.plan.problem.shape) if start.polish else 0.0
+    shape = len(job.plan.partition.nodes), *job.plan.problem.shape
     return _Finished(start.step, np.broadcast_to(model, shape), {})
 
 

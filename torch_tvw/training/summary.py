@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ import numpy as np
 from .. import __version__
 from .._support.files import put_in_place, write_atomically
 from .._support.matrices import Floats
-from ..distributed.communicator import Purpose
+from ..distributed.communicator import Purpose, RanksLost
 from ..distributed.partition import Partition
-from ..linear.model import model_from_scaled
+from ..linear.model import Uncertainty, model_from_scaled
 from ..linear.model_file import save_model, save_nodes
-from ..solvers.polish.solver import Polish
-from ..solvers.solve import Engine, describe_shortfall
+from ..solvers.polish.likelihood import MaximumLikelihood, name_columns
+from ..solvers.polish.solver import COSTLY_BIAS, Polish
+from ..solvers.solve import Engine, describe_bias_cost, describe_shortfall
 from ..topology.graph import distances
 from . import folder
 from .evaluation import Trained, evaluate, pool_nodes
@@ -25,6 +27,7 @@ from .job import Job
 FORMAT = 1
 _DISAGREEMENT = 0.1  # The share by which the worst node's objective may exceed the model's.
 _VANISHED = 0.05  # The root mean square of a class's scores, without the bias.
+_THIN_TAIL = 0.1  # The share of the greatest count, over that of the commonest.
 
 
 def summarize(
@@ -37,8 +40,11 @@ def summarize(
         at_zero = polish.objective.at_zero
         biases = polish.model[:, -1] + job.plan.history.target_mean
         every_node = np.full(len(job.plan.partition.live_nodes()), value)
-        trained = Trained(polish.model, biases, rows, value, at_zero, every_node, rows)
         proven = polish.certificate.proves(tol)
+        uncertainty = _uncertainty(job, polish) if proven else None
+        trained = Trained(
+            polish.model, biases, rows, value, at_zero, every_node, rows, None, uncertainty
+        )
         warnings = [] if proven else [describe_shortfall(polish, tol, "--max-iter")]
     else:
         trained = communicator.retry(lambda: pool_nodes(job, engine.averages(), run_id))
@@ -46,6 +52,11 @@ def summarize(
     # Ranks that are lost from here on have had their part in the model.
     ranks, nodes = communicator.members, job.plan.partition.live_nodes()
     lost = {r: lost_at.get(r, engine.done) for r in range(communicator.size) if r not in ranks}
+    warnings += _warn_of_bias(job, trained, polish) + _warn_of_collinear(job, polish)
+    scores = communicator.retry(lambda: evaluate(job, trained.model))
+    advice = (_advise(polish) if polish else []) + _advise_of_counts(
+        job, scores.pop("class_shares", [])
+    )
     gap = polish.certificate.gap if polish else math.inf
     worst = int(trained.node_objectives.argmax())
     return trained, {
@@ -58,8 +69,8 @@ def summarize(
         "converged": bool(proven),
         "polish_iterations": polish.iterations if polish else 0,
         "warnings": warnings,
-        "advice": _advise(polish) if polish else [],
-        **communicator.retry(lambda: evaluate(job, trained.model)),
+        "advice": advice,
+        **scores,
         "worst_node": {"node": nodes[worst], "objective": float(trained.node_objectives[worst])},
         "node_objectives": trained.node_objectives.tolist(),
         "node_objective_rows": trained.node_rows,
@@ -79,7 +90,8 @@ def write_results(job: Job, trained: Trained, summary: dict[str, Any]) -> dict[s
                 trained.draft.unlink(missing_ok=True)
             return None
         loss, model = job.options.loss, np.column_stack([trained.model[:, :-1], trained.biases])
-        save_model(place / "model.safetensors", model_from_scaled(job.encoding, loss, model))
+        saved = model_from_scaled(job.encoding, loss, model, trained.uncertainty)
+        save_model(place / "model.safetensors", saved)
         _place_nodes(job, summary["ranks"], model, trained.draft, place / "nodes.safetensors")
         summary = summary | {"out": str(place), "tensorboard": str(job.folder / "tensorboard")}
         write_atomically(Path(place, "summary.json"), json.dumps(summary, indent=2) + "\n")
@@ -109,6 +121,7 @@ def _task(job: Job, rows: int) -> dict[str, Any]:
         "lam": problem.penalty.lam,
         "lam_path": asdict(job.lam_path) if job.lam_path else None,
         "l1": problem.penalty.l1,
+        "penalize_bias": not problem.penalty.free_bias,
     }
 
 
@@ -188,6 +201,59 @@ def _warn_of_gossip(trained: Trained) -> list[str]:
             f"{model:.4g}, so the model may be far from the optimum. {cure}"
         )
     return warnings
+
+
+def _warn_of_bias(job: Job, trained: Trained, polish: Polish | None) -> list[str]:
+    """Return a warning if a penalty on the bias that nobody asked for costs much."""
+    penalty, cure, consent = job.plan.problem.penalty, "--penalize-bias no", "--penalize-bias yes"
+    if penalty.free_bias or job.options.penalize_bias:
+        return []
+    if polish:
+        with suppress(RanksLost):  # The model stands, and only the warning is lost.
+            return [*filter(None, [describe_bias_cost(polish, cure, consent)])]
+        return []
+    # Freeing the bias saves at least its own penalty.
+    if penalty.lam / 2 * np.square(trained.model[:, -1]).sum() <= COSTLY_BIAS * trained.objective:
+        return []
+    return [
+        f"The bias is penalized like the weights, and that is over {COSTLY_BIAS:.0%} of the "
+        f"objective. Free it with {cure}, which takes a polish. To keep it penalized, say "
+        f"{consent}."
+    ]
+
+
+def _warn_of_collinear(job: Job, polish: Polish | None) -> list[str]:
+    if not (isinstance(polish, MaximumLikelihood) and polish.collinear):
+        return []
+    columns = name_columns(polish.collinear, job.encoding.schema.feature_names())
+    return [f"Left out {columns} as collinear: the bias and earlier columns add up to each."]
+
+
+def _uncertainty(job: Job, polish: Polish) -> Uncertainty | None:
+    """Return that of a plain fit. Class weights distort the likelihood, so they leave none."""
+    if not isinstance(polish, MaximumLikelihood) or job.options.class_weight:
+        return None
+    history = job.plan.history
+    covariance = polish.covariance(history.total_weight / history.moments.rows)
+    dispersed = polish.objective.loss.dispersed
+    return Uncertainty(covariance, polish.degrees_of_freedom if dispersed else None)
+
+
+def _advise_of_counts(job: Job, shares: list[float]) -> list[str]:
+    """Return a pointer to the Poisson loss, if the labels are 0, 1, 2, … and thin out."""
+    labels = job.encoding.labels
+    if job.options.loss_given or labels is None or len(shares) < 3:
+        return []
+    if labels.values.dtype.kind != "i" or labels.values[:3].tolist() != [0, 1, 2]:
+        return []
+    tail = shares[int(np.argmax(shares)) :]
+    if (
+        len(tail) < 3
+        or max(tail[len(tail) // 2 + 1 :]) > tail[1]
+        or tail[-1] > _THIN_TAIL * tail[0]
+    ):
+        return []
+    return ["The labels were taken for classes. If they are counts, use --loss poisson."]
 
 
 def _advise(polish: Polish) -> list[str]:
