@@ -34,7 +34,10 @@ def test_a_classifiers_measures_equal_scikit_learns(tmp_path, outputs, loss):
         labels, predicted = NOISY.argmax(axis=1), scores.argmax(axis=1)
         ranked = softmax(scores, axis=1) if loss == "logistic" else scores
         auc = metrics.roc_auc_score(np.eye(3)[labels], ranked)
-    assert evaluate(tmp_path, labels, outputs, loss) == {
+    more = (
+        {"log_loss": pytest.approx(metrics.log_loss(labels, ranked))} if loss == "logistic" else {}
+    )
+    assert evaluate(tmp_path, labels, outputs, loss) == more | {
         "rows": 200,
         "accuracy": pytest.approx(metrics.accuracy_score(labels, predicted)),
         "balanced_accuracy": pytest.approx(metrics.balanced_accuracy_score(labels, predicted)),

@@ -146,7 +146,7 @@ DAMAGE = {
     "foreign": (lambda content: safetensors.numpy.save({"weight": RAW}), "another program"),
     "newer": (
         lambda content: safetensors.numpy.save(
-            {}, {"torch_tvw": json.dumps({"format_version": 3})}
+            {}, {"torch_tvw": json.dumps({"format_version": 4})}
         ),
         "Upgrade torch-tvw",
     ),

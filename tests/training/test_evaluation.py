@@ -112,21 +112,23 @@ def test_even_classes_and_amounts_get_a_baseline_alone(tmp_path):
     assert f"(always the mean, {mean[0]:.6g})" in text
 
 
-def test_the_path_is_scikit_learns_cross_validation(tmp_path):
+@pytest.mark.parametrize("free", [True, False])
+def test_the_path_is_scikit_learns_cross_validation(tmp_path, free):
     X, y = (each[::6] for each in skewed_rows())
-    text = train(write_csv(tmp_path / "rows.csv", X, y), tmp_path, "--loss=logistic", "--lam=auto")
-    facts, X = summary(tmp_path), np.c_[X, np.ones(len(y))]
+    words = ["--loss=logistic", f"--penalize-bias={not free}"]
+    text = train(write_csv(tmp_path / "rows.csv", X, y), tmp_path, *words, "--lam=auto")
+    facts, X = summary(tmp_path), X if free else np.c_[X, np.ones(len(y))]
     folds, expected = fold_numbers(y, [len(y)], range(1), 0), []
     for lam in facts["lam_path"]["lams"]:
         chances = np.empty(len(y))
         for out in folds == np.arange(5)[:, None]:
-            solver = LogisticRegression(C=1 / (lam * np.sum(~out)), fit_intercept=False, tol=1e-8)
+            solver = LogisticRegression(C=1 / (lam * np.sum(~out)), fit_intercept=free, tol=1e-8)
             chances[out] = solver.fit(X[~out], y[~out]).predict_proba(X[out])[:, 1]
         expected.append(log_loss(y, chances))
     assert facts["lam_path"]["losses"] == pytest.approx(expected, rel=0.02)
     assert facts["lam"] == facts["lam_path"]["lams"][np.argmin(expected)]
     assert "by the held-out loss on 5 folds" in text
-    train(tmp_path / "rows.csv", tmp_path / "given", "--loss=logistic", "--lam", facts["lam"])
+    train(tmp_path / "rows.csv", tmp_path / "given", *words, "--lam", facts["lam"])
     assert model_bytes(tmp_path / "given") == model_bytes(tmp_path)
 
 

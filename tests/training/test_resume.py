@@ -211,11 +211,12 @@ def test_a_polish_stored_in_format_2_goes_on(tmp_path, monkeypatch):
 
 
 def test_a_checkpoint_opens_after_the_format_has_grown(data, tmp_path, monkeypatch):
-    assert tvw("train", data, "--epochs", 1, "--out", tmp_path).status == 0
+    words = [data, "--penalize-bias", "no"]  # So that it has the newest format.
+    assert tvw("train", *words, "--epochs", 1, "--out", tmp_path).status == 0
     monkeypatch.setattr(checkpoints, "FORMAT", checkpoints.FORMAT + 1)
-    assert tvw("train", data, "--epochs", 2, "--resume", "--out", tmp_path).status == 0
+    assert tvw("train", *words, "--epochs", 2, "--resume", "--out", tmp_path).status == 0
     monkeypatch.undo()
-    assert "Upgrade" in tvw("train", data, "--epochs", 3, "--resume", "--out", tmp_path).err
+    assert "Upgrade" in tvw("train", *words, "--epochs", 3, "--resume", "--out", tmp_path).err
 
 
 def test_an_option_that_a_checkpoint_lacks_must_be_at_its_default(data, tmp_path, monkeypatch):

@@ -203,7 +203,7 @@ def test_an_earlier_run_is_kept_unless_overwrite_is_given(data, tmp_path):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("rows.csv --lam 0", "--lam must be a finite number above 0"),
+        ("rows.csv --lam 0", "λ = 0 needs a likelihood"),
         ("rows.csv --lam -1", "--lam must be"),
         ("rows.csv --lam nan", "--lam must be"),
         ("rows.csv --lam much", "--lam must be a number, not much"),
