@@ -151,7 +151,9 @@ def test_subclasses_load_from_their_own_checkpoints(kit):
     ("batch", "message"),
     [
         ({"x": X, "y": X[:, 0]}, r"\(inputs, targets\).* a dict with the keys \['x', 'y'\]"),
-        ((X, X[:, 0], X[:, 1]), r"a tuple of \(Tensor, Tensor, Tensor\)"),
+        ((X, X, X, X), r"a tuple of \(Tensor, Tensor, Tensor, Tensor\)"),
+        ((X, X[:, 0] > 0, X), "one weight for each row"),
+        ((X, X[:, 0] > 0, -torch.arange(32)), "from 0 up, one for each row, but row 1 has -1"),
         ([X, ["yes"] * 32], r"a list of \(Tensor, list\)"),
         (X[:2], "but got a Tensor"),
         (({"pixels": X}, X[:, 0]), "The inputs are a dict"),

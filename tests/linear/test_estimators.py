@@ -36,7 +36,9 @@ def coefficients(model):
 
 
 @pytest.mark.parametrize(
-    "estimator", [TVWClassifier(), TVWClassifier("logistic"), TVWRegressor()], ids=repr
+    "estimator",
+    [TVWClassifier(), TVWClassifier("logistic"), TVWRegressor(), TVWRegressor("poisson")],
+    ids=repr,
 )
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_own_checks_pass(estimator):
@@ -177,7 +179,9 @@ def test_it_warns_when_columns_are_badly_scaled(load, warns):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"lam": 0}, "lam"),
+        ({"lam": -1}, "lam"),
+        ({"lam": 0}, "needs a likelihood"),
+        ({"penalize_bias": "no"}, "penalize_bias must be"),
         ({"loss": "squared"}, "TVWRegressor"),
         ({"nodes": 0}, "nodes"),
         ({"topology": Topology.ring(5)}, "5 nodes"),

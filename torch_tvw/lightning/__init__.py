@@ -75,6 +75,7 @@ class Polishing(PolishingMixin, Callback):
     Args:
         tol: The gap f/f* − 1 to prove.
         max_iter: The most iterations. If they run out, it warns.
+        penalize_bias: False leaves the bias out of the penalty. None does as in `torch_tvw.polish`.
 
     >>> from pytorch_lightning import Trainer
     >>> trainer = Trainer(callbacks=[TimeWeightedAveraging(), Polishing(tol=1e-4)])
@@ -84,17 +85,20 @@ class Polishing(PolishingMixin, Callback):
 class LinearModel(LinearMixin, LightningModule):
     """A linear model that starts from zero and trains with `TVW`, on batches `(inputs, targets)`.
 
-    With one output, targets are 0/1 or ±1; with more, they are class indices from 0.
+    With one output, targets are 0/1 or ±1; with more, they are class indices from 0, or for
+    "binary-cross-entropy" a 0/1 for each label. A batch may have its rows' weights third.
     It logs `train_loss`, `val_loss` and `val_accuracy`, or `test_loss` and `test_accuracy`, and
     keeps its weights in `linear`, a `torch.nn.Linear`.
 
     Args:
         features: The number of inputs.
         outputs: 1 for two classes or one target, and otherwise their number.
-        loss: "hinge", "squared-hinge", "logistic" or "squared".
+        loss: "hinge", "squared-hinge", "logistic", "binary-cross-entropy", "squared", "poisson" or
+            "gamma". With the last two, the scores are the logarithms of the means.
         lam: λ, the strength of the penalty on the weights and the bias.
         max_lr: The ceiling on the step size. "auto" chooses it, with a preconditioner and the
             other settings, from a sample of every rank's batches when `fit` starts.
+        class_weight: A number for each class, or "balanced" to give each the same total weight.
         **tvw_options: Those of `TVW`, as `suggest_settings` returns them.
     """
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
 from types import MethodType
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from lightning_fabric.utilities.data import sized_len
@@ -24,20 +24,33 @@ from .patches import Trainer, peek, replaced, training_loaders
 # A rank's sample ends at either bound. The rows are enough for the 16 steepest directions.
 SAMPLE_ROWS, SAMPLE_BYTES = 2048, 2**28
 
+T = TypeVar("T")
 
-def unpack(batch: Any) -> tuple[Any, Tensor]:
-    """Return a batch's inputs and targets, or say what it holds in their place."""
+
+def unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None]:
+    """Return a batch's inputs, targets and weights, or say what it holds in their place."""
     found = f"a {type(batch).__name__}"
     if isinstance(batch, Mapping):
         found += f" with the keys {list(batch)}"
     elif isinstance(batch, Iterable) and not isinstance(batch, Tensor):
-        if len(parts := tuple(batch)) == 2 and isinstance(parts[1], Tensor):
-            return parts
+        parts = tuple(batch)
+        if len(parts) in (2, 3) and all(isinstance(each, Tensor) for each in parts[1:]):
+            return parts[0], parts[1], _one_a_row(*parts[1:]) if len(parts) == 3 else None
         found += f" of ({', '.join(type(each).__name__ for each in parts[:5])})"
     raise InputError(
-        f"LinearModel takes batches (inputs, targets), with a tensor of targets, but got {found}. "
-        "Return such pairs from the data set, or make them in on_before_batch_transfer."
+        "LinearModel takes batches (inputs, targets) or (inputs, targets, weights), with tensors "
+        f"of targets and weights, but got {found}. Return such batches from the data set, or make "
+        "them in on_before_batch_transfer."
     )
+
+
+def _one_a_row(targets: Tensor, weights: Tensor) -> Tensor:
+    if weights.shape not in (targets.shape[:1], (*targets.shape[:1], 1)):
+        raise InputError(
+            f"A batch's third item has the shape {tuple(weights.shape)}, and its targets "
+            f"{tuple(targets.shape)}. It must hold one weight for each row."
+        )
+    return weights.reshape(-1)
 
 
 def require_rows(scores: Tensor) -> Tensor:
@@ -50,8 +63,8 @@ def require_rows(scores: Tensor) -> Tensor:
     return scores
 
 
-def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
-    """Return the features and the targets of all of this rank's rows."""
+def read_features(trainer: Trainer) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the features, the targets and any weights of all of this rank's rows."""
     trainer.fit_loop.setup_data()
     loader = trainer.train_dataloader
     if isinstance(loader, dict | tuple) or (
@@ -68,13 +81,28 @@ def read_features(trainer: Trainer) -> tuple[Tensor, Tensor]:
             stacklevel=2,
         )
     batches = (_on_device(trainer, each) for each in _batches(trainer, loader))
-    pairs = [features_of(trainer, each, "Polishing") for each in batches]
-    if not pairs:
+    parts = [(*features_of(trainer, each, "Polishing"), unpack(each)[2]) for each in batches]
+    if not parts:
         raise InputError("The training loader is used up. Polishing needs to read it once more.")
-    features, targets = (torch.cat(parts) for parts in zip(*pairs, strict=True))
-    if (own := _rows_without_padding(loader)) is not None and own < len(targets):
-        return features.narrow_copy(0, 0, own), targets[:own]
-    return features, targets
+    features, targets = torch.cat([x for x, _, _ in parts]), torch.cat([y for _, y, _ in parts])
+    weights = None
+    if any(own is not None for *_, own in parts):
+        weights = torch.cat([y.new_ones(len(y)) if own is None else own for _, y, own in parts])
+    if (rows := _rows_without_padding(loader)) is not None and rows < len(targets):
+        weights = None if weights is None else weights[:rows]
+        return features.narrow_copy(0, 0, rows), targets[:rows], weights
+    return features, targets, weights
+
+
+def map_batches(trainer: Trainer, function: Callable[[Any], T]) -> list[T] | None:
+    """Apply `function` to an epoch's batches without disturbing training, or None for a stream."""
+    loaders, before = training_loaders(trainer), random_state(trainer)
+    if len(loaders) != 1 or not _is_indexed(loaders[0]):
+        return None
+    batches = (each for each in _batches(trainer, _copy(loaders[0])) if each is not None)
+    results = [function(_on_device(trainer, each)) for each in batches]
+    set_random_state(trainer, before)
+    return results
 
 
 def sample_features(trainer: Trainer, user: str) -> list[tuple[Tensor, Tensor]]:
@@ -100,7 +128,7 @@ def sample_features(trainer: Trainer, user: str) -> list[tuple[Tensor, Tensor]]:
 
 def features_of(trainer: Trainer, batch: Any, user: str) -> tuple[Tensor, Tensor]:
     """Return a batch's features, from any frozen backbone in evaluation mode, and its targets."""
-    module, (inputs, targets), calls = trainer.lightning_module, unpack(batch), []
+    module, (inputs, targets, _), calls = trainer.lightning_module, unpack(batch), []
 
     def capture(_: nn.Module, given: tuple[Tensor], scores: Tensor) -> Tensor:
         # A model at zero would hide what `forward` does to the scores, so others stand in.
@@ -165,7 +193,7 @@ def _recording_forward(linear: Any, features: Tensor) -> Tensor:
 
 
 def _run_with_features(run: Callable[[], None], module: Any, batch: Any, features: Tensor) -> None:
-    (inputs, _), forward = unpack(batch), module.forward
+    (inputs, *_), forward = unpack(batch), module.forward
 
     def skip_backbone(*args: Any, **options: Any) -> Any:
         is_batch = len(args) == 1 and args[0] is inputs and not options
@@ -206,8 +234,13 @@ def _in_random_order(loader: DataLoader[Any]) -> DataLoader[Any]:
     name = "sampler" if loader.batch_sampler is None else "batch_sampler"
     batches = [*islice(getattr(loader, name), 0, None, max(len(loader) // SAMPLE_ROWS, 1))]
     random.Random(0).shuffle(batches)
+    return _copy(loader, **{name: batches})
+
+
+def _copy(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
+    """Return a loader that shares no workers with this one."""
     loader = copy.copy(loader)
-    vars(loader).update({name: batches, "persistent_workers": False, "_iterator": None})
+    vars(loader).update(changes, persistent_workers=False, _iterator=None)
     return loader
 
 

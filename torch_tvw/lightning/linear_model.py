@@ -3,7 +3,7 @@
 import copy
 import inspect
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -13,18 +13,21 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._support.state_dicts import require_format
-from .._support.tensors import is_trainable
+from .._support.tensors import at_least_float32, is_trainable
 from ..errors import InputError, require_count
+from ..linear.weighting import Weighting
 from ..objective.losses import Loss, loss_name, make_loss
 from ..optimizer import TVW
 from ..preconditioner import checksum
 from ..projections import L2Ball, describe, from_description
 from .features import require_rows, sample_features, unpack
 from .patches import LightningModule, Trainer
+from .row_weights import RowWeights
 from .strategy import GossipMixin, meet_ranks
 
 FORMAT = 1  # Of what max_lr="auto" chose, which a checkpoint holds under this key:
 SETTINGS_KEY = "torch_tvw_settings"
+WEIGHTS_KEY = "torch_tvw_weights"  # The totals of the rows' weights.
 SUBCLASS_KEY = "torch_tvw_set_by_subclass"  # The hyperparameters that are not its own arguments.
 
 
@@ -39,6 +42,7 @@ class LinearMixin(LightningModule):
         loss: str = "hinge",
         lam: float,
         max_lr: float | Literal["auto"] | None = None,
+        class_weight: str | Sequence[float] | Mapping[int, float] | Tensor | None = None,
         **tvw_options: Any,
     ) -> None:
         super().__init__()
@@ -47,10 +51,12 @@ class LinearMixin(LightningModule):
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
         self._loss = loss_name(loss)
+        weighting = Weighting.of(make_loss(loss, shape[1]), class_weight)
+        self._row_weights = RowWeights(weighting)
         if isinstance(described := tvw_options.get("projection"), dict):
             tvw_options["projection"] = from_description(described)
         if is_auto := max_lr == "auto":
-            _refuse_beside_auto(tvw_options)
+            _refuse_beside_auto(weighting.loss, tvw_options)
         ceiling = None if max_lr == "auto" else max_lr
         self._options = TVW(self.parameters(), lam=lam, max_lr=ceiling, **tvw_options).defaults
         if is_auto:
@@ -59,11 +65,17 @@ class LinearMixin(LightningModule):
         # Plain data only, so that a checkpoint loads with weights_only=True.
         self.hparams.update(self._options, projection=describe(self._options["projection"]))
         self.hparams.update(features=shape[0], outputs=shape[1], loss=self._loss)
+        if class_weight is not None:
+            self.hparams.update(class_weight=weighting.class_weight)
         self._log_hyperparams, self._hparams_initial = True, copy.deepcopy(self.hparams)
         self._not_arguments = _set_by_subclass(self, self.hparams)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_not_arguments": [], "_chosen": {}} | state)  # For older pickles.
+        if "_row_weights" not in state:
+            self._row_weights = RowWeights(
+                Weighting(make_loss(self._loss, self.linear.out_features))
+            )
 
     @property
     def hparams_initial(self) -> Any:
@@ -101,9 +113,21 @@ class LinearMixin(LightningModule):
         options["projection"] = from_description(options["projection"])
         return TVW(self.parameters(), **options)
 
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if self._has_own_step():  # In training_step, this would break a compiled graph.
+            self._observe(batch, batch_idx)
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        scores, targets = self._scores_and_targets(batch)
-        return make_loss(self._loss, scores.shape[1]).row_losses(scores, targets).mean()
+        if not (torch.compiler.is_compiling() or self._has_own_step()):  # A subclass calls this.
+            self._observe(batch, batch_idx)
+        inputs, targets, weights = unpack(batch)
+        scores = require_rows(self(inputs))
+        loss = make_loss(self._loss, scores.shape[1])
+        losses = loss.values(scores, desired := loss.desired(scores, targets)).sum(dim=1)
+        if not self._row_weights.applies(weights):
+            return losses.mean()
+        weights = self._row_weights.for_training(desired, weights, self._trainer is not None)
+        return (weights.to(at_least_float32(losses.dtype)) * losses).mean()
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         # In training_step, logging would break a compiled graph. Another step logs for itself.
@@ -125,6 +149,8 @@ class LinearMixin(LightningModule):
             checkpoint[SUBCLASS_KEY] = own
         if self._chosen:
             checkpoint[SETTINGS_KEY] = {"format": FORMAT, "settings": self._chosen}
+        if totals := self._row_weights.state_dict():
+            checkpoint[WEIGHTS_KEY] = totals
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Any:
@@ -140,6 +166,15 @@ class LinearMixin(LightningModule):
         saved = checkpoint.get(SETTINGS_KEY, {"format": FORMAT, "settings": {}})
         require_format(saved, "LinearModel", FORMAT)
         self._chosen = saved["settings"] if self._options["max_lr"] == "auto" else {}
+        self._row_weights.load_state_dict(checkpoint.get(WEIGHTS_KEY))
+
+    def _observe(self, batch: Any, batch_idx: int) -> None:
+        """Do what a training step needs that makes a GPU wait."""
+        targets, loss = unpack(batch)[1], self._row_weights.weighting.loss
+        if batch_idx == 0 and loss.coupled and targets.shape[1:] == (loss.outputs,):
+            loss.desired(torch.zeros(targets.shape), targets.cpu())  # It refuses several labels.
+        if self._trainer:
+            self._row_weights.observe(self._trainer, batch)
 
     def _choose_settings(self, trainer: Trainer) -> dict[str, Any]:
         """Return what `suggest_settings` makes of a sample of every rank's features."""
@@ -184,26 +219,42 @@ class LinearMixin(LightningModule):
         return has_backbone and self._has_own_step() and {*trained} <= {*self.linear.parameters()}
 
     def _scores_and_targets(self, batch: Any) -> tuple[Tensor, Tensor]:
-        inputs, targets = unpack(batch)
+        inputs, targets, _ = unpack(batch)
         return require_rows(self(inputs)), targets
 
     def _evaluate(self, stage: str, batch: Any) -> None:
-        scores, targets = self._scores_and_targets(batch)
+        inputs, targets, weights = unpack(batch)
+        scores, trainer = require_rows(self(inputs)), self._trainer
         loss = make_loss(self._loss, scores.shape[1])
-        metrics = {f"{stage}_loss": loss.row_losses(scores, targets).mean()}
+        desired = loss.desired(scores, targets)
+        of_rows = {f"{stage}_loss": loss.values(scores, desired).sum(dim=1)}
         if not loss.regression:
-            desired = loss.desired(scores, targets) > 0
-            if scores.shape[1] == 1:
-                right = (scores > 0) == desired
+            # Several labels a row, each with a probability of its own, are scored one by one.
+            has_labels = loss.probabilistic and not loss.coupled and targets.shape == scores.shape
+            if scores.shape[1] == 1 or has_labels:
+                right = (scores > 0) == (desired > 0)
             else:
-                right = desired.gather(1, scores.argmax(dim=1, keepdim=True))
-            metrics[f"{stage}_accuracy"] = right.float().mean()
+                right = (desired > 0).gather(1, scores.argmax(dim=1, keepdim=True))
+            of_rows[f"{stage}_accuracy"] = right.float().mean(dim=1)
         # Lightning rounds the ranks' mean count of rows down. That of a multiple of ranks is whole.
-        ranks = self._trainer.world_size if self._trainer else 1
-        self.log_dict(metrics, batch_size=len(scores) * ranks, sync_dist=True)
+        size: Any = len(scores) * (trainer.world_size if trainer else 1)
+        if self._row_weights.applies(weights):
+            is_trial = bool(trainer and trainer.sanity_checking)
+            weights = self._row_weights.for_scores(desired, weights, is_trial)
+            size = weights.sum()  # Lightning weighs each batch's mean by its size.
+            shares = weights / size.where(size > 0, 1)
+            metrics = {name: (shares * each).sum() for name, each in of_rows.items()}
+        else:
+            metrics = {name: each.mean() for name, each in of_rows.items()}
+        self.log_dict(metrics, batch_size=size, sync_dist=True)
 
 
-def _refuse_beside_auto(options: dict[str, Any]) -> None:
+def _refuse_beside_auto(loss: Loss, options: dict[str, Any]) -> None:
+    if not loss.bounded:
+        raise InputError(
+            f'max_lr="auto" finds no safe step for the {loss.name} loss, whose curvature has no '
+            "bound. Set max_lr to a small number, and add Polishing."
+        )
     unfit = {
         "a preconditioner of your own": options.get("preconditioner") is not None,
         "lazy_steps": options.get("lazy_steps", 1) != 1,

@@ -154,7 +154,7 @@ def _average_of(trainer: Trainer) -> TimeWeightedAverage:
 
 
 def _squared_error(module: Any, batch: Any) -> Tensor:
-    loss = module._loss if isinstance(module, LinearMixin) else "squared"
+    loss = make_loss(module._loss if isinstance(module, LinearMixin) else "squared")
     has_own_step = isinstance(module, LinearMixin) and module._has_own_step()
     score = LinearMixin._scores_and_targets if has_own_step else _scores_and_targets
     try:
@@ -163,10 +163,10 @@ def _squared_error(module: Any, batch: Any) -> Tensor:
         raise InputError(f"The module has no forward() that takes inputs. {_CURE}") from error
     outputs = outputs.to(at_least_float32(outputs.dtype))
     try:
-        desired = make_loss(loss).desired(outputs, targets)
+        desired = loss.desired(outputs, targets)
     except InputError as error:
         raise InputError(f"{error} Or else: {_CURE}") from None
-    return (outputs - desired.to(outputs.dtype)).square()
+    return ((outputs.exp() if loss.log_link else outputs) - desired.to(outputs.dtype)).square()
 
 
 def _scores_and_targets(module: nn.Module, batch: Any) -> tuple[Tensor, Tensor]:

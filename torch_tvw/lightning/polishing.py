@@ -9,7 +9,9 @@ import torch
 
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
 from ..errors import InputError, require_count, require_positive
+from ..linear.inputs import require_switch
 from ..projections import L2Ball
+from ..solvers.options import FitOptions
 from . import patches
 from .averaging import AveragingMixin
 from .features import features_of, read_features
@@ -22,7 +24,16 @@ from .strategy import meet_ranks
 class PolishingMixin(Callback):
     """All of `Polishing` but its base class."""
 
-    def __init__(self, tol: float = DEFAULT_TOL, *, max_iter: int = DEFAULT_MAX_ITER) -> None:
+    _penalize_bias: bool | None = None  # For older pickles.
+
+    def __init__(
+        self,
+        tol: float = DEFAULT_TOL,
+        *,
+        max_iter: int = DEFAULT_MAX_ITER,
+        penalize_bias: bool | None = None,
+    ) -> None:
+        self._penalize_bias = require_switch("penalize_bias", penalize_bias)
         self._limits = {
             "tol": require_positive("tol", tol),
             "max_iter": require_count("max_iter", max_iter),
@@ -71,8 +82,16 @@ class PolishingMixin(Callback):
 
         group, linear = _parameter_group(trainer), copy.deepcopy(module.linear)
         options = {"loss": module._loss, "lam": group["lam"], "l1": 0.0, **self._limits}
+        weighting = module._row_weights.weighting
+        options |= {"penalize_bias": self._penalize_bias, "class_weight": weighting.class_weight}
         gap = polish_rows(linear, partial(read_features, trainer), options, meet_ranks(trainer))
-        norm = torch.nn.utils.get_total_norm(linear.parameters()).item()
+        # A ball's radius comes from the penalty, which says nothing of a free bias.
+        is_free = FitOptions(penalize_bias=self._penalize_bias).frees_bias(
+            weighting.loss, group["lam"]
+        )
+        norm = torch.nn.utils.get_total_norm(
+            [linear.weight] if is_free else linear.parameters()
+        ).item()
         if (ball := group["projection"]) is not None and norm > ball.radius:
             raise InputError(
                 f"The optimum has the norm {norm:.3g}, outside the {ball}, and Polishing can't "

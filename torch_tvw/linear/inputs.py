@@ -1,4 +1,7 @@
-"""A caller's rows, in whatever form, as a matrix of ours. The caller's never change."""
+"""A caller's rows, in whatever form, as a matrix of ours, and checks of what comes with them.
+
+The caller's arrays never change.
+"""
 
 import sys
 from typing import Any
@@ -6,10 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._support.matrices import Matrix
+from .._support.matrices import Floats, Matrix
 from ..errors import InputError
-from ..kernels.products import repeats
-from ..kernels.state import kernel_rows
+from ..objective.losses import Loss
 
 
 def as_floats(values: Any) -> Matrix:
@@ -31,6 +33,9 @@ def as_floats(values: Any) -> Matrix:
 
 def as_matrix(values: Any) -> Matrix:
     """Return the rows as the kernels take them. A sparse row may stay unsorted."""
+    from ..kernels.products import repeats  # The plugin needs the checks here without the compiler.
+    from ..kernels.state import kernel_rows
+
     matrix = as_floats(values)
     if isinstance(matrix, np.ndarray):
         return np.ascontiguousarray(matrix)
@@ -41,3 +46,29 @@ def as_matrix(values: Any) -> Matrix:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def require_amounts(loss: Loss, targets: Floats) -> None:
+    """Refuse a target that a loss for amounts can't take."""
+    if len(odd := np.argwhere(~loss.is_valid(targets))):
+        raise InputError(
+            f"Row {odd[0, 0]:,} of y holds {targets[*odd[0]]:g}, but the {loss.name} loss takes "
+            f"only {loss.valid_targets}. Fix that row, leave it out, or use another loss."
+        )
+
+
+def require_weights(weights: Floats, rows: int, name: str = "sample_weight") -> Floats:
+    """Return `weights`, if they are a finite number from zero up for each row."""
+    rule = f"{name} must hold {rows:,} numbers from 0 up, one for each row"
+    if weights.shape != (rows,):
+        raise InputError(f"{rule}, but its shape is {weights.shape}.")
+    if len(odd := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+        raise InputError(f"{rule}, but row {odd[0]:,} has {weights[odd[0]]:g}.")
+    return weights
+
+
+def require_switch(name: str, value: Any) -> bool | None:
+    """Return `value`, if it is True, False or None."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True, False or None, not {value!r}.")
+    return None if value is None else bool(value)

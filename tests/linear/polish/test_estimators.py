@@ -97,7 +97,9 @@ def test_awkward_data_ends_proven_or_with_the_warning(loss, lam):
     for X, y in awkward_data():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fitted = estimator(loss, lam=lam, epochs=20, tol=1e-3, max_iter=200).fit(X, y)
+            fitted = estimator(
+                loss, lam=lam, epochs=20, tol=1e-3, max_iter=200, penalize_bias=True
+            ).fit(X, y)
         assert [each.category for each in caught] == [ConvergenceWarning] * (fitted.gap_ > 1e-3)
         assert fitted.gap_ <= 1e-3 or lam == 1e-7
         model = model_of(fitted)
@@ -109,6 +111,7 @@ def test_awkward_data_ends_proven_or_with_the_warning(loss, lam):
 
 
 @pytest.mark.parametrize("value", [0.0, 3.0, 0.1])
+@pytest.mark.filterwarnings("error")
 def test_a_constant_target_is_its_own_optimum(value):
     fitted = TVWRegressor().fit(draw(0, "squared").X, np.full(60, value))
     assert fitted.gap_ <= 1e-3

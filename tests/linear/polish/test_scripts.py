@@ -1,15 +1,21 @@
 """`torch_tvw.polish`, alone and on real ranks."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
 import torch.distributed as dist
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.distributed.threads import on_threads
 from tests.exact import Exact
 from tests.linear.polish.problems import CASES, draw, linear_for, model_of
+from tests.linear.polish.weighted import expected_models, polish_unequal_shards
+from tests.linear.targets import WEIGHTS
+from tests.linear.targets import X as ROWS
+from tests.linear.targets import Y as TARGETS
 from torch_tvw import InputError, PeerLostError, polish
 from torch_tvw.kernels.compiler.threads import one_blas_thread
 from torch_tvw.linear.polishing import polish_rows
@@ -60,7 +66,7 @@ def test_the_others_hear_of_an_error_that_has_no_message():
         def read():
             if rendezvous.rank == 1:
                 raise MemoryError
-            return torch.ones(4, 2), torch.ones(4)
+            return torch.ones(4, 2), torch.ones(4), None
 
         with pytest.raises((MemoryError, PeerLostError)) as caught:
             polish_rows(torch.nn.Linear(2, 1), read, options, rendezvous)
@@ -127,3 +133,73 @@ def test_bad_input_is_refused_and_leaves_the_model_alone():
     assert_array_equal(model_of(linear), before)
     with pytest.warns(RuntimeWarning, match="Raise max_iter"):
         polish(linear, torch.randn(3, 2), y, loss="hinge", lam=1e-3, max_iter=1)
+
+
+def with_weights(rank):
+    models = polish_unequal_shards(rank)
+    errors = []
+    for weights in ([1, 1, -7.5 if rank else 1], [1, 1, 1] if rank else None, [0, 1, 0]):
+        with pytest.raises((InputError, PeerLostError)) as caught:
+            polish(
+                torch.nn.Linear(3, 1),
+                ROWS[:3],
+                [0, 1, 0],
+                loss="hinge",
+                lam=1,
+                sample_weight=weights,
+            )
+        errors.append(str(caught.value))
+    dist.barrier()
+    return models, errors
+
+
+def test_weights_count_over_all_ranks_and_a_bad_one_stays_private(ranks):
+    (first, heard), (second, said) = ranks.run(2, with_weights)
+    for model, other, expected in zip(first, second, expected_models(), strict=True):
+        assert_array_equal(model, other)
+        assert_allclose(model, expected, atol=1e-4)
+    assert "row 2 has -7.5" in said[0]
+    assert "bad input. Only its own output says more" in heard[0]
+    assert "7.5" not in heard[0]
+    for errors in (heard, said):
+        assert "disagree on having weights" in errors[1]
+        assert "leave one class only, 1" in errors[2]
+
+
+def test_it_warns_of_the_bias_on_a_target_near_1000():
+    linear, y, options = torch.nn.Linear(3, 1), TARGETS["squared"], {"loss": "squared", "lam": 1e-4}
+    with pytest.warns(UserWarning, match="Free it with penalize_bias=False") as caught:
+        polish(linear, ROWS, y, **options)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        polish(linear, ROWS, y - 1000, **options)
+        polish(linear, ROWS, y, penalize_bias=True, **options)
+
+
+def test_without_a_penalty_a_float32_layer_gets_least_squares():
+    linear, rows = torch.nn.Linear(4, 1), ROWS[:, [0, 1, 2, 0]]
+    with pytest.warns(UserWarning, match="leaves out column 3") as caught:
+        assert polish(linear, rows, TARGETS["squared"], loss="squared", lam=0) <= 1e-3
+    best = np.linalg.lstsq(np.column_stack([ROWS, np.ones(len(ROWS))]), TARGETS["squared"])[0]
+    assert_allclose(model_of(linear)[0], np.insert(best, 3, 0), rtol=1e-6)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("target", "options", "message"),
+    [
+        ("poisson", {"loss": "gamma"}, r"Row \d+ of y holds 0, but the gamma loss"),
+        ("poisson", {"loss": "poisson", "class_weight": "balanced"}, "has no classes"),
+        ("logistic", {"class_weight": [1, 2, 3]}, "for each of the classes 0 to 1"),
+        ("logistic", {"class_weight": {0: 0, 1: 2}}, "leave one class only"),
+        ("logistic", {"sample_weight": 0 * WEIGHTS}, "add up to zero"),
+        ("logistic", {"sample_weight": WEIGHTS[1:]}, "one for each row"),
+        ("logistic", {"loss": "hinge", "lam": 0}, "needs a likelihood"),
+        ("labels", {}, 'Use the loss "binary-cross-entropy"'),
+        ("labels", {"loss": "binary-cross-entropy", "class_weight": "balanced"}, "one class a row"),
+    ],
+)
+def test_targets_and_weights_that_the_loss_cannot_take_are_refused(target, options, message):
+    linear = torch.nn.Linear(3, TARGETS[target][0].size)
+    with pytest.raises(InputError, match=message):
+        polish(linear, ROWS, TARGETS[target], **{"loss": "logistic", "lam": 0.1} | options)
