@@ -10,6 +10,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.datasets import load_iris, load_wine
 from sklearn.linear_model import (
     ElasticNet,
     GammaRegressor,
@@ -17,6 +18,7 @@ from sklearn.linear_model import (
     PoissonRegressor,
     Ridge,
 )
+from sklearn.preprocessing import scale
 from sklearn.svm import SVC
 
 from tests.linear.targets import ROWS, WEIGHTS, YEARS, X, Y
@@ -88,6 +90,16 @@ def test_it_warns_of_the_bias_on_raw_years_alone(loss):
         )
 
 
+@pytest.mark.parametrize("loss", ["hinge", "logistic"])
+def test_on_standardized_columns_only_a_strong_penalty_warns_of_the_bias(loss):
+    rare = X, X[:, 0] + X[:, 1] > 2
+    for rows, y in (load_iris(return_X_y=True), load_wine(return_X_y=True), rare):
+        with warnings.catch_warnings(action="error"):
+            TVWClassifier(loss, random_state=0).fit(scale(rows), y)
+    with pytest.warns(UserWarning, match="The bias is penalized"):
+        TVWClassifier(loss, lam=0.3, random_state=0).fit(*rare)
+
+
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize(
     ("loss", "family"),
@@ -155,9 +167,10 @@ def test_partial_fit_goes_on_from_weights_that_were_set(loss, is_fitted):
         model.partial_fit(X, y, **options)
     best = estimator(loss, lam=0).fit(X, y)
     model.coef_, model.intercept_ = best.coef_ + 20, best.intercept_ + 20
-    model.partial_fit(X[:4], y[:4], sample_weight=[1e-9, 1e-9, 1e-9, 1e-9], **options)
-    assert_allclose(model.coef_, best.coef_ + 20, rtol=0.01 if is_fitted else 0.5)
-    assert_allclose(model.intercept_, best.intercept_ + 20, rtol=0.01 if is_fitted else 0.5)
+    model.partial_fit(X[:4], y[:4], **options)
+    step = 0.05 if is_fitted else 0.5  # A first step is long, and is all of the average.
+    assert_allclose(model.coef_, best.coef_ + 20, rtol=step)
+    assert_allclose(model.intercept_, best.intercept_ + 20, rtol=step)
     model.coef_ = np.zeros((1, 5))
     with pytest.raises(InputError, match=r"coef_ has the shape \(1, 5\)"):
         model.partial_fit(X, y)

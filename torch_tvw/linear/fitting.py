@@ -17,17 +17,17 @@ from ..objective.problem import Problem
 from ..objective.rows import Moments
 from ..solvers.options import FitOptions
 from ..solvers.plan import History, Plan, Resources, make_plan
-from ..solvers.polish.likelihood import ColumnsError, MaximumLikelihood, name_columns
+from ..solvers.polish.likelihood import ColumnsError, MaximumLikelihood
 from ..solvers.polish.solver import Polish
 from ..solvers.sgd.engine import CompiledEngine
 from ..solvers.solve import (
     Callback,
     Engine,
     Gossip,
-    describe_bias_cost,
     describe_shortfall,
     polish_nodes,
 )
+from .advice import advice
 
 # Of an estimator's progress. Its types are built in, so that pickles last. Format 1 is one fit's,
 # and format 2 lists one of those, or None, for each column of y.
@@ -108,16 +108,11 @@ class Fitter:
         assert tol is not None
         if not polish.certificate.proves(tol):
             yield ConvergenceWarning(describe_shortfall(polish, tol, "max_iter"))
-        if isinstance(polish, MaximumLikelihood) and polish.collinear:
-            yield UserWarning(
-                f"The fit leaves out {name_columns(polish.collinear, self.names)}, which the "
-                "others add up to. Such a column has the weight 0, and NaN in covariance_."
-            )
+        # A constant target's f is rounding alone, and so is any share of it.
         is_constant = polish.objective.desired_size < _ROUNDING * abs(target_mean)
-        if self.options.penalize_bias is not None or is_constant:
-            return
-        if cost := describe_bias_cost(polish, "penalize_bias=False", "penalize_bias=True"):
-            yield UserWarning(cost)
+        yield from map(
+            UserWarning, advice(polish, is_constant or self.options.penalize_bias, self.names)
+        )
 
 
 class _StartFrom(Callback):

@@ -27,12 +27,13 @@ from ..objective.losses import Loss, make_loss
 from ..objective.penalty import Penalty
 from ..objective.rows import Moments, Rows, measure
 from ..solvers.options import FitOptions
-from ..solvers.polish.likelihood import MaximumLikelihood, name_columns, require_likelihood
+from ..solvers.polish.likelihood import require_likelihood
 from ..solvers.polish.objective import Objective, Passes
 from ..solvers.polish.passes import CompiledPasses
 from ..solvers.polish.solver import Polish
 from ..solvers.polish.torch_passes import TorchPasses, column_squares
-from ..solvers.solve import describe_bias_cost, describe_shortfall, solve
+from ..solvers.solve import describe_shortfall, solve
+from .advice import advice
 from .inputs import as_floats, as_matrix, require_amounts, require_switch
 from .weighting import Weighting
 
@@ -150,21 +151,13 @@ def _solve_into(linear: nn.Linear, run: Solve, limits: FitOptions, start: Floats
         rounding = f"{dtype} holds the optimum only to a gap of {certificate.gap:.2g}. Widen it."
         capped = describe_shortfall(solver, tol, "max_iter")
         warnings.warn(rounding if exact_gap <= tol < certificate.gap else capped, RuntimeWarning, 4)
-    cost = None
-    if limits.penalize_bias is None:
-        cost = describe_bias_cost(solver, "penalize_bias=False", "penalize_bias=True")
+    notes = [*advice(solver, limits.penalize_bias)]
     model = torch.tensor(solver.model)
     linear.weight.copy_(model[:, :-1])
     if linear.bias is not None:
         linear.bias.copy_(model[:, -1])
-    if isinstance(solver, MaximumLikelihood) and solver.collinear:
-        warnings.warn(
-            f"The fit leaves out {name_columns(solver.collinear)}, which the others add up to. "
-            "Such a column has the weight 0.",
-            stacklevel=4,
-        )
-    if cost:
-        warnings.warn(cost, stacklevel=4)
+    for note in notes:
+        warnings.warn(note, stacklevel=4)
     return float(certificate.gap)
 
 
