@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import accuracy_score, log_loss, mean_poisson_deviance
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.exact import Exact
 from tests.lightning.kit import launch
 from tests.linear.polish.weighted import LAM, expected_models
 from tests.linear.targets import WEIGHTS, X, Y
@@ -99,6 +100,19 @@ def test_a_compiled_model_and_a_subclass_weigh_as_the_plain_one(kit):
     assert_array_equal(compiled, plain)
     with pytest.raises(InputError, match=r"Call super\(\) there"):
         fit(Forgetful)
+
+
+def test_auto_takes_shorter_steps_under_unequal_weights(kit):
+    rare = X[:, 0] + X[:, 1] > 2.5
+    model = kit.tvw.LinearModel(
+        3, loss="squared-hinge", lam=LAM, max_lr="auto", class_weight="balanced"
+    )
+    kit.trainer(max_epochs=10).fit(
+        model, DataLoader(TensorDataset(torch.tensor(X), torch.tensor(rare)), 20)
+    )
+    classes = rare.astype(int)
+    exact = Exact(X, classes, "squared-hinge", LAM, weights=1 / np.bincount(classes)[classes])
+    assert exact.gap(matrix(model)) < 0.2
 
 
 def test_several_labels_need_binary_cross_entropy(kit):

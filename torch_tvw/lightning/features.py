@@ -25,6 +25,8 @@ from .patches import Trainer, peek, replaced, training_loaders
 SAMPLE_ROWS, SAMPLE_BYTES = 2048, 2**28
 
 T = TypeVar("T")
+Features = tuple[Tensor, Tensor, Tensor | None]
+"""Some rows' features, their targets, and their weights if they have any."""
 
 
 def unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None]:
@@ -63,7 +65,7 @@ def require_rows(scores: Tensor) -> Tensor:
     return scores
 
 
-def read_features(trainer: Trainer) -> tuple[Tensor, Tensor, Tensor | None]:
+def read_features(trainer: Trainer) -> Features:
     """Return the features, the targets and any weights of all of this rank's rows."""
     trainer.fit_loop.setup_data()
     loader = trainer.train_dataloader
@@ -81,7 +83,7 @@ def read_features(trainer: Trainer) -> tuple[Tensor, Tensor, Tensor | None]:
             stacklevel=2,
         )
     batches = (_on_device(trainer, each) for each in _batches(trainer, loader))
-    parts = [(*features_of(trainer, each, "Polishing"), unpack(each)[2]) for each in batches]
+    parts = [features_of(trainer, each, "Polishing") for each in batches]
     if not parts:
         raise InputError("The training loader is used up. Polishing needs to read it once more.")
     features, targets = torch.cat([x for x, _, _ in parts]), torch.cat([y for _, y, _ in parts])
@@ -105,8 +107,8 @@ def map_batches(trainer: Trainer, function: Callable[[Any], T]) -> list[T] | Non
     return results
 
 
-def sample_features(trainer: Trainer, user: str) -> list[tuple[Tensor, Tensor]]:
-    """Return the features and targets of some batches. Training still sees every batch."""
+def sample_features(trainer: Trainer, user: str) -> list[Features]:
+    """Return the features of some batches. Training still sees every batch."""
     trainer.fit_loop.setup_data()
     loaders, before = training_loaders(trainer), random_state(trainer)
     batches: Iterable[Any] = []
@@ -121,14 +123,14 @@ def sample_features(trainer: Trainer, user: str) -> list[tuple[Tensor, Tensor]]:
             before = random_state(trainer)
     # A transfer hook may edit a batch in place.
     copies = (tree_map_only(Tensor, Tensor.clone, each) for each in batches if each is not None)
-    pairs = [*_bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
+    sample = [*_bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
     set_random_state(trainer, before)
-    return pairs
+    return sample
 
 
-def features_of(trainer: Trainer, batch: Any, user: str) -> tuple[Tensor, Tensor]:
+def features_of(trainer: Trainer, batch: Any, user: str) -> Features:
     """Return a batch's features, from any frozen backbone in evaluation mode, and its targets."""
-    module, (inputs, targets, _), calls = trainer.lightning_module, unpack(batch), []
+    module, (inputs, targets, weights), calls = trainer.lightning_module, unpack(batch), []
 
     def capture(_: nn.Module, given: tuple[Tensor], scores: Tensor) -> Tensor:
         # A model at zero would hide what `forward` does to the scores, so others stand in.
@@ -144,7 +146,8 @@ def features_of(trainer: Trainer, batch: Any, user: str) -> tuple[Tensor, Tensor
             f"Move what follows that call in front of it, or leave {user} out."
         )
     features = calls[0][0]
-    return features if features.layout == torch.strided else features.to_sparse_coo(), targets
+    dense = features.layout == torch.strided
+    return features if dense else features.to_sparse_coo(), targets, weights
 
 
 class StepFeatures:
@@ -167,7 +170,7 @@ class StepFeatures:
         if situation != self._checked:
             self._checked, self._is_exact = situation, False
             with suppress(InputError, NotImplementedError):  # `run` and the step report these.
-                features, _ = features_of(trainer, batch, "NetworkMonitor")
+                features, *_ = features_of(trainer, batch, "NetworkMonitor")
                 _run_with_features(run, module, batch, features)
                 expected = digest([features, random_state(trainer)])
         if expected is None and not self._is_exact:

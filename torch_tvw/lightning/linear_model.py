@@ -190,7 +190,8 @@ class LinearMixin(LightningModule):
             strategy._adopt_state_of_rank_zero()  # Its backbone is the one that all will use.
         loss = make_loss(self._loss, self.linear.out_features)
         try:
-            sample = [(x, _stand_in(loss, y)) for x, y in sample_features(trainer, 'max_lr="auto"')]
+            batches = sample_features(trainer, 'max_lr="auto"')
+            sample = [(x, _stand_in(loss, y)) for x, y, _ in batches]
             size = max((len(targets) for _, targets in sample), default=0)
         finally:
             sizes = rendezvous.share(size)  # After an error too, or the others would wait.
@@ -201,6 +202,9 @@ class LinearMixin(LightningModule):
             )
         pooled = 1 if isinstance(strategy, GossipMixin) else trainer.world_size  # As DDP does.
         batch_size = size * trainer.accumulate_grad_batches * pooled
+        if self._row_weights.applies(batches[0][2]):  # Unequal weights make a batch noisier.
+            share = self._row_weights.effective_share(batches, rendezvous)
+            batch_size = max(round(share * batch_size), 1)
         options = {"loss": self._loss, "lam": self._options["lam"], "batch_size": batch_size}
         # One device keeps to itself, also in a script that has a process group.
         group = dist.ProcessGroup(dist.HashStore(), 0, 1) if trainer.world_size == 1 else None

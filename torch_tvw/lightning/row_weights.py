@@ -14,9 +14,10 @@ from torch import Tensor
 from .._support.matrices import Floats
 from .._support.state_dicts import require_format
 from .._support.tensors import widest_type
+from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError
 from ..linear.weighting import Weighting
-from .features import SAMPLE_ROWS, map_batches, unpack
+from .features import SAMPLE_ROWS, Features, map_batches, unpack
 from .patches import Trainer
 
 FORMAT = 1
@@ -86,6 +87,17 @@ class RowWeights:
             )
         return self._apply(desired, weights, factors)
 
+    def effective_share(self, sample: list[Features], rendezvous: Rendezvous) -> float:
+        """Return mean(w)² / mean(w²) of all ranks' samples: what a row is worth in a batch."""
+        parts = [(self._desired(y), w if w is None else w.cpu()) for _, y, w in sample]
+        own = np.sum([self.weighting.totals(*each, _NAME) for each in parts], axis=0)
+        totals = np.sum(rendezvous.share(own.tolist()), axis=0)
+        factors = torch.from_numpy(self.weighting.factors(totals))
+        squares = sum(
+            self.weighting.row_weights(*each, factors).square().sum().item() for each in parts
+        )
+        return float(totals[0] / max(sum(rendezvous.share(squares)), totals[0]))
+
     def state_dict(self) -> dict[str, Any] | None:
         """Return plain data, which is the same on all ranks, or None if no row was weighted."""
         if self._totals is None:
@@ -111,6 +123,9 @@ class RowWeights:
         return self.weighting.row_weights(desired, weights, moved)
 
     def _totals_of(self, batch: Any) -> Floats:
-        (_, targets, weights), loss = unpack(batch), self.weighting.loss
-        desired = loss.desired(torch.zeros(len(targets), loss.outputs), targets.cpu())
-        return self.weighting.totals(desired, weights, _NAME)
+        _, targets, weights = unpack(batch)
+        return self.weighting.totals(self._desired(targets), weights, _NAME)
+
+    def _desired(self, targets: Tensor) -> Tensor:
+        loss = self.weighting.loss
+        return loss.desired(torch.zeros(len(targets), loss.outputs), targets.cpu())
