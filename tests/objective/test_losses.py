@@ -17,7 +17,6 @@ from torch_tvw.kernels import row_terms
 from torch_tvw.kernels.compiler.jit import kernel
 from torch_tvw.objective.losses import LOSSES, make_loss
 
-PENALIZED = {}
 ROWS, H = 400, 1e-5
 every_loss = pytest.mark.parametrize(
     "loss", [make_loss(name, outputs) for name in LOSSES for outputs in (1, 3)], ids=repr
@@ -161,7 +160,7 @@ def test_the_polish_proves_no_more_than_scipy_finds(loss):
         )
 
     linear = torch.nn.Linear(3, loss.outputs, dtype=torch.float64)
-    gap = polish(linear, X, desired, loss=loss.name, lam=0.1, **PENALIZED)
+    gap = polish(linear, X, desired, loss=loss.name, lam=0.1, penalize_bias=True)
     ours = torch.column_stack([linear.weight, linear.bias]).detach().numpy().ravel()
     assert objective(ours) / minimize(objective, ours).fun - 1 <= gap <= 1e-3
 

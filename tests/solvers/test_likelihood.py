@@ -139,6 +139,14 @@ def test_a_polynomial_is_right_or_refused():
     assert outcomes[:3] + outcomes[-3:] == ["right"] * 3 + ["The fit is ill-conditioned"] * 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_small_weights_beside_huge_targets_get_their_digits(seed):
+    powers = np.arange(21.0)[:, None] ** np.arange(1, 6)
+    y = powers.sum(axis=1) + np.random.default_rng(seed).normal(size=21) * 2000
+    exact = Exact(powers, y, "squared", 0.0, free_bias=True)
+    assert_allclose(solve(exact, 1e-3).model[0], solved_exactly(exact.rows, y), rtol=1e-7)
+
+
 def test_a_perfect_fit_settles():
     X = plain(0, "squared").X
     solver = solve(Exact(X, X @ [1, 2, 3, 4] + 5, "squared", 0.0, free_bias=True), 1e-3, cap=10)

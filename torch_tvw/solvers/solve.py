@@ -26,6 +26,10 @@ from .polish.passes import CompiledPasses
 from .polish.solver import COSTLY_BIAS, Polish
 from .sgd.engine import CompiledEngine
 
+_STANDARD_SQUARE = 2.0  # A column with a larger mean square has not been standardized.
+_WEAK_LAM = 1e-4  # The default.
+_HARMLESS_SHARE = 0.05  # A rare class that can be separated lost 0.02 under that λ.
+
 
 class Engine(Protocol):
     """This process's nodes, in the compiled engine or in the plugin, after `done` steps."""
@@ -191,9 +195,24 @@ def describe_shortfall(polish: Polish, tol: float, cap: str) -> str:
     )
 
 
+def is_costly(cost: float, value: float, untrained: float, lam: float, squares: Floats) -> bool:
+    """Return whether to warn of a penalty on the bias that adds `cost` to the objective's `value`.
+
+    Where the fit is nearly perfect or a class is rare, f is small, and a share of it can be lost
+    with hardly a change in any prediction. So on standardized columns, by their mean `squares`, a
+    weak penalty must also cost a share of an `untrained` model's loss.
+    """
+    is_weak = lam <= _WEAK_LAM and squares.max(initial=0.0) <= _STANDARD_SQUARE
+    return cost > max(COSTLY_BIAS * value, _HARMLESS_SHARE * untrained * is_weak)
+
+
 def describe_bias_cost(polish: Polish, cure: str, consent: str) -> str | None:
     """Return a warning if the penalty on the bias costs much. It may take a sum."""
-    if polish.bias_cost() < COSTLY_BIAS:
+    objective, value = polish.objective, polish.certificate.value
+    squares, untrained = objective.mean_squares[:-1], objective.at_zero
+    if objective.loss.regression:  # About the targets' variance, since f(0) holds their mean too.
+        untrained = value + float(np.sum(polish.model[:, :-1] ** 2 * squares))
+    if not is_costly(polish.bias_cost() * value, value, untrained, objective.penalty.lam, squares):
         return None
     return (
         "The bias is penalized like the weights, and here that makes the fit clearly worse. Free "

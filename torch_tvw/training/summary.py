@@ -18,7 +18,7 @@ from ..linear.model import Uncertainty, model_from_scaled
 from ..linear.model_file import save_model, save_nodes
 from ..solvers.polish.likelihood import MaximumLikelihood, name_columns
 from ..solvers.polish.solver import COSTLY_BIAS, Polish
-from ..solvers.solve import Engine, describe_bias_cost, describe_shortfall
+from ..solvers.solve import Engine, describe_bias_cost, describe_shortfall, is_costly
 from ..topology.graph import distances
 from . import folder
 from .evaluation import Trained, evaluate, pool_nodes
@@ -213,7 +213,11 @@ def _warn_of_bias(job: Job, trained: Trained, polish: Polish | None) -> list[str
             return [*filter(None, [describe_bias_cost(polish, cure, consent)])]
         return []
     # Freeing the bias saves at least its own penalty.
-    if penalty.lam / 2 * np.square(trained.model[:, -1]).sum() <= COSTLY_BIAS * trained.objective:
+    cost = penalty.lam / 2 * np.square(trained.model[:, -1]).sum()
+    moments = job.plan.history.moments
+    untrained = job.plan.problem.loss.at_zero(moments.target_squares / moments.rows)
+    squares = moments.column_squares[:-1] / moments.rows
+    if not is_costly(cost, trained.objective, untrained, penalty.lam, squares):
         return []
     return [
         f"The bias is penalized like the weights, and that is over {COSTLY_BIAS:.0%} of the "

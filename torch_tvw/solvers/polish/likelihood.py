@@ -105,6 +105,7 @@ class MaximumLikelihood(Polish):
         "hessian": "_hessian",
         "newton_step": "_newton_step",
         "long_steps": "_long_steps",
+        "noisy_steps": "_noisy_steps",
         "first_value": "_first_value",
         "pearson": "_pearson",
         "is_near": "_is_near",
@@ -121,7 +122,8 @@ class MaximumLikelihood(Polish):
         self.collinear = [j for j in range(columns - 1) if j not in self._kept]
         self._require_precision(self._moments)
         self._hessian, self._newton_step = np.zeros((columns, columns)), np.zeros(columns)
-        self._long_steps, self._first_value, self._pearson, self._is_near = 0, math.inf, 0.0, False
+        self._first_value, self._pearson, self._is_near = math.inf, 0.0, False
+        self._long_steps = self._noisy_steps = 0
 
     def start(self, model: Floats, iterations: int = 0) -> None:
         """Start from the best constant, which is only a few steps away, and not from `model`."""
@@ -200,7 +202,9 @@ class MaximumLikelihood(Polish):
                 np.sqrt(objective.mean_squares), np.sqrt(inverse.diagonal())
             )
             is_noise = certificate.bound_by_decrement(decrement, sensitivity)
-            certificate.settled = is_noise or decrement <= _SETTLED * certificate.value
+            # That error is the worst case, so one more step often gains digits.
+            self._noisy_steps = self._noisy_steps + 1 if is_noise else 0
+            certificate.settled = self._noisy_steps > 1 or decrement <= _SETTLED * certificate.value
         least = min(_SEPARATED_SHARE * self._first_value, _SEPARATED_ROW / objective.rows)
         self._long_steps = self._long_steps + 1 if decrement < least and not self._is_near else 0
         if self._long_steps >= _SEPARATED_STEPS:
