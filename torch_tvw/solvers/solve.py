@@ -165,16 +165,15 @@ def polish_nodes(
     """
     communicator, latest = plan.partition.communicator, _Latest(averages, iterations)
     make_passes = make_passes or partial(CompiledPasses, threads=plan.resources.threads)
+    shape = averages.shape
     del averages  # So that `latest` can let go of them.
     members = communicator.members
     if state:
-        latest.averages = np.broadcast_to(
-            state["best"].reshape(plan.problem.shape), latest.averages.shape
-        )
+        latest.model = state["best"].reshape(plan.problem.shape)
 
     def attempt() -> Polish:
-        objective, model = _pool(plan, latest.averages, callbacks)
-        latest.averages = np.broadcast_to(model, latest.averages.shape)
+        objective, model = _pool(plan, np.broadcast_to(latest.model, shape), callbacks)
+        latest.model = model
         if state and communicator.members != members:  # Its sums are of other rows.
             state.clear()
         start = state or model
@@ -224,11 +223,10 @@ class _Latest(Callback):
     """Remembers where the polish stands, in case ranks are lost."""
 
     def __init__(self, averages: Floats, iterations: int) -> None:
-        self.averages, self.iterations = averages, iterations
+        self.model, self.iterations = averages, iterations  # Each node's at first, and then one.
 
     def on_iteration(self, polish: Polish, is_last: bool) -> None:
-        self.averages = np.broadcast_to(polish.model, self.averages.shape)
-        self.iterations = polish.iterations
+        self.model, self.iterations = polish.model, polish.iterations
 
 
 def _sum_with_votes(

@@ -7,6 +7,7 @@ The numbers that are named here are tuned. They change how many iterations a pro
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -162,7 +163,8 @@ class Polish(Stateful):
         objective, lam, biases = self.objective, self.objective.penalty.lam, self.model[:, -1]
         own = lam / 2 * biases**2 / (self.certificate.value or 1.0)
         # The weights' own penalty keeps λ/h below about the rows' mean square.
-        if self._bias or sum(own) * (1 + sum(objective.mean_squares.tolist())) < COSTLY_BIAS:
+        row_square = dot(objective.mean_squares, np.ones_like(objective.mean_squares))
+        if self._bias or sum(own) * (1 + row_square) < COSTLY_BIAS:
             return 0.0 if self._bias else float(sum(own))
         means = partial(Means.measure, objective, self._passes, self._all_reduce)
         curvatures = np.maximum(self._curvature.bias_curvatures(means), 1e-12 * lam)
@@ -289,7 +291,7 @@ class Polish(Stateful):
         grids = [grid for _, grid in own if grid]
         grid = (lambda: np.concatenate([each() for each in grids])) if grids else None
         total = self._all_reduce(np.concatenate(arrays), grid)
-        pieces = iter(np.split(total, np.cumsum([len(array) for array in arrays[:-1]])))
+        pieces = (total[a:b] for a, b in pairwise(accumulate(map(len, arrays), initial=0)))
         return [Sums(*three) for three in zip(pieces, pieces, pieces, strict=True)]
 
     def _take_curvature(self, sums: Sums) -> None:
