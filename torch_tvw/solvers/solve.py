@@ -26,6 +26,7 @@ from .polish.passes import CompiledPasses
 from .polish.solver import COSTLY_BIAS, Polish
 from .sgd.engine import CompiledEngine
 
+_NEAR_ROUNDING = 1e-6  # A free bias on raw columns may prove no less than 1e-7.
 _STANDARD_SQUARE = 2.0  # A column with a larger mean square has not been standardized.
 _WEAK_LAM = 1e-4  # The default.
 _HARMLESS_SHARE = 0.05  # A rare class that can be separated lost 0.02 under that λ.
@@ -187,10 +188,12 @@ def describe_shortfall(polish: Polish, tol: float, cap: str) -> str:
     """Return the warning for a polish that the option named `cap` has stopped."""
     gap = polish.certificate.gap
     reached = f"a proven gap of {gap:.2g}" if math.isfinite(gap) else "no gap proven"
+    hint = "The logistic loss takes the fewest iterations."
+    if gap < _NEAR_ROUNDING:
+        hint = "So small a gap may be mostly rounding, and then only a larger tolerance helps."
     return (
         f"The polish stopped after {polish.iterations:,} iterations with {reached}, short of "
-        f"{tol:g}. Raise {cap} or λ, or scale the features. The logistic loss takes the fewest "
-        "iterations."
+        f"{tol:g}. Raise {cap} or λ, or scale the features. {hint}"
     )
 
 
