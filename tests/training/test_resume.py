@@ -210,6 +210,21 @@ def test_a_polish_stored_in_format_2_goes_on(tmp_path, monkeypatch):
     assert min(curves(tmp_path)["gap"]) == summary(tmp_path)["steps"] + 1 + 3  # Two were stored.
 
 
+@pytest.mark.parametrize(("out", "lam"), [("penalized", 0.01), ("plain", 0)])
+def test_a_polish_stored_in_format_3_goes_on(tmp_path, monkeypatch, out, lam):
+    shutil.copytree(STORED / "counts-v3", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    words = (
+        f"rows.csv --target y --loss poisson --weight w --nodes 1 --tol 1e-8 --lam {lam}".split()
+    )
+    for more in ([out, "--resume"], ["anew"]):
+        assert tvw("train", *words, "--out", *more).status == 0
+    resumed, anew = summary(tmp_path / out), summary(tmp_path / "anew")
+    assert resumed["converged"]
+    assert resumed["objective"] == pytest.approx(anew["objective"], rel=1e-8)
+    assert min(curves(tmp_path / out)["gap"]) > min(curves(tmp_path / "anew")["gap"])
+
+
 def test_a_checkpoint_opens_after_the_format_has_grown(data, tmp_path, monkeypatch):
     words = [data, "--penalize-bias", "no"]  # So that it has the newest format.
     assert tvw("train", *words, "--epochs", 1, "--out", tmp_path).status == 0

@@ -188,12 +188,16 @@ def describe_shortfall(polish: Polish, tol: float, cap: str) -> str:
     """Return the warning for a polish that the option named `cap` has stopped."""
     gap = polish.certificate.gap
     reached = f"a proven gap of {gap:.2g}" if math.isfinite(gap) else "no gap proven"
-    hint = "The logistic loss takes the fewest iterations."
+    hint = (
+        ""
+        if polish.objective.loss.regression
+        else " The logistic loss takes the fewest iterations."
+    )
     if gap < _NEAR_ROUNDING:
-        hint = "So small a gap may be mostly rounding, and then only a larger tolerance helps."
+        hint = " So small a gap may be mostly rounding, and then only a larger tolerance helps."
     return (
         f"The polish stopped after {polish.iterations:,} iterations with {reached}, short of "
-        f"{tol:g}. Raise {cap} or λ, or scale the features. {hint}"
+        f"{tol:g}. Raise {cap} or λ, or scale the features.{hint}"
     )
 
 
