@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.datasets import load_iris, load_wine
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import (
     ElasticNet,
     GammaRegressor,
@@ -118,6 +119,19 @@ def test_without_a_penalty_estimates_and_covariance_are_statsmodels(loss, family
     )
     assert_allclose(np.append(ours.coef_, ours.intercept_)[:size], theirs.params, rtol=1e-6)
     assert_allclose(ours.covariance_[:size, :size], theirs.cov_params(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["squared", "gamma"])
+def test_a_row_of_weight_zero_is_no_degree_of_freedom(loss):
+    kept = np.arange(ROWS) % 2 == 0
+    padded = TVWRegressor(loss, lam=0).fit(X, Y[loss], WEIGHTS * kept)
+    alone = TVWRegressor(loss, lam=0).fit(X[kept], Y[loss][kept], WEIGHTS[kept])
+    assert_allclose(padded.covariance_, alone.covariance_, rtol=1e-6)
+
+
+def test_a_plain_fit_that_is_cut_short_has_no_covariance():
+    with pytest.warns(ConvergenceWarning):
+        assert TVWRegressor("poisson", lam=0, max_iter=1).fit(X, Y["poisson"]).covariance_ is None
 
 
 def test_without_a_penalty_odd_columns_are_named():

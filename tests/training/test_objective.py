@@ -13,7 +13,9 @@ from sklearn import metrics
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor, Ridge
 
 from tests.cli.runs import coefficients, curves, forked, model_bytes, summary, tvw
+from tests.training.scenes import die
 from torch_tvw import load_model
+from torch_tvw.solvers.polish.likelihood import MaximumLikelihood
 from torch_tvw.training.checkpoints import saved_metadata
 
 ROWS, NUMBERS = 300, ["age", "dose"]
@@ -164,6 +166,22 @@ def test_the_plain_fit_of_private_shards_has_statsmodels_table(tmp_path, loss):
     assert line.split()[6:7] == ratio
 
 
+@pytest.mark.parametrize("loss", ["squared", "poisson", "gamma"])
+def test_rows_of_weight_zero_change_no_estimate_error_or_score(tmp_path, loss):
+    rows, words = table(loss), ["--loss", loss, "--lam", 0, "--weight", "w"]
+    rows.loc[:149, "w"] = 0
+    rows.loc[0, "age"] = 99_999  # Its mean overflows.
+    train(tmp_path / "kept", save(tmp_path, rows[150:]), *words)
+    shards = save(tmp_path, rows, [20, 100, 170])
+    train(tmp_path / "all", shards, *words, "--processes", 2, run=forked)
+    data, found = save(tmp_path, rows), []
+    for out in (tmp_path / "kept", tmp_path / "all"):
+        estimates = pd.DataFrame(json.loads(tvw("inspect", out, "--json").out)["coefficients"])
+        rmse = json.loads(tvw("evaluate", out, data, "--json").out)["rmse"]
+        found.append([*estimates.set_index("name").stack(), rmse, summary(out)["train_score"]])
+    assert_allclose(*found, rtol=1e-6, equal_nan=False)
+
+
 def test_the_plain_fit_names_collinear_and_separating_columns(tmp_path):
     rows, plain = table().drop(columns="w"), ["--loss", "logistic", "--lam", 0, "--target", "y"]
     result = train(tmp_path / "a", save(tmp_path, rows.assign(months=12 * rows.age)), *plain)
@@ -208,6 +226,37 @@ def test_counts_are_predicted_and_scored_with_their_exposure(tmp_path):
     assert (found["train_score"], found["train_baseline"]) == pytest.approx((deviance, baseline))
     without = tvw("evaluate", out, save(tmp_path, rows.drop(columns="w")))
     assert 'lacks the column "w", so it is taken as 1' in without.err
+
+
+def test_a_row_without_its_exposure_keeps_its_place_among_the_predictions(tmp_path):
+    data, out = save(tmp_path, table("poisson")), tmp_path / "run"
+    train(out, data, "--loss", "poisson", "--exposure", "w")
+    expected = tvw("predict", out, data).out
+    data.write_text(data.read_text() + ",,,\n40,1,,2\n")
+    result = tvw("predict", out, data)
+    assert result.out.split() == [*expected.split(), "nan", "nan"]
+    assert "the exposure is missing in 2 of the rows" in result.err
+    assert 'line 303: column "w" holds no number' in tvw("evaluate", out, data).err
+
+
+def train_and_lose_rank_1(rank, words):
+    if rank == 1:
+        MaximumLikelihood.iterate = die
+    return tvw("train", *words)
+
+
+def test_after_a_lost_rank_the_covariance_is_that_of_the_rows_that_are_left(ranks, tmp_path):
+    rows, out = table("gamma").sort_values("w"), tmp_path / "run"
+    words = [save(tmp_path, rows, [100, 200]), "--loss", "gamma", "--lam", 0, "--weight", "w"]
+    words += ["--nodes", 3, "--on-peer-loss", "continue", "--out", out]
+    first, _, last = ranks.outcomes(3, train_and_lose_rank_1, words, init=False)
+    assert (first.status, last.status) == (0, 0)
+    left = pd.concat([rows[:100], rows[200:]])
+    exact = sm.GLM(
+        left.y, np.c_[left[NUMBERS], np.ones(200)], FAMILIES["gamma"], var_weights=left.w
+    )
+    exact = exact.fit(tol=1e-10, tol_criterion="params")
+    assert_allclose(load_model(out).covariance, exact.cov_params(), rtol=1e-6)
 
 
 def test_binary_cross_entropy_fits_each_class_against_the_rest(tmp_path):

@@ -55,7 +55,7 @@ class FeatureMaker:
         # What training never saw, as counted on any thread. The first two go by column.
         self._unknown_names: dict[int, set[str]] = defaultdict(set)
         self._unknown_rows: Counter[int] = Counter()
-        self._unknown_indices = 0
+        self._unknown_indices = self._missing_exposures = 0
         self._lock = threading.Lock()
         self._notes: list[str] = []
         self._found: dict[int, int] = {}  # Where training's columns stand in this file.
@@ -137,12 +137,19 @@ class FeatureMaker:
         exposures = self.exposures(block)
         return weights if exposures is None else weights * exposures
 
-    def exposures(self, block: AnyBlock) -> Floats | None:
-        """Return each row's exposure, if the model has that column and the file does too."""
+    def exposures(self, block: AnyBlock, *, required: bool = True) -> Floats | None:
+        """Return each row's exposure, if the model has that column and the file does too.
+
+        Unless they are `required`, missing ones are NaN, and a note counts them.
+        """
         if not (column := self._read_column(block, "exposure")):
             return None
         exposures, title = column
-        require_values(exposures, exposures > 0, block.places, title, "an exposure must be above 0")
+        gaps = np.isnan(exposures) & (not required)
+        valid = gaps | (exposures > 0)
+        require_values(exposures, valid, block.places, title, "an exposure must be above 0")
+        with self._lock:
+            self._missing_exposures += int(gaps.sum())
         return exposures
 
     def _read_column(self, block: AnyBlock, role: str) -> tuple[Floats, str] | None:
@@ -243,6 +250,11 @@ class FeatureMaker:
         """Say what the reader assumed, and what the rows held that training never saw."""
         source = self._rows.source
         notes = [note.text for note in self._rows.notes] + self._notes
+        if self._missing_exposures:
+            notes.append(
+                f"{source}: the exposure is missing in {self._missing_exposures:,} of the rows, "
+                "so their prediction is nan"
+            )
         if self._unknown_indices:
             notes.append(
                 f"{source}: left out {self._unknown_indices:,} of the values, whose index is "

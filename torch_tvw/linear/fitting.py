@@ -28,6 +28,7 @@ from ..solvers.solve import (
     polish_nodes,
 )
 from .advice import advice
+from .standard_errors import covariance_of
 
 # Of an estimator's progress. Its types are built in, so that pickles last. Format 1 is one fit's,
 # and format 2 lists one of those, or None, for each column of y.
@@ -92,20 +93,20 @@ class Fitter:
         return fit
 
     def _polish(self, plan: Plan, averages: Floats) -> Fit:
+        tol = self.options.target_gap
+        assert tol is not None
         with one_blas_thread():
             try:
                 polish = polish_nodes(plan, averages)
                 fit = Fit(polish.model.copy(), None, polish.certificate.gap, polish.iterations)
-                if isinstance(polish, MaximumLikelihood):
-                    fit.covariance = polish.covariance(plan.history.total_weight / plan.row_count)
+                if isinstance(polish, MaximumLikelihood) and polish.certificate.proves(tol):
+                    fit.covariance, _ = covariance_of(polish, plan)
             except ColumnsError as error:
                 raise error.named(self.names) from None
-            fit.warnings += self._polish_warnings(polish, plan.history.target_mean)
+            fit.warnings += self._polish_warnings(polish, tol, plan.history.target_mean)
         return fit
 
-    def _polish_warnings(self, polish: Polish, target_mean: float) -> Iterator[Warning]:
-        tol = self.options.target_gap
-        assert tol is not None
+    def _polish_warnings(self, polish: Polish, tol: float, target_mean: float) -> Iterator[Warning]:
         if not polish.certificate.proves(tol):
             yield ConvergenceWarning(describe_shortfall(polish, tol, "max_iter"))
         # A constant target's f is rounding alone, and so is any share of it.

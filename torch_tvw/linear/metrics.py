@@ -5,7 +5,7 @@ hold the other rows take part, and all must call together.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,15 @@ class Scored:
         predictions = self.loss.inverse_link(self.scores)
         return predictions if self.exposures is None else predictions * self.exposures[:, None]
 
+    def weighted_rows(self) -> "Scored":
+        """Return the rows whose weight is above 0. Nothing keeps the others' means finite."""
+        if self.weights is None or self.targets is None or self.weights.all():
+            return self
+        rows = self.weights > 0
+        return replace(
+            self, scores=self.scores[rows], targets=self.targets[rows], weights=self.weights[rows]
+        )
+
     def loss_sum(self) -> float:
         """Return the rows' losses, weighted and added up."""
         assert self.targets is not None
@@ -88,14 +97,15 @@ def regression_metrics(
     All are weighted. Constant targets have no R², and rows without any weight have no measure.
     """
     parts: list[list[Any]] = [[0.0] * 6]
-    for scored in blocks:
+    for block in blocks:
+        count, scored = len(block.scores), block.weighted_rows()
         assert scored.targets is not None
         targets = scored.targets.astype(np.float64)
         weights = np.ones(len(targets)) if scored.weights is None else scored.weights
         weight, errors = weights.sum(), targets - scored.predictions[:, 0]
         mean = np.sum(weights * targets) / (weight or 1)
         squares = [np.sum(weights * (targets - mean) ** 2), (weights * errors) @ errors]
-        parts.append([len(targets), weight, mean, *squares, loss.log_link and scored.loss_sum()])
+        parts.append([count, weight, mean, *squares, loss.log_link and scored.loss_sum()])
     counts, weights, means, spreads, errors, losses = np.transpose(parts)
     own = np.array([counts.sum(), weights.sum(), weights @ means, errors.sum(), losses.sum()])
     rows, weight, total, error, loss_sum = communicator.sum(own, Purpose.SCORES).tolist()

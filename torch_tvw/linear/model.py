@@ -149,7 +149,7 @@ class Scoring:
         kept = [_spelled(block.plain(at, self._header.title(at))) for at in self._kept]
         targets = maker.targets(block) if self._labelled else None
         weights = maker.weights(block) if self._labelled else None
-        exposures = None if self._labelled else maker.exposures(block)
+        exposures = None if self._labelled else maker.exposures(block, required=False)
         scores = maker.features(block) @ self._weight + model.bias
         return Scored(scores, targets, model.classes, self.loss, kept, weights, exposures)
 

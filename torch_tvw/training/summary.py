@@ -16,6 +16,7 @@ from ..distributed.communicator import Purpose, RanksLost
 from ..distributed.partition import Partition
 from ..linear.model import Uncertainty, model_from_scaled
 from ..linear.model_file import save_model, save_nodes
+from ..linear.standard_errors import covariance_of
 from ..solvers.polish.likelihood import MaximumLikelihood, name_columns
 from ..solvers.polish.solver import COSTLY_BIAS, Polish
 from ..solvers.solve import Engine, describe_bias_cost, describe_shortfall, is_costly
@@ -237,10 +238,7 @@ def _uncertainty(job: Job, polish: Polish) -> Uncertainty | None:
     """Return that of a plain fit. Class weights distort the likelihood, so they leave none."""
     if not isinstance(polish, MaximumLikelihood) or job.options.class_weight:
         return None
-    history = job.plan.history
-    covariance = polish.covariance(history.total_weight / history.moments.rows)
-    dispersed = polish.objective.loss.dispersed
-    return Uncertainty(covariance, polish.degrees_of_freedom if dispersed else None)
+    return Uncertainty(*job.communicator.retry(lambda: covariance_of(polish, job.plan)))
 
 
 def _advise_of_counts(job: Job, shares: list[float]) -> list[str]:
