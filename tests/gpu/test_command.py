@@ -5,6 +5,7 @@ import os
 from types import SimpleNamespace
 from unittest.mock import patch
 
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -13,7 +14,7 @@ from pytorch_lightning.loops import _TrainingEpochLoop
 from tests.cli.runs import coefficients, make_rows, summary, tvw, write_csv
 from tests.gpu import nccl
 from tests.gpu.machine import no_host_sync
-from torch_tvw import DivergenceError
+from torch_tvw import DivergenceError, load_model
 from torch_tvw.solvers.polish.torch_passes import TorchPasses
 from torch_tvw.solvers.solve import Gossip
 
@@ -25,6 +26,8 @@ JOBS = {
     "sparse on the cpu": ("rows.svm", "cpu", ["", ""]),
     "polished": ("rows.svm", "gpu", ["0,1", "0,1"]),
     "polished on the cpu": ("rows.svm", "cpu", ["", ""]),
+    "plain": ("counts.csv", "gpu", ["0,1", "0,1"]),
+    "plain on the cpu": ("counts.csv", "cpu", ["", ""]),
     "crowded": ("rows.csv", "gpu", ["1,0", "1"]),
     "auto": ("rows.csv", "auto", ["0,1", ""]),
     "missing": ("rows.csv", "gpu", ["0,1", ""]),
@@ -55,8 +58,10 @@ def train(folder, name, rank):
 
     nccl.CALLS.clear()
     nccl.INTERFACES.clear()
-    words = ["--engine", "lightning", "--accelerator", accelerator, "--nodes", 2, "--epochs", 2]
-    words += ["--batch-size", 10, "--gossip-every", 1, "--timeout", 20, "--out", folder / name]
+    words = ["--engine", "lightning", "--accelerator", accelerator, "--nodes", 2]
+    words += ["--batch-size", 10, "--timeout", 20, "--out", folder / name]
+    plain = ["--loss", "poisson", "--lam", 0, "--weight", "w", "--target", "label"]
+    words += plain if name.startswith("plain") else ["--epochs", 2, "--gossip-every", 1]
     words += (
         ["--loss", "logistic", "--lam", 0.1, "--tol", 1e-9] if name.startswith("polished") else []
     )
@@ -86,6 +91,7 @@ def jobs(ranks, tmp_path_factory):
     folder = tmp_path_factory.mktemp("jobs")
     X, y = make_rows(60, classes=3)
     write_csv(folder / "rows.csv", X, y)
+    pd.read_csv(folder / "rows.csv").assign(w=range(60)).to_csv(folder / "counts.csv", index=False)
     lines = (f"{y[i]} {1 + i % 7}:{X[i, 0]} {200 - i}:{X[i, 1]}\n" for i in range(60))
     (folder / "rows.svm").write_text("".join(lines))
     return folder, ranks.run(2, train_all, folder, gpus=2, init=False)
@@ -124,6 +130,14 @@ def test_the_polish_runs_on_each_ranks_gpu_and_ends_where_the_cpus_does(jobs):
     ours, theirs = folder / "polished", folder / "polished on the cpu"
     assert summary(ours)["gap"] <= 1e-9
     assert_allclose(coefficients(ours), coefficients(theirs), atol=2e-4)  # √(2 · gap · f/λ)
+
+
+def test_a_weighted_plain_fit_on_gpus_has_the_cpus_estimates_and_covariance(jobs):
+    folder, results = jobs
+    assert [each["plain"].polished_on for each in results] == [{"cuda:0"}, {"cuda:1"}]
+    ours, theirs = folder / "plain", folder / "plain on the cpu"
+    assert_allclose(coefficients(ours), coefficients(theirs), rtol=1e-7)
+    assert_allclose(load_model(ours).covariance, load_model(theirs).covariance, rtol=1e-7)
 
 
 def test_a_host_without_a_gpu_is_named_by_all(jobs):

@@ -21,10 +21,11 @@ ROWS = 60
 NUMBERS = np.random.default_rng(0).uniform(1000, 9000, ROWS + 1).round(4).tolist()
 ODD = NUMBERS[-1]  # For the cell that a bad file adds.
 HEADER = ["record", "remark", "city", "dose", "sick"]
+COUNTS = "--target sick --loss poisson"
 
 
 def table(word, numbers):
-    cities, labels = ["Basel", "Bern"], ["no", "yes", "yes"]
+    cities, labels = ["Basel", "Bern"], [0, 1, 1]
     return [
         [f"{word}{n}x", f"seen by {word}{n}", cities[n % 2], numbers[n], labels[n % 3]]
         for n in range(ROWS)
@@ -78,7 +79,8 @@ def marks_in(content):
 def train(rank, folder, words):
     sent = record()
     data, out = folder / "site-{node}", folder / f"out-{rank}"
-    result = tvw("train", data, "--nodes", 2, "--epochs", 2, "--out", out, *words)
+    epochs = [] if {"poisson", "gamma", "0"} & {*words} else ["--epochs", 2]  # These don't gossip.
+    result = tvw("train", data, "--nodes", 2, *epochs, "--out", out, *words)
     return SimpleNamespace(status=result.status, said=result.out + result.err, sent=b"".join(sent))
 
 
@@ -104,6 +106,11 @@ GOOD = {
     "text": (csv_text(MARKED, HEADER), "--text remark --tol none"),
     "folds": (csv_text(MARKED, HEADER), "--lam auto --holdout 0.2 --class-weight balanced"),
     "regression": (csv_text(MARKED, HEADER), "--target dose --loss squared"),
+    "weights": (csv_text(MARKED, HEADER), "--weight dose --penalize-bias no --holdout 0.2"),
+    "amounts": (csv_text(MARKED, HEADER), "--target dose --loss gamma --lam auto"),
+    "plain fit": (with_cell(city="", dose=ODD), "--loss logistic --lam 0"),
+    "plain fit with weights": (with_cell(dose=0), f"{COUNTS} --weight dose --loss squared --lam 0"),
+    "exposures": (csv_text(MARKED, HEADER), f"{COUNTS} --exposure dose"),
     "libsvm": (libsvm(NUMBERS), ""),
     "plugin": (csv_text(MARKED, HEADER), "--engine lightning"),
     "stray category": (with_cell(city=f"{MARK} street"), ""),
@@ -140,6 +147,11 @@ BAD = {
     "word as a label": (with_cell(sick=MARK), "", MARK),
     "number as a label": (with_cell(sick=ODD), "", str(ODD)),
     "word as a target": (with_cell(dose=MARK), "--target dose --loss squared", MARK),
+    "negative weight": (with_cell(dose=-ODD), "--weight dose", 'line 32: column "dose" holds -'),
+    "word as a weight": (with_cell(dose=MARK), "--weight dose", MARK),
+    "negative count": (with_cell(dose=-ODD), "--target dose --loss poisson", "line 32: column"),
+    "amount of 0": (with_cell(dose=0), "--target dose --loss gamma", "line 32: column"),
+    "exposure of 0": (with_cell(dose=0), f"{COUNTS} --exposure dose", "line 32: column"),
     "unclear header": (csv_text([[MARK, ODD], *[[1, 2]] * 9]), "", MARK),
     "bad encoding": (with_cell(city=f"{MARK} Москва").encode("cp1251"), "", "not UTF-8"),
     "cut short": (gzip.compress(with_cell().encode())[:-20], "", "cut short"),
