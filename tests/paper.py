@@ -12,6 +12,10 @@ def ball(radius):
     return lambda w: w * min(1, radius / max(np.linalg.norm(w), 1e-300))
 
 
+# Those with a safe step. The polish alone fits the others.
+STEPPED_LOSSES = ["hinge", "squared-hinge", "logistic", "binary-cross-entropy", "squared"]
+
+
 def slope(loss, score, d):
     """The loss's derivative in the scores. `d` is the target, or ±1 for each class."""
     if loss == "squared":
@@ -20,7 +24,7 @@ def slope(loss, score, d):
         return -d * (d * score < 1)
     if loss == "squared-hinge":
         return -2 * d * np.maximum(0, 1 - d * score)
-    if len(d) == 1:
+    if len(d) == 1 or loss == "binary-cross-entropy":
         return -d * np.exp(-np.logaddexp(0, d * score))
     return np.exp(score - np.logaddexp.reduce(score)) - (d > 0)
 

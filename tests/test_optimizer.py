@@ -6,9 +6,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+from tests.paper import STEPPED_LOSSES
 from tests.streams import Streams, average_matrix, matrix
 from torch_tvw import TVW, Box, DivergenceError, InputError, L2Ball, TimeWeightedAverage
-from torch_tvw.objective.losses import LOSSES
 
 
 def weights(*values):
@@ -16,7 +16,7 @@ def weights(*values):
 
 
 @pytest.mark.parametrize("ceiling", [{}, {"max_lr": 0.3}, {"max_lr": 0.3, "max_lr_hold": 4}])
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", STEPPED_LOSSES)
 def test_one_node_follows_the_paper_without_a_hook(loss, ceiling):
     streams = Streams(1, loss=loss, outputs=3, ceiling=ceiling)
     model, optimizer = streams.model()

@@ -11,6 +11,7 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
+from tests.paper import STEPPED_LOSSES
 from tests.preconditioned import (
     BATCH,
     FEATURES,
@@ -32,7 +33,7 @@ STORED = Path(__file__).with_name("states_format_3.pt")
 BREAK = 11
 EVERYTHING = {"correct_drift": True, "gossip_every": 2, "compression": "int8"}
 EVERYTHING |= {"horizon": 20, "every": 3}
-CASES = [(loss, "star", {}) for loss in LOSSES] + [
+CASES = [(loss, "star", {}) for loss in STEPPED_LOSSES] + [
     (loss, graph, options | {"mode": mode})
     for (loss, graph, options), mode in product(
         [
@@ -47,7 +48,7 @@ RESUMED = CASES[-1]
 
 
 def on_a_rank(rank):
-    settings = {loss: suggested(rank, loss) for loss in LOSSES}
+    settings = {loss: suggested(rank, loss) for loss in STEPPED_LOSSES}
     ends = [Run(rank, loss, settings[loss], *rest).train().end() for loss, *rest in CASES]
 
     def resumed(state):

@@ -9,9 +9,10 @@ from sklearn.datasets import load_digits
 from sklearn.svm import LinearSVC
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
+from tests.paper import STEPPED_LOSSES
 from tests.streams import matrix, refusal
 from torch_tvw import TVW, InputError, TimeWeightedAverage, suggest_settings
-from torch_tvw.objective.losses import LOSSES, Hinge, make_loss
+from torch_tvw.objective.losses import Hinge, make_loss
 
 GENERATOR = torch.Generator().manual_seed(0)
 IMAGES = torch.rand(9000, 1, 2, 3, generator=GENERATOR)
@@ -130,7 +131,7 @@ def train(X, y, loss, lam, settings, epochs=5, batch_size=32):
         return loss.row_losses(model(X), y).mean().item() + penalty
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", STEPPED_LOSSES)
 def test_on_steep_features_a_preconditioner_ends_far_nearer_the_optimum(loss):
     random, lam = np.random.default_rng(0), 1e-2
     factors = random.normal(size=(2000, 40))
@@ -181,7 +182,7 @@ def test_wide_sparse_rows_give_the_settings_of_dense_ones_and_no_square_matrix()
 
 
 @pytest.mark.parametrize("rows", [np.zeros((5, 3)), np.ones((1, 1)), np.eye(2, 40)])
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", STEPPED_LOSSES)
 def test_degenerate_rows_get_settings_that_train(rows, loss):
     y = np.ones(len(rows))
     assert train(rows, y, loss, 1e-3, preconditioned(rows, y, loss=loss), 100, 1) < 0.1
