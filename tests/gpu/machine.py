@@ -38,6 +38,7 @@ def install(count, current=0):
         "set_sync_debug_mode": lambda mode: setattr(GPU, "may_sync", mode != "error"),
         "get_rng_state": lambda *_: generator.get_state(),
         "set_rng_state": lambda state, *_: generator.set_state(state),
+        "mem_get_info": lambda *_: (2**33, 2**33),
         "empty_cache": _nothing,
         "_lazy_init": _nothing,
     }

@@ -15,7 +15,7 @@ from tests.lightning.kit import launch
 from tests.lightning.problems import Rows
 from tests.streams import matrix, refusal
 from torch_tvw import Box, InputError, L2Ball, suggest_settings
-from torch_tvw.lightning.features import SAMPLE_ROWS
+from torch_tvw.lightning.loaders import SAMPLE_ROWS
 
 STORED = Path(__file__).with_name("checkpoint_auto_format_1.ckpt")
 WIDTH, LAM = 24, 1e-2

@@ -1,28 +1,21 @@
 """What a `LinearModel`'s linear layer is given: for all of a rank's rows, a sample, or one step."""
 
-import copy
 import math
-import random
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import islice
 from types import MethodType
 from typing import Any, TypeVar
 
 import torch
-from lightning_fabric.utilities.data import sized_len
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+from torch.utils._pytree import tree_map_only
 
 from ..errors import InputError
-from .checkpoints import digest, is_dense
+from .checkpoints import digest
+from .loaders import bounded, each_row_once, epoch_batches, in_random_order, is_indexed
 from .node import random_state, set_random_state
+from .offload import FeatureBlocks
 from .patches import Trainer, peek, replaced, training_loaders
-
-# A rank's sample ends at either bound. The rows are enough for the 16 steepest directions.
-SAMPLE_ROWS, SAMPLE_BYTES = 2048, 2**28
 
 T = TypeVar("T")
 Features = tuple[Tensor, Tensor, Tensor | None]
@@ -68,40 +61,25 @@ def require_rows(scores: Tensor) -> Tensor:
 def read_features(trainer: Trainer) -> Features:
     """Return the features, the targets and any weights of all of this rank's rows."""
     trainer.fit_loop.setup_data()
-    loader = trainer.train_dataloader
-    if isinstance(loader, dict | tuple) or (
-        isinstance(loader, list) and len(training_loaders(trainer)) > 1
-    ):
-        raise InputError("Polishing reads one training loader, not several. Join them into one.")
-    sampler = getattr(loader, "sampler", None)
-    # Lightning wraps a user's own sampler, to deal its rows to the ranks.
-    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
-    if getattr(sampler, "replacement", False):
-        warnings.warn(
-            "The training loader draws rows with replacement, so Polishing proves the optimum of "
-            "one such draw. For that of all rows, call torch_tvw.polish after fit.",
-            stacklevel=2,
-        )
-    batches = (_on_device(trainer, each) for each in _batches(trainer, loader))
-    parts = [features_of(trainer, each, "Polishing") for each in batches]
+    blocks, parts = FeatureBlocks(), []
+    for batch in each_row_once(trainer, trainer.train_dataloader):
+        features, targets, own = features_of(trainer, _on_device(trainer, batch), "Polishing")
+        blocks.append(features)
+        parts.append((targets, own))
     if not parts:
         raise InputError("The training loader is used up. Polishing needs to read it once more.")
-    features, targets = torch.cat([x for x, _, _ in parts]), torch.cat([y for _, y, _ in parts])
     weights = None
-    if any(own is not None for *_, own in parts):
-        weights = torch.cat([y.new_ones(len(y)) if own is None else own for _, y, own in parts])
-    if (rows := _rows_without_padding(loader)) is not None and rows < len(targets):
-        weights = None if weights is None else weights[:rows]
-        return features.narrow_copy(0, 0, rows), targets[:rows], weights
-    return features, targets, weights
+    if any(own is not None for _, own in parts):
+        weights = torch.cat([y.new_ones(len(y)) if own is None else own for y, own in parts])
+    return blocks.join(), torch.cat([y for y, _ in parts]), weights
 
 
 def map_batches(trainer: Trainer, function: Callable[[Any], T]) -> list[T] | None:
     """Apply `function` to an epoch's batches without disturbing training, or None for a stream."""
     loaders, before = training_loaders(trainer), random_state(trainer)
-    if len(loaders) != 1 or not _is_indexed(loaders[0]):
+    if len(loaders) != 1 or not is_indexed(loaders[0]):
         return None
-    batches = (each for each in _batches(trainer, _copy(loaders[0])) if each is not None)
+    batches = (each for each in epoch_batches(loaders[0]) if each is not None)
     results = [function(_on_device(trainer, each)) for each in batches]
     set_random_state(trainer, before)
     return results
@@ -112,18 +90,18 @@ def sample_features(trainer: Trainer, user: str) -> list[Features]:
     trainer.fit_loop.setup_data()
     loaders, before = training_loaders(trainer), random_state(trainer)
     batches: Iterable[Any] = []
-    if len(loaders) == 1 and _is_indexed(loaders[0]):
-        batches = _in_random_order(loaders[0])
+    if len(loaders) == 1 and is_indexed(loaders[0]):
+        batches = in_random_order(loaders[0])
     elif loaders:
         steps = math.inf if trainer.max_steps < 0 else trainer.max_steps
         # What the first epoch leaves of the sample would be lost to a stream.
         limit = min(trainer.num_training_batches, steps * trainer.accumulate_grad_batches)
-        batches, rewound = peek(trainer, lambda batches: _bounded(batches, limit))
+        batches, rewound = peek(trainer, lambda batches: bounded(batches, limit))
         if not rewound:  # Training will replay these, so their draws are not to be made again.
             before = random_state(trainer)
     # A transfer hook may edit a batch in place.
     copies = (tree_map_only(Tensor, Tensor.clone, each) for each in batches if each is not None)
-    sample = [*_bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
+    sample = [*bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
     set_random_state(trainer, before)
     return sample
 
@@ -225,61 +203,3 @@ def _on_device(trainer: Trainer, batch: Any) -> Any:
     batch = trainer.precision_plugin.convert_input(batch)
     batch = trainer.lightning_module._on_before_batch_transfer(batch)
     return trainer.strategy.batch_to_device(batch)
-
-
-def _is_indexed(loader: Any) -> bool:
-    is_map = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
-    return is_map and sized_len(loader) is not None
-
-
-def _in_random_order(loader: DataLoader[Any]) -> DataLoader[Any]:
-    """Return a copy of a loader whose first batches come from all over an epoch of sorted rows."""
-    name = "sampler" if loader.batch_sampler is None else "batch_sampler"
-    batches = [*islice(getattr(loader, name), 0, None, max(len(loader) // SAMPLE_ROWS, 1))]
-    random.Random(0).shuffle(batches)
-    return _copy(loader, **{name: batches})
-
-
-def _copy(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
-    """Return a loader that shares no workers with this one."""
-    loader = copy.copy(loader)
-    vars(loader).update(changes, persistent_workers=False, _iterator=None)
-    return loader
-
-
-def _bounded(batches: Iterable[Any], limit: float = math.inf) -> Iterator[Any]:
-    """Yield batches until they make a sample, or are `limit` in number."""
-    rows = size = 0
-    for count, batch in enumerate(batches, start=1):
-        yield batch
-        tensors = [each for each in tree_leaves(batch) if is_dense(each) and each.ndim]
-        rows += len(tensors[-1]) if tensors else 1
-        size += sum(each.nbytes for each in tensors)
-        if rows >= SAMPLE_ROWS or size >= SAMPLE_BYTES or count >= limit:
-            return
-
-
-def _batches(trainer: Trainer, loader: Any) -> Iterator[Any]:
-    """Yield every batch, also a short last one. A stream ends where an epoch of training would."""
-    limit = None
-    if sized_len(loader) is None and isinstance(trainer.limit_train_batches, int):
-        limit = trainer.limit_train_batches
-    elif sized_len(loader) is None and trainer.max_steps > 0:
-        limit = trainer.max_steps * trainer.accumulate_grad_batches
-    batcher: Any = getattr(loader, "batch_sampler", None)
-    if drops := getattr(batcher, "drop_last", False):
-        batcher.drop_last = False
-    try:
-        yield from islice(loader, limit)
-    finally:
-        if drops:
-            batcher.drop_last = True
-
-
-def _rows_without_padding(loader: Any) -> int | None:
-    """A `DistributedSampler` evens out the ranks by repeating rows at the end."""
-    batcher = getattr(loader, "batch_sampler", None)
-    sampler = getattr(batcher, "sampler", getattr(loader, "sampler", None))
-    if batcher is None or not isinstance(sampler, DistributedSampler):
-        return None
-    return len(range(sampler.rank, sized_len(sampler.dataset) or 0, sampler.num_replicas))

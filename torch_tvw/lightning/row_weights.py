@@ -17,7 +17,8 @@ from .._support.tensors import widest_type
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError
 from ..linear.weighting import Weighting
-from .features import SAMPLE_ROWS, Features, map_batches, unpack
+from .features import Features, map_batches, unpack
+from .loaders import SAMPLE_ROWS
 from .patches import Trainer
 
 FORMAT = 1
