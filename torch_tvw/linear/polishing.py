@@ -1,8 +1,10 @@
 """`torch_tvw.polish`: the polish for a `torch.nn.Linear` in a script of one's own."""
 
 import logging
+import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,35 +14,37 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 from torch.nn.parameter import is_lazy
+from tqdm import tqdm
 
-from .._support.allocator import chunks
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
-from .._support.matrices import Floats, Matrix
+from .._support.matrices import Floats
 from .._support.payloads import Arrays
-from .._support.tensors import widest_type
+from .._support.progress import progress_bar
 from ..distributed.communicator import Communicator, Purpose
 from ..distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from ..errors import InputError, require_count, require_nonnegative, require_positive
 from ..kernels.compiler.jit import on_first_compilation
 from ..kernels.compiler.threads import one_blas_thread
-from ..objective.losses import Loss, make_loss
+from ..objective.losses import make_loss
 from ..objective.penalty import Penalty
-from ..objective.rows import Moments, Rows, measure
+from ..objective.rows import Moments
+from ..solvers.cross_validation import search_lams
 from ..solvers.options import FitOptions
 from ..solvers.polish.likelihood import require_likelihood
-from ..solvers.polish.objective import Objective, Passes
-from ..solvers.polish.passes import CompiledPasses
+from ..solvers.polish.objective import Objective
 from ..solvers.polish.solver import Polish
-from ..solvers.polish.torch_passes import TorchPasses, column_squares
-from ..solvers.solve import describe_shortfall, solve
+from ..solvers.solve import Callback, describe_shortfall, solve
 from .advice import advice
-from .inputs import as_floats, as_matrix, require_amounts, require_switch
+from .inputs import require_switch
+from .layer_rows import LayerRows
 from .weighting import Weighting
 
 _log = logging.getLogger("torch_tvw")
-_BLOCK = 2**24  # The numbers that are widened at once, to be weighted on a GPU.
+# The proven gap is far above the true one, so the held-out loss has settled by this.
+_PATH_TOL = 0.1
 
-Solve = Callable[[FitOptions, Floats | Arrays], Polish]
+Read = Callable[[], tuple[Any, Any, Any]]
+"""Returns a rank's X, y and weights, as `polish` takes them."""
 
 
 def polish(
@@ -66,8 +70,9 @@ def polish(
     Args:
         linear: The model, on any device.
         X: This rank's rows: a tensor, an array or a sparse matrix. Rows on a GPU stay there.
+            With the shape (batch, time, features), each time step is a row.
         y: Their targets: 0/1 or ±1 for one output, class indices for more, a 0/1 for each of
-            several labels, or numbers.
+            several labels, or numbers. Rows of the class −100 are left out.
         loss: "hinge", "squared-hinge", "logistic", "binary-cross-entropy", "squared", "poisson" or
             "gamma". With the last two, `linear` gives the logarithm of the mean.
         lam: λ. 0 is the plain maximum-likelihood fit.
@@ -88,11 +93,61 @@ def polish(
 
 def polish_rows(
     linear: nn.Linear,
-    read: Callable[[], tuple[Any, Any, Any]],
+    read: Read,
     options: dict[str, Any],
     rendezvous: Rendezvous,
+    callbacks: Sequence[Callback] = (),
+    *,
+    progress: bool = True,
 ) -> float:
-    """Do as `polish` does, on the X, y and weights from `read`. If one rank fails, all stop."""
+    """Do as `polish` does, with its keyword `options`. If one rank fails, all stop.
+
+    The `callbacks` see each iteration on every rank. `progress` allows rank 0 a progress bar.
+    """
+    with _connected(rendezvous) as communicator:
+        _require_plain(linear)
+        options = _checked(linear, **options)
+        problem = _Problem(linear, read, options, rendezvous, communicator, progress)
+        return problem.solve_into(linear, options["lam"], problem.start, callbacks)
+
+
+def polish_path(
+    linear: nn.Linear,
+    read: Read,
+    read_held_out: Read,
+    options: dict[str, Any],
+    rendezvous: Rendezvous,
+    callbacks: Sequence[Callback] = (),
+    *,
+    progress: bool = True,
+) -> tuple[float, float]:
+    """Do as `polish_rows` does, at the λ with the least loss on all ranks' held-out rows.
+
+    Return that λ and the gap. `options["lam"]` is a list or "auto". The λs are tried from large to
+    small, each from the last one's model. The `callbacks` see only the chosen λ's final fit.
+    """
+    with _connected(rendezvous) as communicator:
+        _require_plain(linear)
+        lams = checked_lams(options["lam"])
+        least = 1.0 if isinstance(lams, str) else lams[-1]
+        options = _checked(linear, **options | {"lam": least}) | {"lam": lams}
+        problem = _Problem(linear, read, options, rendezvous, communicator, progress)
+        held_out = problem.held_out_rows(linear, read_held_out)
+        lam, model = _choose_lam(problem, held_out, lams)
+        return lam, problem.solve_into(linear, lam, model, callbacks)
+
+
+def checked_lams(lams: Any) -> list[float] | str:
+    """Return "auto", or a user's λs from large to small."""
+    if isinstance(lams, str) and lams == "auto":
+        return lams
+    if isinstance(lams, str) or not len(lams):
+        raise InputError(f'lam must be a number, a list of numbers or "auto", not {lams!r}.')
+    return sorted({require_positive("each lam of a list", each) for each in lams}, reverse=True)
+
+
+@contextmanager
+def _connected(rendezvous: Rendezvous) -> Iterator[Communicator]:
     with (
         Communicator(rendezvous) as communicator,
         torch.no_grad(),
@@ -101,64 +156,157 @@ def polish_rows(
         on_first_compilation(_log.warning if rendezvous.rank == 0 else _log.debug),
     ):
         communicator.stage = "before the polish"
-        _require_plain(linear)
-        options, (X, y, weights) = _checked(linear, **options), read()
-        loss, bias = make_loss(options["loss"], linear.out_features), linear.bias is not None
-        inputs, desired = _checked_rows(linear, X, y, loss)
-        weighting, totals = Weighting(loss, options["class_weight"]), None
-        weights = None if weights is None else _on_cpu("sample_weight", weights)
-        if weights is not None or weighting.class_weight is not None:
-            totals = weighting.totals(desired, weights, "sample_weight")
+        yield communicator
+
+
+class _Problem:
+    """All ranks' rows, read and measured once, to be solved at any λ. All ranks call alike."""
+
+    def __init__(
+        self,
+        linear: nn.Linear,
+        read: Read,
+        options: dict[str, Any],
+        rendezvous: Rendezvous,
+        communicator: Communicator,
+        progress: bool,
+    ) -> None:
+        self.communicator, self._shows_progress = communicator, progress and rendezvous.rank == 0
+        self.loss = loss = make_loss(options["loss"], linear.out_features)
+        self.limits = FitOptions(**{k: options[k] for k in ("tol", "max_iter", "penalize_bias")})
+        self._l1, bias = options["l1"], linear.bias is not None
+        self._free_bias = bias and self.limits.frees_bias(loss, options["lam"])
+        self._weighting = weighting = Weighting(loss, options["class_weight"])
+        rows, totals = LayerRows.checked(linear, loss, *read()), None
+        has_weights = rows.weights is not None
+        if has_weights or weighting.class_weight is not None:
+            totals = weighting.totals(rows.desired, rows.weights, "sample_weight")
         communicator.barrier(Purpose.SETUP)  # Unlike the store, this tells of a failure.
         layer = {"weight's shape": [*linear.weight.shape], "type": str(linear.weight.dtype)}
-        rendezvous.agree(options | layer | {"bias": bias, "having weights": weights is not None})
+        rendezvous.agree(options | layer | {"bias": bias, "having weights": has_weights})
 
-        communicator.stage, total_weight = "in the polish", None
+        communicator.stage, total_weight, self._factors = "in the polish", None, np.ones(1)
         if totals is not None:
             weighting.require_spread(totals := communicator.sum(totals, Purpose.MOMENTS))
-            factors = torch.from_numpy(weighting.factors(totals))
-            weights = weighting.row_weights(desired, weights, factors).contiguous()
-            total_weight = communicator.sum(weights.sum().numpy()[None], Purpose.MOMENTS).item()
-        own, make_passes = _measure(inputs, desired, weights, bias)
+            self._factors = weighting.factors(totals)
+            rows = rows.weighted(weighting, self._factors)
+            assert rows.weights is not None
+            total_weight = communicator.sum(
+                rows.weights.sum().numpy()[None], Purpose.MOMENTS
+            ).item()
+        own, self._make_passes = rows.measure(bias)
         biases = linear.bias if bias else linear.weight.new_zeros(loss.outputs)
         start = torch.column_stack([linear.weight, biases]).cpu().double().numpy()
         sums = communicator.sum(np.append(own.to_array(), start), Purpose.MOMENTS)
-        moments, starts = Moments.from_array(sums[: -start.size]), sums[-start.size :]
-        if not (moments.rows and np.isfinite(moments.to_array()).all()):
+        self.moments = Moments.from_array(sums[: -start.size])
+        if not (self.moments.rows and np.isfinite(self.moments.to_array()).all()):
             raise InputError("The ranks have no rows, or one's X or y holds NaN or infinity.")
-        limits = FitOptions(**{k: options[k] for k in ("tol", "max_iter", "penalize_bias")})
-        free_bias = bias and limits.frees_bias(loss, options["lam"])
-        penalty = Penalty(start.shape, options["lam"], options["l1"], free_bias)
-        total_weight = total_weight or float(moments.rows)
-        objective = Objective(loss, penalty, moments.rows, total_weight, moments)
-        run = partial(solve, objective, make_passes(objective), communicator)
-        return _solve_into(linear, run, limits, starts.reshape(start.shape) / rendezvous.size)
+        self.start = sums[-start.size :].reshape(start.shape) / rendezvous.size
+        self._total_weight = total_weight or float(self.moments.rows)
+
+    def held_out_rows(self, linear: nn.Linear, read: Read) -> LayerRows:
+        """Return further rows, with each class weighted as it is in the objective."""
+        rows = LayerRows.checked(linear, self.loss, *read())
+        self._weighting.totals(rows.desired, rows.weights, "sample_weight")  # It checks them.
+        return rows.weighted(self._weighting, self._factors)
+
+    def solve(
+        self,
+        lam: float,
+        limits: FitOptions,
+        start: Floats | Arrays,
+        callbacks: Sequence[Callback] = (),
+    ) -> Polish:
+        """Polish at one λ, from a model or a state dict."""
+        penalty = Penalty(self.start.shape, lam, self._l1, self._free_bias)
+        moments = self.moments
+        objective = Objective(self.loss, penalty, moments.rows, self._total_weight, moments)
+        layout = "{desc}: {n_fmt} iterations in {elapsed}{postfix}"
+        title = f"Polishing at λ = {lam:g}"
+        with progress_bar(title, self._shows_progress, bar_format=layout) as bar:
+            passes, every = self._make_passes(objective), [*callbacks, _Progress(bar, limits)]
+            return solve(objective, passes, self.communicator, limits, start, every)
+
+    def solve_into(
+        self, linear: nn.Linear, lam: float, start: Floats | Arrays, callbacks: Sequence[Callback]
+    ) -> float:
+        """Prove the gap of the weights as the layer's type holds them, and put them there."""
+        tol, dtype = self.limits.target_gap, linear.weight.dtype
+        assert tol is not None
+        for target in (tol, tol / 4):  # The second leaves room for the rounding.
+            solver = self.solve(lam, replace(self.limits, tol=target), start, callbacks)
+            certificate, exact_gap = solver.certificate, solver.certificate.gap
+            largest = float(np.abs(solver.model).max())
+            if dtype != torch.float64:
+                solver.round(partial(_nearest, dtype))
+            if certificate.proves(tol):
+                break
+            start = solver.state_dict()
+        else:
+            cause = describe_shortfall(solver, tol, "max_iter")
+            if largest > torch.finfo(dtype).max:
+                cause = (
+                    f"The optimum has a weight or bias of {largest:.3g}, but {dtype} ends at "
+                    f"{torch.finfo(dtype).max:.5g}, so the layer holds a far worse model. Widen "
+                    "its type, or scale the targets and the features."
+                )
+            elif exact_gap <= tol < certificate.gap:
+                cause = (
+                    f"{dtype} holds the optimum only to a gap of {certificate.gap:.2g}. Widen it."
+                )
+            warnings.warn(cause, RuntimeWarning, 4)
+        notes = [*advice(solver, self.limits.penalize_bias)]
+        model = torch.tensor(solver.model)
+        linear.weight.copy_(model[:, :-1])
+        if linear.bias is not None:
+            linear.bias.copy_(model[:, -1])
+        for note in notes:
+            warnings.warn(note, stacklevel=4)
+        return float(certificate.gap)
 
 
-def _solve_into(linear: nn.Linear, run: Solve, limits: FitOptions, start: Floats | Arrays) -> float:
-    """Prove the gap of the weights as the layer's type holds them, and put them there."""
-    tol, dtype = limits.target_gap, linear.weight.dtype
-    assert tol is not None
-    for target in (tol, tol / 4):  # The second leaves room for the rounding.
-        solver = run(replace(limits, tol=target), start)
-        certificate, exact_gap = solver.certificate, solver.certificate.gap
-        if dtype != torch.float64:
-            solver.round(lambda w: torch.tensor(w).to(dtype).double().numpy())
-        if certificate.proves(tol):
-            break
-        start = solver.state_dict()
+def _choose_lam(
+    problem: _Problem, held_out: LayerRows, lams: list[float] | str
+) -> tuple[float, Floats]:
+    """Return the best λ, and its loosely fitted model."""
+    loose = replace(problem.limits, tol=_PATH_TOL)
+    models: dict[float, Floats] = {}
+
+    def held_out_loss(lam: float) -> float:
+        start = models[min(models)] if models else problem.start
+        models[lam] = problem.solve(lam, loose, start).model
+        own = held_out.loss_sums(problem.loss, models[lam])
+        total, weight = problem.communicator.sum(own, Purpose.LAM).tolist()
+        if not weight or math.isnan(total):
+            raise InputError(
+                "λ is chosen by the loss on the validation rows, but the ranks have none, or one "
+                "holds NaN or infinity. Give them some rows, or give lam as one number."
+            )
+        return total / weight
+
+    if isinstance(lams, str):
+        *_, chosen = search_lams(problem.moments, problem.moments.rows, held_out_loss)
     else:
-        rounding = f"{dtype} holds the optimum only to a gap of {certificate.gap:.2g}. Widen it."
-        capped = describe_shortfall(solver, tol, "max_iter")
-        warnings.warn(rounding if exact_gap <= tol < certificate.gap else capped, RuntimeWarning, 4)
-    notes = [*advice(solver, limits.penalize_bias)]
-    model = torch.tensor(solver.model)
-    linear.weight.copy_(model[:, :-1])
-    if linear.bias is not None:
-        linear.bias.copy_(model[:, -1])
-    for note in notes:
-        warnings.warn(note, stacklevel=4)
-    return float(certificate.gap)
+        chosen = min(lams, key=held_out_loss)
+    return chosen, models[chosen]
+
+
+class _Progress(Callback):
+    """Shows how far the proof has come."""
+
+    def __init__(self, bar: tqdm, limits: FitOptions) -> None:
+        self._bar, self._tol = bar, limits.target_gap
+
+    def on_iteration(self, polish: Polish, is_last: bool) -> None:
+        gap = polish.certificate.gap
+        self._bar.set_postfix_str(f"gap {gap:.1e}, to reach {self._tol:g}", refresh=False)
+        self._bar.update(polish.iterations - self._bar.n)
+
+
+def _nearest(dtype: torch.dtype, weights: Floats) -> Floats:
+    """Return the nearest finite weights that a type holds."""
+    limit = torch.finfo(dtype).max
+    return torch.tensor(weights).clamp(-limit, limit).to(dtype).double().numpy()
 
 
 def _checked(
@@ -201,66 +349,3 @@ def _require_plain(linear: nn.Linear) -> None:
             "polish takes a torch.nn.Linear whose weight and bias are plain parameters, not lazy, "
             f"pruned or parametrized ones. It was given a {type(linear).__name__}."
         )
-
-
-def _checked_rows(
-    linear: nn.Linear, X: Any, y: Any, loss: Loss
-) -> "tuple[Tensor | Matrix, Tensor]":
-    """Return the rows, and on the CPU each output's desired value."""
-    inputs = X if isinstance(X, Tensor) else as_floats(X)
-    targets = _on_cpu("y", y)
-    if tuple(inputs.shape) != (*targets.shape[:1], linear.in_features):
-        raise InputError(
-            f"X must have a row of {linear.in_features:,} features for each value of y, but their "
-            f"shapes are {tuple(inputs.shape)} and {tuple(targets.shape)}."
-        )
-    if loss.log_link:
-        require_amounts(loss, targets.double().numpy())
-    scores = torch.zeros(len(targets), linear.out_features, dtype=torch.float64, device="cpu")
-    desired = loss.desired(scores, targets).double()
-    if loss.coupled and ((desired > 0).sum(dim=1) != 1).any():
-        raise InputError(
-            f"The {loss.name} loss of several outputs is a softmax. Give each row one class."
-        )
-    return inputs, desired
-
-
-def _on_cpu(name: str, values: Any) -> Tensor:
-    try:
-        return (
-            values.detach().cpu()
-            if isinstance(values, Tensor)
-            else torch.from_numpy(np.array(values))
-        )
-    except (TypeError, ValueError) as error:
-        hint = ", with classes as indices" * (name == "y")
-        raise InputError(f"{name} must hold numbers{hint}: {error}") from None
-
-
-def _measure(
-    inputs: "Tensor | Matrix", desired: Tensor, weights: Tensor | None, bias: bool
-) -> tuple[Moments, Callable[[Objective], Passes]]:
-    """Return the rows' weighted moments, and what makes the passes for their device."""
-    count, squares = len(desired), desired.square()
-    target_squares = float((squares if weights is None else weights[:, None] * squares).sum())
-    if isinstance(inputs, Tensor) and inputs.device.type not in ("cpu", "mps"):
-        columns = column_squares(inputs) if weights is None else _weighted_squares(inputs, weights)
-        each = torch.ones(count, dtype=torch.float64) if weights is None else weights
-        moments = Moments(count, 0, target_squares, np.append(columns, bias * float(each.sum())))
-        return moments, lambda objective: TorchPasses(objective, inputs, desired, each, bias)
-    own, threads = None if weights is None else weights.numpy(), torch.get_num_threads()
-    rows = Rows(as_matrix(inputs), desired.numpy(), own, bias=bias)
-    # `measure` takes one target a row, and only its columns are needed.
-    columns = measure(replace(rows, targets=np.zeros(count, np.int8)), threads).column_squares
-    moments = Moments(count, 0, target_squares, columns)
-    return moments, lambda objective: CompiledPasses(objective, rows, threads)
-
-
-def _weighted_squares(inputs: Tensor, weights: Tensor) -> Floats:
-    """Return the weighted sum of each column's squares, for rows on a GPU."""
-    roots = weights.sqrt().to(inputs.device, widest_type(inputs.device))[:, None]
-    if inputs.layout != torch.strided:
-        return column_squares(inputs.to_sparse_coo().to(roots.dtype) * roots)
-    blocks = chunks(len(inputs), max(_BLOCK // inputs.shape[1], 1))
-    parts = (column_squares(inputs[rows] * roots[rows]) for rows in blocks)
-    return sum(parts, np.zeros(inputs.shape[1]))

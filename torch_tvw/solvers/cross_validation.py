@@ -4,6 +4,7 @@ Each fit is a polish that starts from its fold's last model, with the fold's row
 sums leave a process, and none depends on how the nodes are spread over processes.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from .._support.allocator import chunks
 from .._support.matrices import Floats
 from ..distributed.communicator import Purpose
 from ..kernels.shuffling import shuffle
+from ..objective.rows import Moments
 from .plan import Plan
 from .sgd.settings import choose_radius
 from .solve import Callback, polish_nodes
@@ -56,31 +58,42 @@ def choose_lam(
         folds = fold_numbers(plan.file_targets, [plan.row_count], range(1), seed)[rows.ids]
     count = min(math.ceil(FOLDS * ENOUGH_ROWS / plan.row_count), FOLDS)
     models = np.zeros((count, *plan.problem.shape))
-    # Without the bias, which is 1 at any scale of the features.
-    row_square = float(plan.history.moments.column_squares[:-1].sum()) / plan.row_count or 1.0
-    one_row = min(row_square, 1.0) / plan.row_count
+    fits = itertools.count()
 
-    lams: list[float] = []
-    losses: list[float] = []
-    best = 0
-    for lam in _lam_grid(row_square, _MIN_LAM * one_row):
+    def held_out_loss(lam: float) -> float:
         sums = np.zeros(2)
         for fold, model in enumerate(models):
-            on_fit(len(lams) * count + fold, lam)
+            on_fit(next(fits), lam)
             starts = np.broadcast_to(model, (len(partition.nodes), *model.shape))
             training = _without(plan, folds == fold, lam)
             model[...] = polish_nodes(training, starts, callbacks).model
             sums += _held_out_sums(plan, folds == fold, model)
             communicator.require_members(members)
+        return float(sums[0] / (sums[1] or 1.0))
+
+    return LamPath(count, *search_lams(plan.history.moments, plan.row_count, held_out_loss))
+
+
+def search_lams(
+    moments: Moments, rows: int, held_out_loss: Callable[[float], float]
+) -> tuple[list[float], list[float], float]:
+    """Lower λ until the loss is past its least. Return the λs, their losses and the choice."""
+    # Without the bias, which is 1 at any scale of the features.
+    row_square = float(moments.column_squares[:-1].sum()) / rows or 1.0
+    one_row = min(row_square, 1.0) / rows
+    lams: list[float] = []
+    losses: list[float] = []
+    best = 0
+    for lam in _lam_grid(row_square, _MIN_LAM * one_row):
         lams.append(lam)
-        losses.append(float(sums[0] / (sums[1] or 1.0)))
+        losses.append(held_out_loss(lam))
         if losses[-1] < (1 - _MIN_GAIN) * losses[best]:
             best = len(lams) - 1
         # Under a large λ the loss can lie flat for long, as only the bias is learned.
         past_it = lam <= one_row or losses[-1] > (1 + _RISE) * losses[best]
         if past_it and len(lams) - 1 - best >= _PATIENCE:
             break
-    return LamPath(count, lams, losses, lams[best])
+    return lams, losses, lams[best]
 
 
 def _lam_grid(largest: float, least: float) -> Iterator[float]:
