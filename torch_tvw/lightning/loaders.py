@@ -4,12 +4,17 @@ Training may drop a short batch, pad the ranks' shards, or let them overlap. Non
 to SGD, but a proof is of the very rows that were read.
 """
 
+import base64
 import copy
+import hashlib
 import math
 import random
 import warnings
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import Enum
 from itertools import chain, islice
 from typing import Any
 
@@ -30,9 +35,49 @@ from .._support.progress import progress_bar
 from ..errors import InputError
 from .checkpoints import is_dense
 from .patches import Trainer, training_loaders
+from .strategy import meet_ranks
 
 # A rank's sample ends at either bound. The rows are enough for the 16 steepest directions.
 SAMPLE_ROWS, SAMPLE_BYTES = 2048, 2**28
+
+
+class _Doubt(Enum):
+    """Why the rows that were read may not be all of the user's, each once."""
+
+    REPEATS = (
+        "draws rows with replacement, or repeats some, so Polishing uses the rows of one such "
+        "draw. To count each row once, use a sampler without replacement, and weigh the rows."
+    )
+    OMITS = (
+        "leaves out some rows in each epoch, so Polishing uses the rows of one such draw. To "
+        "count each row once, use a sampler that yields them all."
+    )
+    DEALT_TWICE = (
+        "has other rows on each rank, and a DistributedSampler takes only a part of those, so "
+        "Polishing misses the rest. If the ranks have rows of their own, leave that sampler out, "
+        "and give the Trainer use_distributed_sampler=False."
+    )
+    OVERLAPS = (
+        "gives some indices to several ranks. If the ranks hold the same data set, Polishing "
+        "counts those rows more than once. Use torch's DistributedSampler, or shards that don't "
+        "overlap."
+    )
+    CUT = (
+        "is a stream that goes on beyond the Trainer's limit on batches or steps, so Polishing "
+        "uses only the rows up to that limit. If the stream ends, give it a __len__."
+    )
+    RESUMED = (
+        "goes on from where it last stopped, so Polishing may miss its earlier rows. Use a loader "
+        "that starts anew each time it is read, or end training with an epoch."
+    )
+
+
+@dataclass
+class _Findings:
+    """What came to light while a rank's rows were chosen."""
+
+    doubts: list[_Doubt] = field(default_factory=list)
+    dealt: str | None = None  # A digest of the indices that the ranks have split among them.
 
 
 def each_row_once(trainer: Trainer, loader: Any, *, validation: bool = False) -> Iterator[Any]:
@@ -42,25 +87,25 @@ def each_row_once(trainer: Trainer, loader: Any, *, validation: bool = False) ->
     the device. Where the rows are in doubt, this warns. All ranks must call it.
     """
     role = "validation" if validation else "training"
-    if isinstance(loader, dict | tuple) or (
-        isinstance(loader, list) and not validation and len(training_loaders(trainer)) > 1
-    ):
+    if _is_several(trainer, loader, validation):
         raise InputError(f"Polishing reads one {role} loader, not several. Join them into one.")
-    doubts: list[str] = []
+    findings, draw = _Findings(), None
     if is_indexed(loader):
         name = _sampler_name(loader)
-        draw = _own_draw(getattr(loader, name), doubts)
+        draw = _own_draw(getattr(loader, name), findings)
         batches: Iterable[Any] = _copy(loader, **{name: draw})
     else:
-        batches = _stream(loader, _stream_limit(trainer, loader, validation), doubts)
+        batches = _stream(trainer, loader, validation, findings)
+    if trainer.world_size > 1:
+        _compare_ranks(trainer, loader, draw, findings)
     is_shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
     with progress_bar(f"Reading the {role} rows", is_shown, sized_len(batches)) as bar:
         for batch in batches:
             if batch is not None:  # A collate function's way to skip a batch.
                 yield batch
             bar.update()
-    if doubts:
-        warnings.warn(f"The {role} loader {doubts[0]}", stacklevel=2)
+    if findings.doubts:
+        warnings.warn(f"The {role} loader {findings.doubts[0].value}", stacklevel=2)
 
 
 def epoch_batches(loader: DataLoader[Any]) -> Iterator[Any]:
@@ -98,6 +143,14 @@ def bounded(batches: Iterable[Any], limit: float = math.inf) -> Iterator[Any]:
             return
 
 
+def _is_several(trainer: Trainer, loader: Any, validation: bool) -> bool:
+    if not isinstance(loader, list):  # A list may hold loaders, or batches.
+        return isinstance(loader, dict | tuple)
+    if validation:
+        return any(isinstance(each, DataLoader) for each in loader)
+    return len(training_loaders(trainer)) > 1
+
+
 def _sampler_name(loader: DataLoader[Any]) -> str:
     """Return the attribute that gives the loader an item for each batch."""
     return "sampler" if loader.batch_sampler is None else "batch_sampler"
@@ -110,27 +163,27 @@ def _copy(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
     return loader
 
 
-def _own_draw(sampler: Any, doubts: list[str]) -> list[Any]:
+def _own_draw(sampler: Any, findings: _Findings) -> list[Any]:
     """Return what a sampler yields on this rank, with nothing dropped, padded or dealt twice."""
     if type(sampler) is BatchSampler:
-        return [*BatchSampler(_own_draw(sampler.sampler, doubts), sampler.batch_size, False)]
+        return [*BatchSampler(_own_draw(sampler.sampler, findings), sampler.batch_size, False)]
     if type(sampler) is RandomSampler and not sampler.replacement:
         return [*range(len(sampler.data_source))]  # Whatever part of them an epoch takes.
     if isinstance(sampler, DistributedSampler):
         own = slice(sampler.rank, None, sampler.num_replicas)
         # Lightning wraps a user's sampler, and each rank deals from a shuffle of its own.
         if (wrapped := getattr(sampler.dataset, "_sampler", None)) is not None:
-            return _deal(_own_draw(wrapped, doubts), own)
+            return _deal(_own_draw(wrapped, findings), own, findings)
         if type(sampler).__iter__ is DistributedSampler.__iter__:
-            return [*range(sized_len(sampler.dataset) or 0)[own]]
-    return _users_draw(sampler, doubts)
+            return _deal([*range(sized_len(sampler.dataset) or 0)], own, findings)
+    return _users_draw(sampler, findings)
 
 
-def _users_draw(sampler: Any, doubts: list[str]) -> list[Any]:
+def _users_draw(sampler: Any, findings: _Findings) -> list[Any]:
     """Return an epoch of any other sampler, or batch sampler, and check it against a second."""
     attributes = getattr(sampler, "__dict__", {})
     shards = {
-        name: _Shard(each, _own_draw(each, doubts))
+        name: _Shard(each, _own_draw(each, findings))
         for name, each in attributes.items()
         if isinstance(each, DistributedSampler)
     }
@@ -138,19 +191,12 @@ def _users_draw(sampler: Any, doubts: list[str]) -> list[Any]:
         sampler = copy.copy(sampler)
         vars(sampler).update(shards, drop_last=False)
     draw, again = ([_plain(item) for item in sampler] for _ in range(2))
-    counts = Counter(_indices(draw))
+    counts, recounts = (Counter(map(_key, _indices(each))) for each in (draw, again))
+    is_short = any(counts.total() < len(_indices(shard.draw)) for shard in shards.values())
     if getattr(sampler, "replacement", False) or len({*counts.values()}) > 1:
-        doubts.append(
-            "draws rows with replacement, or repeats some, so Polishing uses the rows of one such "
-            "draw. To count each row once, use a sampler without replacement, and weigh the rows."
-        )
-    elif counts != Counter(_indices(again)) or any(
-        counts.total() < len(_indices(shard.draw)) for shard in shards.values()
-    ):
-        doubts.append(
-            "leaves out some rows in each epoch, so Polishing uses the rows of one such draw. To "
-            "count each row once, use a sampler that yields them all."
-        )
+        findings.doubts.append(_Doubt.REPEATS)
+    elif counts != recounts or is_short:
+        findings.doubts.append(_Doubt.OMITS)
     return draw
 
 
@@ -168,22 +214,50 @@ class _Shard(Sampler[Any]):
         return len(self.draw)
 
 
-def _deal(draw: list[Any], own: slice) -> list[Any]:
+def _deal(draw: list[Any], own: slice, findings: _Findings) -> list[Any]:
     """Return a rank's part of a draw, whatever its order. Batches of indices stay batches."""
-    indices = sorted(_indices(draw))[own]
+    indices = sorted(_indices(draw), key=_key)
+    findings.dealt = hashlib.sha256(repr(indices).encode()).hexdigest()
     sizes = [len(item) for item in draw if isinstance(item, list)]
-    return [*BatchSampler(indices, max(sizes), False)] if sizes else indices
+    return [*BatchSampler(indices[own], max(sizes), False)] if sizes else indices[own]
 
 
 def _plain(item: Any) -> Any:
-    """Return an index as a value that hashes, or a batch of them as a new list."""
-    if isinstance(item, Tensor | np.ndarray):
+    """Return an index as a plain value, or a batch of them as a new list."""
+    if isinstance(item, Tensor | np.ndarray | np.generic):
         return item.tolist()
     return [_plain(each) for each in item] if isinstance(item, list | range) else item
 
 
+def _key(index: Any) -> int | str:
+    """Return what sorts and counts an index, which a data set may take in any form."""
+    return index if isinstance(index, int) else repr(index)
+
+
 def _indices(draw: list[Any]) -> list[Any]:
     return [*chain.from_iterable(_indices(e) if isinstance(e, list) else [e] for e in draw)]
+
+
+def _compare_ranks(
+    trainer: Trainer, loader: Any, draw: list[Any] | None, findings: _Findings
+) -> None:
+    """Check that the ranks have split the same indices, or else that their own don't overlap."""
+    rows, marks = sized_len(loader.dataset) if draw is not None else None, None
+    if draw is not None and rows and findings.dealt is None:
+        indices = _indices(draw)
+        if all(isinstance(each, int) and 0 <= each < rows for each in indices):
+            is_own = np.bincount(np.array(indices, np.int64), minlength=rows) > 0
+            marks = base64.b64encode(zlib.compress(np.packbits(is_own).tobytes())).decode()
+    dealt, sizes, every = zip(
+        *meet_ranks(trainer).share([findings.dealt, rows, marks]), strict=True
+    )
+    if len({*dealt}) > 1:
+        findings.doubts.append(_Doubt.DEALT_TWICE)
+    elif len({*sizes}) == 1 and all(every):
+        bits = (np.frombuffer(zlib.decompress(base64.b64decode(each)), np.uint8) for each in every)
+        counts = np.asarray(sum(np.unpackbits(each).astype(np.int32) for each in bits))
+        if len(np.unique(counts[counts > 0])) > 1:  # Equal repeats leave a mean as it is.
+            findings.doubts.append(_Doubt.OVERLAPS)
 
 
 def _stream_limit(trainer: Trainer, loader: Any, validation: bool) -> int | None:
@@ -197,10 +271,21 @@ def _stream_limit(trainer: Trainer, loader: Any, validation: bool) -> int | None
     return trainer.max_steps * trainer.accumulate_grad_batches if is_capped else None
 
 
-def _stream(loader: Any, limit: int | None, doubts: list[str]) -> Iterator[Any]:
-    """Yield a stream's batches up to `limit`, also each worker's short last one."""
+def _stream(trainer: Trainer, loader: Any, validation: bool, findings: _Findings) -> Iterator[Any]:
+    """Yield a stream's batches, also each worker's short last one."""
+    limit, length = _stream_limit(trainer, loader, validation), sized_len(loader)
+    owners = loader, getattr(loader, "dataset", None)
+    is_under_way = not validation and trainer.global_step and not trainer.is_last_batch
+    resumes = is_under_way and any(hasattr(each, "state_dict") for each in owners)
     if isinstance(loader, DataLoader):
-        loader = _copy(loader, drop_last=False)
+        loader, length = _copy(loader, drop_last=False), None  # Its length is only an estimate.
         if type(batcher := loader.batch_sampler) is BatchSampler:
             vars(loader)["batch_sampler"] = BatchSampler(batcher.sampler, batcher.batch_size, False)
-    yield from islice(loader, limit)
+    batches, count = iter(loader), 0
+    for batch in islice(batches, limit):
+        count += 1
+        yield batch
+    if count == limit and [*islice(batches, 1)]:
+        findings.doubts.append(_Doubt.CUT)
+    elif (batches is loader or resumes) if length is None else count < length:
+        findings.doubts.append(_Doubt.RESUMED)

@@ -17,6 +17,7 @@ from torch.nn.parameter import is_lazy
 from tqdm import tqdm
 
 from .._support.choices import DEFAULT_MAX_ITER, DEFAULT_TOL
+from .._support.launchers import ranks_that_fitted
 from .._support.matrices import Floats
 from .._support.payloads import Arrays
 from .._support.progress import progress_bar
@@ -88,6 +89,13 @@ def polish(
     options: dict[str, Any] = {"loss": loss, "lam": lam, "l1": l1, "tol": tol, "max_iter": max_iter}
     options |= {"penalize_bias": penalize_bias, "class_weight": class_weight}
     rendezvous = Rendezvous.of_group(group, DEFAULT_TIMEOUT)
+    if group is None and rendezvous.size == 1 and (ranks := ranks_that_fitted(linear)) > 1:
+        warnings.warn(
+            f"This layer was fitted on {ranks} forked or spawned ranks, which have ended. So "
+            "polish runs alone, and its gap is that of this X only. Give it all ranks' rows, or "
+            "add Polishing(head=…) to the Trainer's callbacks.",
+            stacklevel=2,
+        )
     return polish_rows(linear, lambda: (X, y, sample_weight), options, rendezvous)
 
 
@@ -177,6 +185,7 @@ class _Problem:
         self._l1, bias = options["l1"], linear.bias is not None
         self._free_bias = bias and self.limits.frees_bias(loss, options["lam"])
         self._weighting = weighting = Weighting(loss, options["class_weight"])
+        communicator.barrier(Purpose.SETUP)  # `read` may wait for all ranks, so none must be gone.
         rows, totals = LayerRows.checked(linear, loss, *read()), None
         has_weights = rows.weights is not None
         if has_weights or weighting.class_weight is not None:

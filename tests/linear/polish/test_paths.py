@@ -1,4 +1,7 @@
-"""Choosing λ along a path, and rows that are time steps."""
+"""Choosing λ along a path, rows that are time steps, and what the polish shows and says."""
+
+import io
+import sys
 
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from tests.distributed.threads import on_threads
 from tests.exact import Exact
 from tests.streams import matrix
 from torch_tvw import polish
+from torch_tvw._support import progress
 from torch_tvw.distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from torch_tvw.errors import InputError
 from torch_tvw.kernels.compiler.threads import one_blas_thread
@@ -93,3 +97,16 @@ def test_a_type_that_overflows_is_named_as_the_cause():
     assert gap > 1
     assert linear.bias.item() == 65504
     assert linear.weight.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "delay", "bars"), [(True, 0, 1), (False, 0, 0), (True, 3600, 0)]
+)
+def test_rank_0_shows_a_slow_polish_on_a_terminal(monkeypatch, is_terminal, delay, bars):
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(progress, "DELAY", delay)
+    with one_blas_thread():
+        on_threads(lambda rendezvous: sweep(rendezvous, [10.0, 0.1]), 2)
+    assert screen.getvalue().count("Polishing at λ = 10: 0 iterations") == bars
