@@ -117,6 +117,23 @@ def test_the_image_classifier_learns_from_a_backbone_and_a_folder_per_class(rank
     assert figure(output, "Held-out accuracy:") == 100
 
 
+def test_the_linear_probes_best_checkpoint_has_scikit_learns_objective(ranks, tmp_path):
+    from torchvision.models import resnet18
+
+    digits = load_digits(n_class=3)
+    for index in range(75):
+        folder = tmp_path / "images" / str(digits.target[index])
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.fromarray((15 * digits.images[index]).astype("uint8")).save(folder / f"{index}.png")
+    torch.manual_seed(0)
+    torch.save(resnet18().state_dict(), tmp_path / "weights.pt")
+    options = "--data=images", "--weights=weights.pt"
+    output = launch(ranks, tmp_path, EXAMPLES / "linear_probe.py", *options)
+    exact = figure(output, "scikit-learn's objective:")
+    assert figure(output, "checkpoint's objective:") == pytest.approx(exact, rel=1e-3)
+    assert figure(output, "Held-out accuracy:") > 85
+
+
 @pytest.mark.parametrize("package", ["pytorch_lightning", "lightning.pytorch"])
 def test_lightning_cli_trains_from_the_yaml_file(ranks, tmp_path, package):
     for file in (EXAMPLES / "lightning_cli.py", EXAMPLES.parent / "configs/lightning.yaml"):

@@ -174,6 +174,45 @@ def test_a_polished_file_is_named_and_ranked_by_its_own_score(ranks, package, tm
             assert name == f"epoch={epoch}-val_loss={score:.6f}"
 
 
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        {"max_epochs": 2},
+        {"max_epochs": 2, "val_check_interval": 0.5},
+        {"max_epochs": 3, "check_val_every_n_epoch": 2},
+        {"max_epochs": 2, "max_steps": 11},
+    ],
+)
+def test_every_score_and_name_is_that_of_the_polished_model(kit, tmp_path, schedule):
+    def keepers():
+        name, keeper = "{val_loss:.6f}", kit.pl.callbacks.ModelCheckpoint
+        return keeper(tmp_path / "a", name, monitor="val_loss"), keeper(tmp_path / "b", name)
+
+    start = None
+    for _ in "a new run", "a resumed one, with no steps left":
+        stopper = kit.pl.callbacks.EarlyStopping("val_loss", patience=9, strict=False)
+        trainer = kit.trainer(kit.tvw.Polishing(TOL), stopper, *(both := keepers()), **schedule)
+        trainer.fit(module := model(kit), loader(), loader(), ckpt_path=start)
+        score = Exact(EXACT.X, EXACT.y, "logistic", 0).value(matrix(module))
+        seen = trainer.callback_metrics["val_loss"], stopper.best_score, both[0].best_model_score
+        assert [each.item() for each in seen] == pytest.approx([score] * 3, rel=1e-4)
+        for path in (each.best_model_path for each in both):
+            assert Path(path).stem.startswith(f"val_loss={score:.6f}"[:-2])
+            assert EXACT.gap(saved(path)) <= TOL
+        start = both[1].best_model_path
+
+
+def test_a_linear_model_takes_the_lam_with_the_least_validation_loss(kit):
+    train, held_out, lams = slice(30), slice(30, None), [1.0, 0.03, 1e-5]
+    trainer = kit.trainer(kit.tvw.Polishing(TOL, lam=lams))
+    trainer.fit(module := model(kit, projection=L2Ball(0.1)), loader(train), loader(held_out))
+    problems = [Exact(EXACT.X[train], EXACT.y[train], "logistic", lam) for lam in lams]
+    loss = Exact(EXACT.X[held_out], EXACT.y[held_out], "logistic", 0).value
+    best = min(problems, key=lambda each: loss(each.optimum()))
+    assert trainer.callback_metrics["network/lam"] == best.lam == 0.03
+    assert best.gap(matrix(module)) <= TOL
+
+
 def test_a_sampler_with_replacement_draws_a_warning(kit):
     with pytest.warns(UserWarning, match="one such draw"):
         kit.trainer(kit.tvw.Polishing()).fit(

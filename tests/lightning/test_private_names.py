@@ -16,6 +16,7 @@ fit_loop._restarting
 fit_loop._resuming_from_checkpoint
 fit_loop._should_accumulate
 fit_loop.epoch_loop.batch_progress.total.ready
+fit_loop.epoch_loop.val_loop._combined_loader
 fit_loop.max_batches
 strategy._ddp_kwargs
 """
@@ -37,6 +38,7 @@ def test_lightning_still_has_them(kit):
     assert keeper._remove_checkpoint
     assert keeper._update_best_and_save
     assert keeper._last_global_step_saved == 0
+    assert keeper._last_checkpoint_saved == ""
 
 
 def test_a_run_leaves_none_of_them_wrapped(kit):

@@ -52,6 +52,7 @@ class NetworkMonitor(MonitorMixin, Callback):
     It also logs `nodes/nce/I` and `nodes/msd/I` for each node I, or with more than 16 nodes for
     the best, the median and the worst. It needs `TimeWeightedAveraging`. It costs a forward pass
     for each measured batch, less a `LinearModel`'s frozen backbone, and a collective when it logs.
+    NCE counts every row alike, whatever weights the rows or their classes have in training.
 
     Args:
         reference: The weights that MSD is measured to: a module, or a flat tensor in the order of
@@ -67,18 +68,30 @@ class NetworkMonitor(MonitorMixin, Callback):
 
 
 class Polishing(PolishingMixin, Callback):
-    """Takes a trained `LinearModel` to the optimum of all ranks' rows, and proves it.
+    """Takes a `LinearModel`, or any module's head, to the optimum of all ranks' rows, with proof.
 
-    When training ends, it reads each rank's batches once and runs `torch_tvw.polish`. The module
-    and the last checkpoint then hold the polished model, and `network/gap` is the proven gap.
+    When training ends, or at once with `max_epochs=0`, it reads each rank's batches and runs
+    `torch_tvw.polish`. The polished model is validated and saved, and `network/gap` is its gap.
 
     Args:
         tol: The gap f/f* − 1 to prove.
         max_iter: The most iterations. If they run out, it warns.
-        penalize_bias: False leaves the bias out of the penalty. None does as in `torch_tvw.polish`.
+        head: The name of the module's last `torch.nn.Linear`. It needs `loss` and `lam`. All in
+            front of it is held fixed, in evaluation mode. A `LinearModel` needs no name.
+        loss: The head's loss, as for `torch_tvw.polish`. It warns if `training_step` has another.
+        lam: λ, or a list or "auto" to choose it by the validation rows' loss, as `network/lam`.
+            By default it is a `LinearModel`'s own.
+        l1: The strength of an L1 penalty on the weights.
+        penalize_bias: False leaves the bias out of the penalty. None does so with `head`, and
+            otherwise does as in `torch_tvw.polish`.
+        class_weight: With `head`, a number for each class, or "balanced".
+        targets: With `head`, `targets(batch)` returns a batch's targets. By default they are a
+            tuple's second item, or a dictionary's "labels", "label", "target" or "y".
+        sample_weight: With `head`, `sample_weight(batch)` returns the weights of a batch's rows.
 
     >>> from pytorch_lightning import Trainer
     >>> trainer = Trainer(callbacks=[TimeWeightedAveraging(), Polishing(tol=1e-4)])
+    >>> probe = Trainer(max_epochs=0, callbacks=[Polishing(head="fc", loss="logistic", lam="auto")])
     """
 
 

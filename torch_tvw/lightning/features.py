@@ -1,21 +1,26 @@
-"""What a `LinearModel`'s linear layer is given: for all of a rank's rows, a sample, or one step."""
+"""What a linear layer is given: for all of a rank's rows, a sample, or one step."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import islice
 from types import MethodType
 from typing import Any, TypeVar
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from ..errors import InputError
 from .checkpoints import digest
 from .loaders import bounded, each_row_once, epoch_batches, in_random_order, is_indexed
 from .node import random_state, set_random_state
 from .offload import FeatureBlocks
-from .patches import Trainer, peek, replaced, training_loaders
+from .patches import Trainer, peek, reading, replaced, training_loaders
+
+# The batches that are read twice to find augmentation, and the relative change that counts as such.
+_REPEATED_BATCHES, _NOISE = 2, 1e-4
 
 T = TypeVar("T")
 Features = tuple[Tensor, Tensor, Tensor | None]
@@ -58,20 +63,63 @@ def require_rows(scores: Tensor) -> Tensor:
     return scores
 
 
-def read_features(trainer: Trainer) -> Features:
+def read_features(
+    trainer: Trainer, of_batch: Callable[[Any], Features], *, validation: bool = False
+) -> Features:
     """Return the features, the targets and any weights of all of this rank's rows."""
-    trainer.fit_loop.setup_data()
     blocks, parts = FeatureBlocks(), []
-    for batch in each_row_once(trainer, trainer.train_dataloader):
-        features, targets, own = features_of(trainer, _on_device(trainer, batch), "Polishing")
-        blocks.append(features)
-        parts.append((targets, own))
+    with reading(trainer, validation) as loader:
+        if loader is None:
+            raise InputError("Polishing needs training rows, but limit_train_batches is 0.")
+        for batch in each_row_once(trainer, loader, validation=validation):
+            features, targets, own = of_batch(_on_device(trainer, batch))
+            blocks.append(features)
+            parts.append((targets, own))
     if not parts:
-        raise InputError("The training loader is used up. Polishing needs to read it once more.")
+        raise InputError(
+            f"The {'validation' if validation else 'training'} loader is used up, or has no rows "
+            f"for rank {trainer.global_rank}. Polishing needs to read it once more."
+        )
     weights = None
     if any(own is not None for _, own in parts):
         weights = torch.cat([y.new_ones(len(y)) if own is None else own for y, own in parts])
     return blocks.join(), torch.cat([y for y, _ in parts]), weights
+
+
+def warn_of_augmentation(trainer: Trainer, of_batch: Callable[[Any], Features]) -> None:
+    """Read a few rows twice, and warn if they differ. A stream's rows can't be asked for again."""
+    own: Any = trainer.train_dataloader
+    if not is_indexed(own):
+        return
+    loader = in_random_order(own)
+
+    def draw() -> list[Tensor]:
+        batches = (each for each in islice(loader, _REPEATED_BATCHES) if each is not None)
+        rows = (of_batch(_on_device(trainer, copy_of(each))) for each in batches)
+        return [each for features, targets, _ in rows for each in (features, targets)]
+
+    if not all(map(_is_alike, draw(), draw())):
+        warnings.warn(
+            "The training loader augments its rows, or the module draws random numbers in "
+            "evaluation mode: the same rows gave other features the second time. So Polishing's "
+            "proof covers one draw. For the plain rows, polish in a second fit, with max_epochs=0 "
+            "and a loader without augmentation.",
+            stacklevel=2,
+        )
+
+
+def _is_alike(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape:
+        return False
+    rounding = torch.finfo(first.dtype).eps if first.is_floating_point() else 0.0
+    first, second = first.cpu().double(), second.cpu().double()
+    # A GPU may add in another order each time. NaN is left for the polish to report.
+    return not (first - second).norm() > max(rounding, _NOISE) * first.norm()
+
+
+def copy_of(batch: Any) -> Any:
+    """Return a batch that a hook or a step may edit in place."""
+    return apply_to_collection(batch, Tensor, Tensor.clone, allow_frozen=True)
 
 
 def map_batches(trainer: Trainer, function: Callable[[Any], T]) -> list[T] | None:
@@ -99,8 +147,7 @@ def sample_features(trainer: Trainer, user: str) -> list[Features]:
         batches, rewound = peek(trainer, lambda batches: bounded(batches, limit))
         if not rewound:  # Training will replay these, so their draws are not to be made again.
             before = random_state(trainer)
-    # A transfer hook may edit a batch in place.
-    copies = (tree_map_only(Tensor, Tensor.clone, each) for each in batches if each is not None)
+    copies = (copy_of(each) for each in batches if each is not None)
     sample = [*bounded(features_of(trainer, _on_device(trainer, each), user) for each in copies)]
     set_random_state(trainer, before)
     return sample

@@ -6,6 +6,7 @@ bases here are for the type checker alone.
 """
 
 import copy
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,11 @@ from functools import partial
 from itertools import chain
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from torch import Tensor
+from torchmetrics import Metric
+
+from ..errors import InputError
 
 if TYPE_CHECKING:
     from pytorch_lightning import Callback, LightningModule, Trainer
@@ -233,6 +239,22 @@ def training_loaders(trainer: Trainer) -> list[Any]:
     return [] if combined is None else combined.flattened
 
 
+@contextmanager
+def reading(trainer: Trainer, validation: bool) -> Iterator[Any]:
+    """Give the training loader, or the first validation loader, with the Trainer in its stage."""
+    if not validation:
+        trainer.fit_loop.setup_data()
+        yield trainer.train_dataloader
+        return
+    loop: Any = trainer.fit_loop.epoch_loop.val_loop
+    trainer.validating = True
+    try:
+        loop.setup_data()
+        yield loop._combined_loader.flattened[0]
+    finally:
+        trainer.training = True
+
+
 def peek(
     trainer: Trainer, take: Callable[[Iterator[Any]], Iterable[Any]]
 ) -> tuple[list[Any], bool]:
@@ -262,30 +284,28 @@ def shorten_epoch(trainer: Trainer, batches: int) -> None:
         trainer.val_check_batch = max(1, int(batches * share))
 
 
-def validate_again(trainer: Trainer) -> None:
-    """Run the validation of `fit` once more, after its last epoch."""
-    trainer.validating = True
-    trainer.fit_loop.epoch_loop.val_loop.run()
-    trainer.training = True
+def call_step(trainer: Trainer, name: str, batch: Any) -> Any:
+    """Call a module's step on a batch, with the indices that it asks for, and without DDP."""
+    step = getattr(trainer.lightning_module, name)
+    parameters = [*inspect.signature(step).parameters.values()]
+    if any(each.name == "dataloader_iter" for each in parameters):
+        raise InputError(f"Polishing needs a {name} that takes a batch, and not dataloader_iter.")
+    required = [
+        each
+        for each in parameters
+        if each.default is each.empty and each.kind is not each.VAR_KEYWORD
+    ]
+    return step(batch, *[0] * (len(required) - 1))
 
 
-def save_again(callback: ModelCheckpoint, trainer: Trainer, final: set[str]) -> None:
-    """Make a `ModelCheckpoint`'s newest file, and any `final` ones, hold the present model."""
-    candidates, save_last = callback._monitor_candidates(trainer), callback.save_last
-    again = sorted(final & {callback.best_model_path, *callback.best_k_models})
-    for path in again:
-        score = candidates.get(callback.monitor or "")
-        if score is None or score == callback.best_k_models.get(path, score):
-            callback._save_checkpoint(trainer, path)
-            continue
-        # The file's name and rank come from its score. Its epoch has ended since.
-        del callback.best_k_models[path]
-        callback._remove_checkpoint(trainer, path)
-        epoch = {"epoch": candidates["epoch"] - 1}
-        callback._update_best_and_save(score, trainer, candidates | epoch)
-    if not again and callback.monitor is None and callback.save_top_k != 0:
-        callback._save_none_monitor_checkpoint(trainer, candidates)
-    elif not again:  # Its files earned their scores earlier, and a link would lead to one of them.
-        callback.save_last = bool(save_last or callback.save_top_k)
-    callback._save_last_checkpoint(trainer, candidates)
-    callback.save_last = save_last
+@contextmanager
+def keeping_metrics(module: LightningModule) -> Iterator[None]:
+    """Undo what the module's torchmetrics take in meanwhile."""
+    with ExitStack() as stack:
+        for metric in module.modules():
+            if isinstance(metric, Metric):
+                for name in (*metric._defaults, "_update_count", "_computed", "_forward_cache"):
+                    value = getattr(metric, name)
+                    trial = value.clone() if isinstance(value, Tensor) else copy.copy(value)
+                    stack.enter_context(replaced(metric, name, trial))
+        yield
