@@ -193,6 +193,23 @@ class Polish(Stateful):
         for part in self._parts():
             part.load_state_dict(state)
 
+    def state_at(self, lam: float) -> Arrays:
+        """Return a state from which a polish at another λ goes on, to look at many cheaply.
+
+        The scores, the loss's gradient and its curvature hold for any λ, which spares the passes
+        of a start. The bound on the optimum doesn't, and begins anew.
+        """
+        state, penalty = self.state_dict(), self.objective.penalty
+        change, best = lam - penalty.lam, penalty.penalized(self.certificate.weights)
+        new = Certificate(self.objective, self._bias).state_dict()
+        state |= {name: new[name] for name in new if name.startswith("plane_")}
+        state["least"] = state["least"] + change / 2 * dot(best, best)
+        state["gradient"] = _plus(self._loss_gradient, lam, penalty.penalized(self._weights))
+        for step, gradient_change in state["pairs"]:
+            gradient_change += change * penalty.penalized(step)
+        no = np.array([False])
+        return state | {"iterations": np.array([0]), "trusted": no, "misled": no}
+
     def _parts(self) -> list[Part]:
         return [self.certificate, self._smoothing, self._search, self._curvature, self._passes]
 
