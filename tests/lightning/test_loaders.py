@@ -41,6 +41,16 @@ class Shuffle:
         return self.count
 
 
+class HalfAnEpoch(DistributedSampler):
+    """It takes the same rows until its epoch is set, and then others."""
+
+    def __iter__(self):
+        return iter([*super().__iter__()][: len(self)])
+
+    def __len__(self):
+        return self.num_samples // 2
+
+
 class Buckets:
     """A user's own batch sampler, which keeps the classes apart."""
 
@@ -123,6 +133,7 @@ def doubtful_fits(rank):
     fits = {
         "with replacement": (rows(sampler=WeightedRandomSampler([1.0] * ROWS, ROWS)), dealing),
         "leaves out some rows": (rows(sampler=Shuffle(count=32)), dealing),
+        "some rows in each epoch": (rows(sampler=HalfAnEpoch(DATA)), dealing),
         "other rows on each rank": (DataLoader(own, 8), dealing),
         "to several ranks": (rows(sampler=Shuffle(range(20 * rank, 41 + 20 * rank))), {}),
         "beyond the Trainer's limit": (DataLoader(Stream(rank, 2), 8), {"limit_train_batches": 2}),

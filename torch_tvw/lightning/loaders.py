@@ -190,7 +190,11 @@ def _users_draw(sampler: Any, findings: _Findings) -> list[Any]:
     if shards or attributes.get("drop_last"):
         sampler = copy.copy(sampler)
         vars(sampler).update(shards, drop_last=False)
-    draw, again = ([_plain(item) for item in sampler] for _ in range(2))
+    draw = [_plain(item) for item in sampler]
+    if hasattr(sampler, "set_epoch") and not shards:  # Or it would only repeat its draw.
+        sampler = copy.copy(sampler)
+        sampler.set_epoch(getattr(sampler, "epoch", 0) + 1)
+    again = [_plain(item) for item in sampler]
     counts, recounts = (Counter(map(_key, _indices(each))) for each in (draw, again))
     is_short = any(counts.total() < len(_indices(shard.draw)) for shard in shards.values())
     if getattr(sampler, "replacement", False) or len({*counts.values()}) > 1:
