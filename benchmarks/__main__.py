@@ -7,7 +7,7 @@ import psutil
 
 NAMES = ("optima", "spark", "polish", "glm", "network_polish")
 NAMES += ("fit", "sparse", "command", "step", "scaling", "network")
-NAMES += ("sparse_step", "bandwidth", "mixing", "large", "clicks", "precondition")
+NAMES += ("sparse_step", "bandwidth", "mixing", "large", "clicks", "precondition", "sweep")
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(NAMES):

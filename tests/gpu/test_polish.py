@@ -11,6 +11,8 @@ from tests.linear.polish.problems import CASES, linear_for, model_of
 from tests.linear.polish.weighted import expected_models, polish_unequal_shards
 from tests.linear.targets import WEIGHTS, X, Y
 from torch_tvw import InputError, polish
+from torch_tvw.distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
+from torch_tvw.linear.polishing import polish_path
 
 
 def polish_on_gpu(rank):
@@ -60,3 +62,27 @@ def test_weights_and_the_new_losses_give_scikit_learns_models(ranks):
     for models in ranks.run(2, with_weights, gpus=2):
         for model, best in zip(models, [*expected, expected[1]], strict=True):
             assert_allclose(model, best, atol=1e-4)
+
+
+def sweep_over_tokens(rank, device):
+    generator = torch.Generator().manual_seed(rank)
+    states = torch.randn(40, 5, 12, generator=generator, dtype=torch.float64)
+    tags = (states[..., :3] + torch.randn(40, 5, 3, generator=generator)).argmax(dim=2)
+    tags[:, -1] = -100
+    states, tags = states.to(device), tags.to(device)
+    linear = torch.nn.Linear(12, 3).double().to(device)
+    options = {"loss": "logistic", "lam": [10, 0.1, 1e-4], "l1": 0, "tol": 1e-10, "max_iter": 200}
+    lam, _ = polish_path(
+        linear,
+        lambda: (states[:8], tags[:8], None),
+        lambda: (states[8:], tags[8:], None),
+        options | {"penalize_bias": False},
+        Rendezvous.of_group(None, DEFAULT_TIMEOUT),
+    )
+    return [lam, *model_of(linear.cpu()).flat]
+
+
+def test_a_path_over_tokens_ends_as_on_the_cpu(ranks):
+    on_gpus = ranks.run(2, sweep_over_tokens, "cuda", gpus=2)
+    assert [lam for lam, *_ in on_gpus] == [0.1, 0.1]
+    assert_allclose(on_gpus, ranks.run(2, sweep_over_tokens, "cpu"), atol=1e-4)

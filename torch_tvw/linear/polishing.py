@@ -41,8 +41,8 @@ from .layer_rows import LayerRows
 from .weighting import Weighting
 
 _log = logging.getLogger("torch_tvw")
-# The proven gap is far above the true one, so the held-out loss has settled by this.
-_PATH_TOL = 0.1
+# The gap along a path. At 0.1, held-out losses were off by 5%, as much as neighbouring λs differ.
+_PATH_TOL = 1e-2
 
 Read = Callable[[], tuple[Any, Any, Any]]
 """Returns a rank's X, y and weights, as `polish` takes them."""
@@ -137,8 +137,8 @@ def polish_path(
     with _connected(rendezvous) as communicator:
         _require_plain(linear)
         lams = checked_lams(options["lam"])
-        least = 1.0 if isinstance(lams, str) else lams[-1]
-        options = _checked(linear, **options | {"lam": least}) | {"lam": lams}
+        options = options | {"lam": 1.0}  # The other options are checked alike for any λ above 0.
+        options = _checked(linear, **options) | {"lam": lams}
         problem = _Problem(linear, read, options, rendezvous, communicator, progress)
         held_out = problem.held_out_rows(linear, read_held_out)
         lam, model = _choose_lam(problem, held_out, lams)
@@ -280,10 +280,15 @@ def _choose_lam(
     """Return the best λ, and its loosely fitted model."""
     loose = replace(problem.limits, tol=_PATH_TOL)
     models: dict[float, Floats] = {}
+    last: Polish | None = None
 
     def held_out_loss(lam: float) -> float:
-        start = models[min(models)] if models else problem.start
-        models[lam] = problem.solve(lam, loose, start).model
+        nonlocal last
+        start: Floats | Arrays = problem.start
+        if last is not None:  # The hinge is quicker if its smoothing starts anew.
+            start = last.state_at(lam) if problem.loss.smooth else last.model
+        last = problem.solve(lam, loose, start)
+        models[lam] = last.model
         own = held_out.loss_sums(problem.loss, models[lam])
         total, weight = problem.communicator.sum(own, Purpose.LAM).tolist()
         if not weight or math.isnan(total):

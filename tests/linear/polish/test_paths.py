@@ -18,6 +18,7 @@ from torch_tvw.distributed.rendezvous import DEFAULT_TIMEOUT, Rendezvous
 from torch_tvw.errors import InputError
 from torch_tvw.kernels.compiler.threads import one_blas_thread
 from torch_tvw.linear.polishing import polish_path
+from torch_tvw.objective.losses import make_loss
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(600, 30))
@@ -57,6 +58,25 @@ def test_the_ranks_choose_and_prove_what_scikit_learn_finds_best(lams):
         assert lam == best
         assert gap <= 1e-6
         np.testing.assert_allclose(model, reference(best)[0], atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("loss", "l1"), [("logistic", 0.02), ("hinge", 0.0), ("squared-hinge", 0.0), ("poisson", 0.0)]
+)
+def test_a_weighted_path_chooses_as_separate_exact_fits_do(loss, l1):
+    y, weights = (Y == 0) * 1.0, np.linspace(0.5, 2, len(Y))
+    train, held_out = ((X[own], y[own], weights[own]) for own in (slice(TRAIN), slice(TRAIN, None)))
+    options, linear = OPTIONS | {"loss": loss, "l1": l1}, torch.nn.Linear(30, 1).double()
+
+    def held_out_loss(lam):
+        polish(linear, *train[:2], sample_weight=train[2], lam=lam, **options)
+        scores = linear(torch.tensor(held_out[0])).detach()
+        return make_loss(loss).row_losses(scores, torch.tensor(held_out[1])).numpy() @ held_out[2]
+
+    best, alone = min(LAMS, key=held_out_loss), Rendezvous.alone(DEFAULT_TIMEOUT)
+    lam, gap = polish_path(linear, lambda: train, lambda: held_out, options | {"lam": LAMS}, alone)
+    assert lam == best
+    assert gap <= 1e-6
 
 
 @pytest.mark.parametrize(
