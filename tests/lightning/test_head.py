@@ -270,13 +270,20 @@ def test_an_earlier_checkpoint_that_scores_better_stays_best_and_draws_a_warning
     assert saver.best_model_score < polished
 
 
+def test_a_callback_that_would_overwrite_the_head_is_refused(kit):
+    with pytest.raises(InputError, match="WeightAveraging would overwrite the head"):
+        fit(kit, network(kit), polishing(kit), kit.pl.callbacks.WeightAveraging())
+
+
 def test_mistakes_are_refused_before_training(kit):
-    tied, unused = network(kit), network(kit)
+    tied, unused, normed = network(kit), network(kit), network(kit)
+    nn.utils.parametrizations.weight_norm(normed.fc)
     tied.embedding = nn.Embedding(3, 6)
     tied.embedding.weight, unused.other = tied.fc.weight, nn.Linear(6, 3)
     refusals = {
         r"last ones are \['body.0', 'fc'\]": (network(kit), {"head": "body"}),
         "shares its weights with 'embedding'": (tied, {}),
+        "pruned or parametrized": (normed, {}),
         "did not call 'other'": (unused, {"head": "other"}),
         "this fit has no validation": (network(kit), {"lam": "auto"}),
         "targets have the shape": (network(kit), {"targets": lambda batch: batch[0]}),
