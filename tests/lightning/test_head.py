@@ -270,6 +270,54 @@ def test_an_earlier_checkpoint_that_scores_better_stays_best_and_draws_a_warning
     assert saver.best_model_score < polished
 
 
+@pytest.mark.parametrize(
+    ("options", "loss"),
+    [
+        ({}, lambda scores, y: F.cross_entropy(scores, y, torch.tensor([1, 1, 9.0]).double())),
+        (
+            {"loss": "binary-cross-entropy", "targets": lambda b: F.one_hot(b[1], 3).double()},
+            lambda scores, y: F.binary_cross_entropy_with_logits(
+                scores, F.one_hot(y, 3).double(), pos_weight=torch.tensor([1, 1, 9.0])
+            ),
+        ),
+    ],
+)
+def test_a_weight_is_found_on_a_class_that_comes_late(kit, options, loss):
+    module = network(kit, lambda scores, batch: loss(scores, batch[1]))
+    by_class = loader(torch.cat([Y.argsort(), torch.arange(8)]))  # Class 2 starts a batch.
+    with pytest.warns(UserWarning, match="Polishing.*training_step") as caught:
+        fit(kit, module, polishing(kit, **options), rows=by_class, max_epochs=0)
+    assert sum("training_step does" in str(each.message) for each in caught) == 1
+
+
+def test_a_loss_or_a_hook_that_only_training_has_draws_a_warning(kit):
+    def smoothing(self, batch):
+        scores = self.fc(self.body(batch[0]))
+        return F.cross_entropy(scores, batch[1], label_smoothing=0.3 * self.training)
+
+    def scaling(self, batch, batch_idx):
+        batch[0].div_(3)
+
+    for message, methods in {
+        "training_step does": {"training_step": smoothing},
+        "on_train_batch_start changes the batch": {"on_train_batch_start": scaling},
+    }.items():
+        with pytest.warns(UserWarning, match=message):
+            fit(kit, network(kit, **methods), polishing(kit), max_epochs=0)
+
+
+def test_choosing_lam_leaves_the_lists_of_a_validation_step_alone(kit):
+    def validation_step(self, batch):
+        self.targets.append(batch[1])
+        self.scores.append(self.fc(self.body(batch[0])))
+
+    module = network(kit, validation_step=validation_step, targets=[])  # One is the class's.
+    module.scores, options = [], {"max_epochs": 0, "num_sanity_val_steps": 0}
+    fit(kit, module, polishing(kit, lam=[0.1, 0.01]), held_out=loader(HELD_OUT), **options)
+    assert torch.equal(torch.cat(module.targets), Y[HELD_OUT])
+    assert len(module.scores) == len(module.targets)
+
+
 def test_a_callback_that_would_overwrite_the_head_is_refused(kit):
     with pytest.raises(InputError, match="WeightAveraging would overwrite the head"):
         fit(kit, network(kit), polishing(kit), kit.pl.callbacks.WeightAveraging())

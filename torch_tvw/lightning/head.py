@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from ..distributed.process_groups import copy_from_rank_zero
 from ..distributed.rendezvous import Rendezvous
@@ -98,13 +99,24 @@ class Head:
             "Name the layer that gives the scores, and call it as a module."
         )
 
-    def compare_with_training_step(
-        self, trainer: Trainer, batch: Any, lam: float, l1: float
-    ) -> None:
-        """Warn if `training_step` has another loss than the declared one. `lam` may be NaN."""
+    def classes_in(self, trainer: Trainer, batch: Any) -> set[float]:
+        """Return a number for each class in a batch, or for each label's 0 and 1.
+
+        All amounts count as one class, and a batch without rows has none.
+        """
+        loss = make_loss(self.loss, self.layer(trainer.lightning_module).out_features)
+        targets, _ = self._labels(batch)
+        if loss.regression:
+            return {0.0} if targets.numel() else set()
+        if targets.is_floating_point() and targets.shape[-1:] == (loss.outputs,):
+            targets = (targets > 0) + 2 * torch.arange(loss.outputs, device=targets.device)
+        return {*targets.unique().tolist()} - {IGNORED_CLASS}
+
+    def warn_of_other_loss(self, trainer: Trainer, batch: Any, lam: float, l1: float) -> bool:
+        """Warn, and return True, if `training_step` has another loss. `lam` may be NaN."""
         _, targets, _ = self.features_of(trainer, copy_of(batch))
         if not len(targets):
-            return
+            return False
         try:
             difference = self._difference(trainer, copy_of(batch), lam, l1)
         except Exception as error:  # The step is the user's, and may need a real training run.
@@ -116,6 +128,7 @@ class Head:
                 "smoothing or other targets. The proof is for the loss that Polishing was given.",
                 stacklevel=2,
             )
+        return bool(difference)
 
     def _difference(self, trainer: Trainer, batch: Any, lam: float, l1: float) -> str | None:
         """Say how the two losses differ, in their values or in their slopes in the scores.
@@ -133,6 +146,7 @@ class Head:
 
         try:
             with layer.register_forward_hook(stand_in), _dry_run(trainer):
+                module.training = True  # The loss may ask. Its layers stay in evaluation mode.
                 output = patches.call_step(trainer, "training_step", batch)
         except _Backward as backward:
             output = backward.args[0]
@@ -214,6 +228,20 @@ class Head:
         )
 
 
+def warn_of_editing_hook(trainer: Trainer, batch: Any) -> None:
+    """Warn if the module's `on_train_batch_start` edits a batch, as the polish doesn't run it."""
+    edited = copy_of(batch)
+    with suppress(Exception), _dry_run(trainer):  # The hook may need a real training run.
+        trainer.lightning_module.on_train_batch_start(edited, 0)
+    digests = ([digest(t) for t in tree_leaves(each) if is_dense(t)] for each in (batch, edited))
+    if next(digests) != next(digests):
+        warnings.warn(
+            "The module's on_train_batch_start changes the batch, and Polishing doesn't run it, so "
+            "its proof is for other rows. Make that change in on_after_batch_transfer.",
+            stacklevel=2,
+        )
+
+
 def find_other_backbone(trainer: Trainer, head: nn.Module, rendezvous: Rendezvous) -> str | None:
     """Say where the ranks differ outside the head. Under DDP, all take rank 0's buffers."""
     if trainer.world_size == 1:
@@ -240,7 +268,7 @@ class _Backward(BaseException):
 
 @contextmanager
 def _dry_run(trainer: Trainer) -> Iterator[None]:
-    """Let a step run in evaluation mode, and leave no trace in logs, metrics or random numbers."""
+    """Let a step run in evaluation mode, and leave logs, lists and random numbers as they are."""
 
     def backward(loss: Tensor, *_: Any, **__: Any) -> None:
         raise _Backward(loss)
@@ -251,6 +279,11 @@ def _dry_run(trainer: Trainer) -> Iterator[None]:
         stack.enter_context(replaced(module, "log", lambda *_, **__: None))
         stack.enter_context(replaced(module, "manual_backward", backward))
         stack.enter_context(patches.keeping_metrics(module))
+        owners = *reversed(type(module).__mro__), module
+        for name, value in {k: v for each in owners for k, v in vars(each).items()}.items():
+            if type(value) is list:  # Steps often collect their outputs in one.
+                stack.enter_context(replaced(module, name, [*value]))
+        stack.callback(setattr, module, "training", module.training)
         stack.enter_context(evaluating(trainer))
         stack.enter_context(torch.compiler.set_stance("force_eager"))  # Or no hook may run.
         yield

@@ -21,12 +21,14 @@ from ..solvers.options import FitOptions
 from . import patches
 from .averaging import AveragingMixin
 from .features import Features, features_of, read_features, warn_of_augmentation
-from .head import Head, find_other_backbone
+from .head import Head, find_other_backbone, warn_of_editing_hook
 from .linear_model import LinearMixin
 from .node import tvw_within
 from .patches import Callback, LightningModule, Patches, Target, Trainer
 from .rescoring import rescore
 from .strategy import GossipMixin, meet_ranks
+
+_MAX_COMPARISONS = 100  # Of the declared loss. A vocabulary has new classes in every batch.
 
 
 class PolishingMixin(Callback):
@@ -99,6 +101,7 @@ class PolishingMixin(Callback):
                 "validation. Give it a validation loader and a validation_step, or give one lam."
             )
         self._has_seen_batch = self._is_done = False
+        self._comparisons_left, self._compared = _MAX_COMPARISONS, set[tuple[float, bool]]()
         Patches.of(trainer).replace(Target.SAVE, partial(self._note_saving, trainer))
         Patches.of(trainer).after(Target.FIT, partial(self.on_train_end, trainer, pl_module))
 
@@ -143,13 +146,27 @@ class PolishingMixin(Callback):
         if self._head is None:
             features_of(trainer, batch, "Polishing")
         else:
+            warn_of_editing_hook(trainer, batch)
+            self._compare_losses(trainer, self._head, batch)
+
+    def _compare_losses(self, trainer: Trainer, head: Head, batch: Any) -> None:
+        """Check the declared loss on a batch that has a new class, which may have a new weight.
+
+        In a batch of one class the weights may cancel, so a class among others counts as new again.
+        """
+        classes = head.classes_in(trainer, batch) if self._comparisons_left else set()
+        if new := {(each, len(classes) > 1) for each in classes} - self._compared:
             lam = self._lam if isinstance(self._lam, float) else math.nan
-            self._head.compare_with_training_step(trainer, batch, lam, self._l1)
+            has_warned = head.warn_of_other_loss(trainer, batch, lam, self._l1)
+            self._comparisons_left = 0 if has_warned else self._comparisons_left - 1
+            self._compared |= new
 
     def _features_of(self, trainer: Trainer, batch: Any) -> Features:
         self._check_first_batch(trainer, batch)  # There may have been no training.
         if self._head is None:
             return features_of(trainer, batch, "Polishing")
+        if not trainer.validating:
+            self._compare_losses(trainer, self._head, batch)
         return self._head.features_of(trainer, batch)
 
     def _polish(self, trainer: Trainer) -> dict[str, float]:

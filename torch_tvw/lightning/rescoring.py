@@ -105,10 +105,12 @@ def _warn_unless_best(saver: ModelCheckpoint, score: Tensor | None, is_saved: bo
             f"is not the polished model's. Polishing saved its model in {path}.",
             stacklevel=2,
         )
+    elif score.isnan():
+        warnings.warn(f"The polished model's {saver.monitor} is NaN.", stacklevel=2)
     elif (best := saver.best_model_score) is not None and not _is_as_good(score, best, saver.mode):
         warnings.warn(
             f"An earlier checkpoint scores better than the polished model: its {saver.monitor} is "
-            f"{float(best):.6g}, against {float(score):.6g}. So best_model_path is not polished, "
+            f"{float(best):.6g}, against {float(score):.6g}. So best_model_path is another model, "
             f"and network/gap is not about it. Polishing saved its model in {path}. Another lam "
             'may score better: try Polishing(lam="auto").',
             stacklevel=2,
