@@ -42,5 +42,5 @@ def compare(folder: Path, name: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for each in ("resnet18", "minilm", "pixels", "a9a", "news20"):
+    for each in ("resnet18", "minilm", "a9a", "news20"):
         compare(Path(sys.argv[1]), each)
