@@ -52,9 +52,9 @@ def polish_alone(X: Any, y: Any, loss: str) -> float:
     """Return the seconds from its first pass to its proof, so without connecting."""
     linear, began, start = torch.nn.Linear(X.shape[1], 1, dtype=torch.float64), [], Polish.start
 
-    def start_at_zero(solver: Polish, model: Any) -> None:
+    def start_at_zero(solver: Polish, model: Any, iterations: int) -> None:
         began.append(time.perf_counter())
-        start(solver, 0 * model)
+        start(solver, 0 * model, iterations)
 
     def note_end(certificate: Certificate, tol: float) -> bool:
         began.append(time.perf_counter())
