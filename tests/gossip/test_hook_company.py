@@ -89,8 +89,8 @@ def in_flight_during_closures(rank):
 
     with patch("torch_tvw.gossip.mixer.open_transport", open_transport):
         parts = build(rank)
-    transport = parts["hook"]._transport
-    parts["model"].register_forward_hook(lambda *_: found.append(transport.bytes_sent))
+    hook = parts["hook"]
+    parts["model"].register_forward_hook(lambda *_: found.append(hook.bytes_sent))
     return train(parts, STREAMS.batches(rank)), found
 
 

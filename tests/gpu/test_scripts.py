@@ -3,6 +3,7 @@
 import atexit
 import os
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from tests.lightning.kit import Kit, own_average
 from tests.ranks import Died
 from tests.streams import Streams, matrix, refusal
 from torch_tvw import TVW, GossipHook, Topology
+from torch_tvw.gossip.transports import open_transport
 
 STAR, PAIR = Topology.star(3), Topology.ring(2)
 BACKENDS = {"nccl": True, None: True, "cpu:gloo,cuda:nccl": True, "gloo": False}  # Is it NCCL?
@@ -100,8 +102,15 @@ def faults(rank):
     seen = {"continue": refusal(hooked, on_peer_loss="continue"), "NaN": refusal(diverge)}
     seen["finally"] = refusal(fail_and_remove), CALLS.pop("abort", 0)
 
-    _, hook = hooked()
-    hook._transport.start(1, [1 - rank])
+    transports = []
+
+    def open_and_keep(*arguments):
+        transports.append(open_transport(*arguments))
+        return transports[-1]
+
+    with patch("torch_tvw.gossip.mixer.open_transport", open_and_keep):
+        _, hook = hooked()
+    transports[-1].start(1, [1 - rank])
     hook.remove()
     seen["in flight"] = CALLS.pop("abort", 0)
 
