@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves
 from ..distributed.process_groups import copy_from_rank_zero
 from ..distributed.rendezvous import Rendezvous
 from ..errors import InputError
+from ..linear.inputs import IGNORED_CLASS
 from ..linear.weighting import Weighting
 from ..objective.losses import Loss, make_loss
 from . import patches
@@ -27,9 +28,9 @@ from .patches import Trainer, replaced
 from .strategy import GossipMixin
 
 TARGET_KEYS = ("labels", "label", "target", "y")
-IGNORED_CLASS = -100  # As in torch's cross_entropy, and Hugging Face's padding.
 # Two losses are alike within this share, or within so many roundings of a narrow type.
 _TOLERANCE, _ROUNDINGS = 1e-3, 3
+_MEAN_RATIO = 0.75  # A mean over several outputs has at most half the slopes of their sum.
 
 
 class _Reached(BaseException):
@@ -47,7 +48,11 @@ class Head:
     sample_weight: Callable[[Any], Any] | None = None
 
     def layer(self, module: nn.Module) -> nn.Linear:
-        """Return the head, if changing it changes nothing else."""
+        """Return the head, once `checked_layer` has passed it."""
+        return cast(nn.Linear, module.get_submodule(self.name))
+
+    def checked_layer(self, module: nn.Module) -> nn.Linear:
+        """Return the head, if changing it changes nothing else. This walks the whole module."""
         layer = None
         with suppress(AttributeError):
             layer = module.get_submodule(self.name)
@@ -146,7 +151,7 @@ class Head:
 
         try:
             with layer.register_forward_hook(stand_in), _dry_run(trainer):
-                module.training = True  # The loss may ask. Its layers stay in evaluation mode.
+                module.training = True  # For a loss that reads it. The layers stay in eval mode.
                 output = patches.call_step(trainer, "training_step", batch)
         except _Backward as backward:
             output = backward.args[0]
@@ -171,7 +176,7 @@ class Head:
                 scales[rows] = _ratio(slopes[rows], own[rows])
         elif weights is not None or weighting.class_weight is not None:
             scales *= _ratio(slopes, own)
-        elif not weighting.loss.coupled and _ratio(slopes, own) < 0.75:
+        elif not weighting.loss.coupled and _ratio(slopes, own) < _MEAN_RATIO:
             scales /= layer.out_features
         tolerance = max(_TOLERANCE, _ROUNDINGS * torch.finfo(calls[0].dtype).eps)
         value, expected = theirs.item(), declared.item() * scales.mean().item()
@@ -233,8 +238,8 @@ def warn_of_editing_hook(trainer: Trainer, batch: Any) -> None:
     edited = copy_of(batch)
     with suppress(Exception), _dry_run(trainer):  # The hook may need a real training run.
         trainer.lightning_module.on_train_batch_start(edited, 0)
-    digests = ([digest(t) for t in tree_leaves(each) if is_dense(t)] for each in (batch, edited))
-    if next(digests) != next(digests):
+    before, after = ([digest(t) for t in tree_leaves(b) if is_dense(t)] for b in (batch, edited))
+    if before != after:
         warnings.warn(
             "The module's on_train_batch_start changes the batch, and Polishing doesn't run it, so "
             "its proof is for other rows. Make that change in on_after_batch_transfer.",

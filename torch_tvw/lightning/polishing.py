@@ -134,7 +134,7 @@ class PolishingMixin(Callback):
             layer, weighting = module.linear, module._row_weights.weighting
             lam = group["lam"] if lam is None else lam
         else:
-            layer, weighting = self._head.layer(module), self._head.weighting(module)
+            layer, weighting = self._head.checked_layer(module), self._head.weighting(module)
         options = {"loss": weighting.loss.name, "lam": lam, "l1": self._l1, **self._limits}
         options |= {"penalize_bias": self._penalize_bias, "class_weight": weighting.class_weight}
         return layer, options

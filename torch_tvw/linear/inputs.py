@@ -13,6 +13,8 @@ from .._support.matrices import Floats, Matrix
 from ..errors import InputError
 from ..objective.losses import Loss
 
+IGNORED_CLASS = -100  # torch's `ignore_index`, with which Hugging Face marks padding.
+
 
 def as_floats(values: Any) -> Matrix:
     """Return an array, or for any sparse type a CSR array. It may share the caller's memory."""

@@ -17,10 +17,9 @@ from ..objective.rows import Moments, Rows, measure
 from ..solvers.polish.objective import Objective, Passes
 from ..solvers.polish.passes import CompiledPasses
 from ..solvers.polish.torch_passes import TorchPasses, column_squares
-from .inputs import as_floats, as_matrix, require_amounts, require_weights
+from .inputs import IGNORED_CLASS, as_floats, as_matrix, require_amounts, require_weights
 from .weighting import Weighting
 
-IGNORED_CLASS = -100  # torch's `ignore_index`, with which Hugging Face marks padding.
 _BLOCK = 2**24  # The numbers that are widened at once on a GPU.
 
 

@@ -104,8 +104,8 @@ class Loss(ABC):
     def best_constant(self, means: Floats, target_square: float) -> tuple[Floats, float]:
         """Return about the best constant scores for these means of d, and a distance from them.
 
-        So far below and above, the mean slope must be negative and positive. Only a free bias needs
-        this, and then the slope at a constant score must be a + c·d for some a and c.
+        The mean slope must be negative at that distance below them, and positive as far above. Only
+        a free bias needs this. It also needs the slope at a constant score to be linear in d.
         """
         raise InputError(f"The {self.name} loss takes no free bias. Penalize the bias.")
 

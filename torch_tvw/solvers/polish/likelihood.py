@@ -170,9 +170,6 @@ class MaximumLikelihood(Polish):
         """The rows, less the weights."""
         return max(self.objective.rows - len(self._kept), 0)
 
-    def bias_cost(self) -> float:
-        return 0.0
-
     def load_state_dict(self, state: Arrays) -> None:
         super().load_state_dict(state)
         self._passes.set_direction(self._newton_step)

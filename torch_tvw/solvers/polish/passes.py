@@ -316,7 +316,10 @@ class CompiledPasses:
     def _add_up(
         self, work: Callable[[Blocks, Workspace], list[Floats]], scores: bool = True
     ) -> list[Floats]:
-        """Return the sums of what `work` returns on each thread. It `scores` the direction too."""
+        """Return the sums of what `work` returns on each thread.
+
+        `scores` says whether `work` scores the direction, so that later passes need not.
+        """
         blocks = iter(self._blocks)
         others = [self._pool.submit(work, blocks, space) for space in self._workspaces[1:]]
         parts = [work(blocks, self._workspaces[0]), *(each.result() for each in others)]

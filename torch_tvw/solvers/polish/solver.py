@@ -32,7 +32,7 @@ _NEWTON_START = 0.6, 1.6  # If a start's best multiple is outside, Newton is qui
 
 # The bound on the next mean loss, over f. The hinge's also covers its slopes, which swing more.
 _BOUND_MARGIN, _HINGE_BOUND_MARGIN = 8, 64
-_CURVATURE_MARGIN = 16  # The like, for the curvature of a loss that has no bound on it.
+_CURVATURE_MARGIN = 16  # The assumed curvature over the measured one, for an unbounded loss.
 _MAX_BOUND = 1e290  # Beyond it, a grid's offset would overflow.
 _RESUM_BELOW = 1e-4  # The share of the largest bound under which the gradient is summed anew.
 
@@ -47,7 +47,7 @@ _UNIT_NEWTON, _UNIT_LBFGS = (0.75, 1.25, 0.25), (0.3, 3, 0.75)
 _FAR_LENGTHS = np.ldexp(1.0, np.arange(-40, 16, 2))  # For a direction of unknown scale.
 # Under L1 only a whole step lands on the zeros. It still gains if the best length is over half.
 _L1_LENGTHS = 0.6, 1.4
-_ROUNDING_GAP = 1e-9
+_ROUNDING_GAP = 1e-9  # Below this gap, a line search sees only rounding.
 
 Part: TypeAlias = "Stateful | LineSearch | QuasiNewton | Passes"
 
@@ -160,12 +160,14 @@ class Polish(Stateful):
 
         Where f is quadratic, with the curvature h along a bias b, that is λb²/2 · (1 + λ/h).
         """
+        if self._bias:
+            return 0.0
         objective, lam, biases = self.objective, self.objective.penalty.lam, self.model[:, -1]
         own = lam / 2 * biases**2 / (self.certificate.value or 1.0)
         # The weights' own penalty keeps λ/h below about the rows' mean square.
         row_square = dot(objective.mean_squares, np.ones_like(objective.mean_squares))
-        if self._bias or sum(own) * (1 + row_square) < COSTLY_BIAS:
-            return 0.0 if self._bias else float(sum(own))
+        if sum(own) * (1 + row_square) < COSTLY_BIAS:
+            return float(sum(own))
         means = partial(Means.measure, objective, self._passes, self._all_reduce)
         curvatures = np.maximum(self._curvature.bias_curvatures(means), 1e-12 * lam)
         return min(float(sum(own * (1 + lam / curvatures))), 1.0)
